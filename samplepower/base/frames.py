@@ -1,0 +1,253 @@
+"""Frames and arrays in, with an account of every row."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.columns import as_floats, read_column, refuse_infinite
+from samplepower.base.errors import counted, listed
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+
+
+def _is_polars(data: object) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def _from_polars(series: Any) -> Any:
+    # Series.to_pandas needs pyarrow, and turns integers with nulls into floats.
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list(), dtype="Int64")
+    return series.to_numpy()
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """Return a pandas frame that shares the caller's values but not its row order or columns."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if _is_polars(data) and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([dict(data)] if scalars else dict(data))
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"{name} must be a pandas or polars DataFrame, or a dict of columns; "
+        f"got {type(data).__name__}."
+    )
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Look a column up, with a helpful error when it is absent or repeated."""
+    if name not in frame.columns:
+        names = [str(column) for column in frame.columns]
+        close = difflib.get_close_matches(name, names, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 10)}."
+        raise ValueError(f"The data have no column {name!r}. {hint}")
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
+    return column
+
+
+def align(name: str, value: Any, index: pd.Index) -> Any:
+    """Put a Series or frame in the order of ``index``."""
+    if value.index.equals(index):
+        return value
+    if not (value.index.is_unique and index.is_unique):
+        raise ValueError(
+            f"{name} has a different index from the data, and repeated labels prevent aligning "
+            "them. Give both the same index, or pass an array in the data's row order."
+        )
+    absent = index[~index.isin(value.index)]
+    if len(absent):
+        raise ValueError(
+            f"{name} is aligned by index, and lacks {counted(len(absent))} of the data, such as "
+            f"{listed(absent[:3])}. Pass an array to align by position."
+        )
+    return value.reindex(index)
+
+
+@stored("rows")
+@dataclass(frozen=True)
+class Rows:
+    """Which of the caller's rows a model uses, and why it does not use the others.
+
+    ``index`` labels all of the caller's rows, and ``kept`` holds positions in it.
+    """
+
+    index: pd.Index
+    kept: IntArray
+    dropped: dict[str, int] = field(default_factory=dict)
+    frame: pd.DataFrame | None = field(default=None, metadata={"saved": False}, repr=False)
+
+    @classmethod
+    def of(cls, data: Any, subset: PerRow = None) -> Rows:
+        """Start from a frame, or from the rows that a mask or a list of labels selects."""
+        frame = as_frame(data)
+        if not len(frame):
+            raise ValueError("The data have no rows.")
+        rows = cls(frame.index, np.arange(len(frame)), frame=frame)
+        if subset is None:
+            return rows
+        chosen = rows._subset_mask(subset)
+        if not chosen.any():
+            raise ValueError("subset selects no rows.")
+        return rows.drop(~chosen, "outside the subset")
+
+    def _subset_mask(self, subset: PerRow) -> BoolArray:
+        column = read_column(self.take("subset", subset) if isinstance(subset, str) else subset)
+        if column.is_numeric and column.values.dtype.kind == "b":
+            column = read_column(self.take("subset", subset))
+            return column.values & ~column.missing
+        labels = pd.Index(column.values)
+        if isinstance(subset, str) or not (labels.is_unique and labels.isin(self.index).all()):
+            raise ValueError(
+                "subset must be a boolean mask, the name of a boolean column, or distinct labels "
+                f"of the data's index; found {listed(labels[:4])}."
+            )
+        return self.index.isin(labels)
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.index if len(self.kept) == len(self.index) else self.index[self.kept]
+
+    def drop(self, mask: BoolArray, reason: str) -> Rows:
+        """Drop the kept rows where ``mask`` is true, and count them under ``reason``."""
+        if not mask.any():
+            return self
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int(mask.sum())}
+        return replace(self, kept=self.kept[~mask], dropped=dropped)
+
+    def drop_each(self, reasons: Mapping[str, BoolArray]) -> tuple[Rows, BoolArray]:
+        """Drop rows, each under the first reason that applies. Also return the mask of the rest."""
+        rows, keep = self, np.ones(len(self.kept), dtype=bool)
+        for reason, mask in reasons.items():
+            rows = rows.drop(mask[keep], reason)
+            keep &= ~mask
+        return rows, keep
+
+    def take(self, name: str, value: PerRow) -> Any:
+        """Return a per-row argument's values on the kept rows."""
+        if isinstance(value, str):
+            if self.frame is None:
+                raise ValueError(
+                    f"{name}={value!r} names a column, but this model has no frame to look it up "
+                    "in. Pass a Series or an array."
+                )
+            value = get_column(self.frame, value)
+        elif isinstance(value, pd.Series | pd.DataFrame):
+            value = align(name, value, self.index)
+        elif _is_polars(value):
+            value = pd.Series(_from_polars(value))
+        elif isinstance(value, list | tuple | range | pd.Index | pd.api.extensions.ExtensionArray):
+            value = pd.Series(value)
+        if np.ndim(value) == 0 or len(value) != len(self.index):
+            found = f"{len(value):,} values" if np.ndim(value) else repr(value)
+            raise ValueError(
+                f"{name} needs one value for each of the {counted(len(self.index))} of the data, "
+                f"dropped rows included; got {found}."
+            )
+        if len(self.kept) == len(self.index):
+            return value
+        return value.iloc[self.kept] if hasattr(value, "iloc") else value[self.kept]
+
+    def take_column(self, name: str, value: PerRow) -> Any:
+        values = self.take(name, value)
+        if np.ndim(values) != 1:
+            raise ValueError(f"{name} must be one column; got shape {np.shape(values)}.")
+        return values
+
+    def take_floats(self, name: str, value: PerRow) -> FloatArray:
+        return np.array(as_floats(name, self.take_column(name, value)))
+
+    def take_codes(self, name: str, value: PerRow) -> tuple[IntArray, list[Any]]:
+        """Return a per-row label as codes from 0, and the labels that they stand for."""
+        column = read_column(self.take_column(name, value))
+        if column.missing.any():
+            raise ValueError(
+                f"{name} is missing in {counted(int(column.missing.sum()))}, such as "
+                f"{listed(self.labels[column.missing][:3])}. Fill those in or remove the rows."
+            )
+        codes, labels = pd.factorize(column.values, sort=True)
+        return codes, labels.tolist()
+
+
+def rows_of_arrays(*arrays: Any) -> Rows:
+    """Label the rows of an array constructor's arguments by the first index among them."""
+    labelled = [array for array in arrays if isinstance(array, pd.Series | pd.DataFrame)]
+    if np.ndim(arrays[0]) == 0:
+        raise TypeError(
+            f"endog must be an array; got {arrays[0]!r}. For a formula, use from_formula."
+        )
+    index = labelled[0].index if labelled else pd.RangeIndex(len(arrays[0]))
+    return Rows(index, np.arange(len(index)))
+
+
+def read_matrix(name: str, value: Any, rows: Rows, prefix: str) -> tuple[FloatArray, list[str]]:
+    """Copy an array constructor's argument to a float matrix, and name its columns.
+
+    Unnamed columns are called as in statsmodels: "const", then ``prefix`` and a number.
+    """
+    if value is None or isinstance(value, str):
+        raise TypeError(f"{name} must be an array, a Series or a frame; got {value!r}.")
+    if _is_polars(value):
+        table = value if hasattr(value, "get_columns") else value.to_frame()
+        value = {column.name: np.asarray(_from_polars(column)) for column in table.get_columns()}
+        value = pd.DataFrame(value)
+        value.index = rows.index if len(value) == len(rows.index) else value.index
+    elif not isinstance(value, pd.Series | pd.DataFrame | np.ndarray):
+        value = np.asarray(value)
+    value = rows.take(name, value)
+    if np.ndim(value) > 2:
+        raise ValueError(f"{name} must have one or two dimensions; got shape {np.shape(value)}.")
+    names: list[str] = []
+    if isinstance(value, pd.DataFrame) or getattr(value, "name", None) is not None:
+        value = pd.DataFrame(value)
+        names = [str(column) for column in value.columns]
+        if len(set(names)) < len(names):
+            raise ValueError(f"{name} has repeated column names: {listed(names)}.")
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        matrix = np.array(value[:, None] if value.ndim == 1 else value, dtype=float, order="F")
+        refuse_infinite(name, matrix)
+    else:
+        table = pd.DataFrame(value)
+        matrix = np.empty(table.shape, order="F")
+        for j in range(table.shape[1]):
+            matrix[:, j] = as_floats(names[j] if names else name, table.iloc[:, j])
+    if not matrix.size:
+        raise ValueError(f"{name} is empty: its shape is {matrix.shape}.")
+    if not names:
+        constant = constant_column(matrix) if prefix == "x" else None
+        names = [f"{prefix}{j + 1}" for j in range(matrix.shape[1] - (constant is not None))]
+        if constant is not None:
+            names.insert(constant, "const")
+    return matrix, names
+
+
+def read_outcome(endog: Any, rows: Rows) -> tuple[FloatArray, str]:
+    """Copy an array constructor's ``endog`` to a float vector, and name it."""
+    matrix, names = read_matrix("endog", endog, rows, "y")
+    if matrix.shape[1] != 1:
+        raise ValueError(f"endog must be one column; got {matrix.shape[1]}.")
+    named = hasattr(endog, "columns") or getattr(endog, "name", None) is not None
+    return matrix[:, 0], names[0] if named else "y"
+
+
+def constant_column(matrix: FloatArray) -> int | None:
+    """Position of the first column whose observed values are one non-zero number."""
+    for j, column in enumerate(matrix.T):
+        if np.fmax.reduce(column[:20]) > np.fmin.reduce(column[:20]):
+            continue
+        if np.fmax.reduce(column) == np.fmin.reduce(column) != 0:
+            return j
+    return None

@@ -1,0 +1,112 @@
+"""Least squares through the triangular factor of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from samplepower.base.errors import listed
+from samplepower.base.types import FloatArray
+
+# Rows per block, which keeps the working copy in cache and memory flat.
+_BLOCK = 8192
+# Cholesky squares the condition number. Below this one it still gives ten digits.
+_CHOLESKY_CONDITION = 1e3
+# A column is collinear when the earlier ones leave less than this share of its spread.
+_COLLINEAR = 1e-7
+_ROUNDING = 1e-13
+
+
+def transposed(matrix: FloatArray) -> FloatArray:
+    """Transpose each matrix of a stack."""
+    return matrix.swapaxes(-1, -2)
+
+
+def upper_factor(matrix: FloatArray) -> FloatArray:
+    """The R of a QR decomposition, for one matrix or a stack."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def row_blocks(n_rows: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
+
+
+def _starts_with_constant(matrix: FloatArray) -> bool:
+    return bool(matrix[0, 0] != 0 and (matrix[:, 0] == matrix[0, 0]).all())
+
+
+def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = None) -> FloatArray:
+    """The square upper-triangular R with R'R = M'WM, where M is ``parts`` side by side.
+
+    When the first column is constant the others are centred while R is computed, and the centres
+    return in R's first row alone, so a large offset costs the slopes no accuracy.
+    """
+    n_rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
+    centre = np.zeros(width)
+    if _starts_with_constant(parts[0]):
+        step = max(1, n_rows // _BLOCK)
+        centre[1:] = np.concatenate([part[::step].mean(axis=0) for part in parts])[1:]
+
+    def blocks() -> Iterator[FloatArray]:
+        for rows in row_blocks(n_rows):
+            block = np.concatenate([part[rows].T for part in parts], dtype=float)
+            block -= centre[:, None]
+            yield block if weights is None else block * np.sqrt(weights[rows])
+
+    gram = np.zeros((width, width))
+    for block in blocks():
+        gram += block @ block.T
+    factor = _safe_cholesky(gram)
+    if factor is None:
+        factor = np.zeros((width, width))
+        for block in blocks():
+            factor = upper_factor(np.vstack([factor, block.T]))
+    if centre.any():
+        factor[0] += factor[0, 0] / parts[0][0, 0] * centre
+    return factor
+
+
+def _safe_cholesky(gram: FloatArray) -> FloatArray | None:
+    scale = np.sqrt(np.diag(gram))
+    if not (np.isfinite(scale).all() and scale.all()):
+        return None
+    try:
+        factor = np.linalg.cholesky(gram / np.outer(scale, scale)).T
+    except np.linalg.LinAlgError:
+        return None
+    well_conditioned = np.abs(np.linalg.inv(factor)).max() < _CHOLESKY_CONDITION
+    return factor * scale if well_conditioned else None
+
+
+def is_dependent(factor: FloatArray, column: int) -> bool:
+    """Whether a column is, up to rounding, a linear function of the columns before it."""
+    entries = factor[: column + 1, column]
+    limit = max(_COLLINEAR * np.linalg.norm(entries[1:]), _ROUNDING * np.linalg.norm(entries))
+    return bool(abs(entries[-1]) <= limit)
+
+
+def check_full_rank(factor: FloatArray, names: Sequence[str], where: str) -> None:
+    """Raise if one of the first ``len(names)`` columns depends on earlier ones, naming them."""
+    for j, name in enumerate(names):
+        if not is_dependent(factor, j):
+            continue
+        size = np.linalg.norm(factor[:, j])
+        coefficients = np.linalg.solve(factor[:j, :j], factor[:j, j])
+        shares = np.abs(coefficients) * np.linalg.norm(factor[:j, :j], axis=0)
+        partners = [names[i] for i in np.flatnonzero(shares > _COLLINEAR * size).tolist()]
+        if not partners:
+            fault = "is zero throughout"
+        elif partners in (["Intercept"], ["const"]):
+            fault = "is constant"
+        else:
+            fault = f"is collinear with {listed(partners)}"
+        raise ValueError(
+            f"{name!r} {fault} in {where}, so its coefficient cannot be estimated. Remove it, or "
+            "merge sparse categories."
+        )
+
+
+def quadratic_forms(rows: FloatArray, matrix: FloatArray) -> FloatArray:
+    """r'Mr for each row r."""
+    return np.einsum("...ij,...ij->...i", rows @ matrix, rows)

@@ -1,0 +1,101 @@
+"""The base of every model: checked inputs, presented as a statsmodels model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools import numdiff
+
+from samplepower.base import storage
+from samplepower.base.frames import Rows, constant_column
+from samplepower.base.spec import DesignSpec
+from samplepower.base.types import FloatArray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """A model's data after checking. Every array field has one entry for each kept row."""
+
+    endog: FloatArray
+    exog: FloatArray
+    endog_name: str
+    exog_names: list[str]
+    rows: Rows
+    formula: str | None = None
+    spec: DesignSpec | None = None
+
+
+_Inputs = TypeVar("_Inputs", bound=Inputs)
+_Model = TypeVar("_Model", bound="Model[Any]")
+
+
+class Model(LikelihoodModel, Generic[_Inputs]):
+    """A statsmodels model that may hold NaN, and that pickles as plain values."""
+
+    def __init__(self, inputs: _Inputs) -> None:
+        self._inputs = inputs
+        # statsmodels refuses NaN while it looks for a constant, so that search is done here.
+        super().__init__(inputs.endog, inputs.exog, hasconst=False)
+        self.data.ynames, self.data.xnames = inputs.endog_name, list(inputs.exog_names)
+        self.formula = inputs.formula
+        if len(inputs.endog):
+            self.data.const_idx = constant_column(inputs.exog)
+            self.k_constant = self.data.k_constant = int(self.data.const_idx is not None)
+
+    @classmethod
+    def _from_state(cls: type[_Model], inputs: Any) -> _Model:
+        model = cls.__new__(cls)
+        Model.__init__(model, inputs)
+        return model
+
+    def _constructor_state(self) -> dict[str, Any]:
+        return {"inputs": self._inputs}
+
+    def __reduce__(self) -> Any:
+        return storage.reduce(self)
+
+    @property
+    def _data(self) -> _Inputs:
+        """The inputs, for work that needs their rows."""
+        if not len(self._inputs.endog):
+            raise ValueError("This needs the data, which remove_data has removed. Fit again.")
+        return self._inputs
+
+    def _without_data(self: _Model) -> _Model:
+        inputs = self._inputs
+        values = {field.name: getattr(inputs, field.name) for field in fields(inputs)}
+        empty = {name: v[:0].copy() for name, v in values.items() if isinstance(v, np.ndarray)}
+        rows = Rows(pd.RangeIndex(0), np.arange(0), inputs.rows.dropped)
+        return self._from_state(replace(inputs, rows=rows, **empty))
+
+    def _check_params(self, params: Any) -> FloatArray:
+        names = self._inputs.exog_names
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(f"params must hold {len(names)} values; got shape {values.shape}.")
+        return values
+
+    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+        """The linear predictor for a design matrix, by default the model's own."""
+        matrix = self._data.exog if exog is None else np.asarray(exog, dtype=float)
+        return matrix @ self._check_params(params)
+
+    def score(self, params: Any) -> FloatArray:
+        """The gradient of ``loglike``, by central differences."""
+        return np.ravel(
+            numdiff.approx_fprime(self._check_params(params), self.loglike, centered=True)
+        )
+
+    def hessian(self, params: Any) -> FloatArray:
+        """The second derivatives of ``loglike``, by central differences."""
+        return numdiff.approx_hess3(self._check_params(params), self.loglike)
+
+    def information(self, params: Any) -> FloatArray:
+        """The observed information, which is minus ``hessian``."""
+        return -self.hessian(params)

@@ -1,0 +1,110 @@
+"""Weighted least squares with each row's influence, for the kernels that build on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from samplepower.base.linalg import is_dependent, row_blocks, triangular_factor, upper_factor
+from samplepower.base.sandwich import sandwich
+from samplepower.base.types import CovType, FloatArray, IntArray
+
+# A row with less than this left of its own residual is fitted exactly.
+_EXACT_FIT = 1e-10
+
+
+def leverage(exog: FloatArray, factor: FloatArray, weights: FloatArray | None) -> FloatArray:
+    """The diagonal of the hat matrix, given the triangular factor of ``exog``."""
+    inverse = np.linalg.inv(factor)
+    blocks = [np.square(exog[rows] @ inverse).sum(axis=1) for rows in row_blocks(len(exog))]
+    return np.concatenate(blocks) * (1.0 if weights is None else weights)
+
+
+def fitted_exactly(leverages: FloatArray) -> int:
+    """How many rows have a coefficient to themselves."""
+    return int((leverages > 1 - _EXACT_FIT).sum())
+
+
+def unit_influence(
+    exog: FloatArray, factor: FloatArray, weights: FloatArray | None, *, leave_out: bool = False
+) -> FloatArray:
+    """Each row's influence on the coefficients per unit of its residual: w (X'WX)^-1 x.
+
+    With ``leave_out`` it is divided by 1 - h, which gives the exact change on deleting the row.
+    """
+    inverse = np.linalg.inv(factor)
+    influence = exog @ (inverse @ inverse.T)
+    if weights is not None:
+        influence *= weights[:, None]
+    if leave_out:
+        leverages = leverage(exog, factor, weights)
+        if fitted_exactly(leverages):
+            raise ValueError(
+                f"The fit cannot do without {fitted_exactly(leverages)} of its rows (leverage 1), "
+                "so leaving rows out gives no variance. Usually a category has a single measured "
+                "row: merge it with another, or use another cov_type."
+            )
+        influence /= 1 - leverages[:, None]
+    return influence
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """A regression, with the triangular factor of its predictors and outcome side by side."""
+
+    exog: FloatArray
+    endog: FloatArray
+    weights: FloatArray | None
+    factor: FloatArray
+
+    @classmethod
+    def of(
+        cls, exog: FloatArray, endog: FloatArray, weights: FloatArray | None = None
+    ) -> LeastSquares:
+        return cls(exog, endog, weights, triangular_factor([exog, endog[:, None]], weights))
+
+    @property
+    def params(self) -> FloatArray:
+        return np.linalg.solve(self.factor[:-1, :-1], self.factor[:-1, -1])
+
+    @property
+    def resid(self) -> FloatArray:
+        return self.endog - self.exog @ self.params
+
+    @property
+    def df_resid(self) -> int:
+        return self.exog.shape[0] - self.exog.shape[1]
+
+    @property
+    def scale(self) -> float:
+        return float(self.factor[-1, -1] ** 2 / self.df_resid)
+
+    def influence(self, *, leave_out: bool = False) -> FloatArray:
+        unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights, leave_out=leave_out)
+        return unit * self.resid[:, None]
+
+    def cov(self, cov_type: CovType, groups: IntArray | None = None) -> FloatArray:
+        """The covariance of the coefficients, with the corrections that statsmodels makes."""
+        if cov_type == "nonrobust":
+            inverse = np.linalg.inv(self.factor[:-1, :-1])
+            return self.scale * inverse @ inverse.T
+        if cov_type == "HC3":
+            return sandwich(self.influence(leave_out=True))
+        if groups is not None:
+            groups = np.unique(groups, return_inverse=True)[1]
+        nobs = len(self.endog) - (groups is not None)
+        return sandwich(self.influence(), groups) * nobs / self.df_resid
+
+
+def independent_columns(matrix: FloatArray) -> list[int]:
+    """The columns that do not depend on earlier ones."""
+    factor, kept = triangular_factor([matrix]), list(range(matrix.shape[1]))
+    position = 0
+    while position < len(kept):
+        if is_dependent(factor, position):
+            del kept[position]
+            factor = upper_factor(np.delete(factor, position, axis=1))
+        else:
+            position += 1
+    return kept

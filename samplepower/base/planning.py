@@ -1,0 +1,109 @@
+"""What every ``optimal_design`` shares: its goal, and the form of its answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pandas as pd
+
+from samplepower.base.checks import check_number
+from samplepower.base.summary import Summary
+
+
+def check_goal(power: float | None, budget: float | None, default: float) -> float | None:
+    """Return the target power, or None when the goal is a budget."""
+    if budget is None:
+        return default if power is None else power
+    if power is not None:
+        raise ValueError(
+            "Give power= for the cheapest design or budget= for the most powerful one, not both."
+        )
+    check_number("budget", budget, above=0)
+    return None
+
+
+def affordable(budget: float, price: float, spent: float = 0.0) -> int:
+    """How many units ``budget`` buys after ``spent``. Rounding error does not lose the last one."""
+    return math.floor((budget * (1 + 1e-13) - spent) / price)
+
+
+def money(cost: float) -> float:
+    """A cost without rounding error, so that three units at 0.1 fit a budget of 0.3."""
+    return float(f"{cost:.13g}")
+
+
+def first_reaching(reaches: Callable[[int], bool], low: int, high: int, guess: int) -> int | None:
+    """The smallest whole number from ``low`` to ``high`` that ``reaches``, which is monotone."""
+    below, above, step = low - 1, min(max(guess, low), high), 1
+    while not reaches(above):
+        if above == high:
+            return None
+        below, above, step = above, min(above + step, high), step * 4
+    step = 1
+    while above - below > 1:
+        trial = max(above - step, (above + below) // 2)
+        if reaches(trial):
+            above, step = trial, step * 4
+        else:
+            below = trial
+    return above
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A design with its cost and power."""
+
+    nobs: int
+    cost: float
+    power: float
+
+    def _row(self) -> dict[str, object]:
+        return {"nobs": self.nobs, "cost": self.cost, "power": self.power}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class OptimalPlan(Plan):
+    """The best design, beside the conventional one that it competes with.
+
+    Attributes
+    ----------
+    conventional : Plan
+        The conventional design for the same target power or budget.
+    saving : float
+        The share of the conventional design's cost that is saved at equal power.
+    assumptions : dict
+        The planning values that the answer depends on.
+    """
+
+    conventional: Plan
+    saving: float
+    assumptions: dict[str, object]
+
+    _title: ClassVar[str]
+    _conventional_name: ClassVar[str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for this design and one for the conventional one."""
+        rows = [self._row(), self.conventional._row()]
+        return pd.DataFrame(rows, index=["optimal", self._conventional_name])
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def _tables(self) -> list[pd.DataFrame]:
+        table = self.to_frame()
+        return [table.assign(cost=table["cost"].map("{:,.10g}".format))]
+
+    def summary(self) -> Summary:
+        """The planning values, the two designs and the saving."""
+        facts = {k: f"{v:,.6g}" if isinstance(v, float) else v for k, v in self.assumptions.items()}
+        return Summary(self._title, facts, self._tables(), self._notes())
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

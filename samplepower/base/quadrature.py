@@ -1,0 +1,54 @@
+"""Fixed points for deterministic integration, which vary smoothly with degrees of freedom."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from samplepower.base.types import FloatArray
+
+_BITS = 30
+_SCORES = np.linspace(-5.0, 5.0, 101)
+
+
+@lru_cache(maxsize=8)
+def normal_points(dimension: int, log2_size: int) -> FloatArray:
+    """Standard normal quasi-random points, with shape (dimension, 2 ** log2_size).
+
+    They are Sobol points with a fixed digital shift, so no random generator is involved and they
+    are the same on every machine. The early dimensions are the most even.
+    """
+    points = qmc.Sobol(dimension, scramble=False, bits=_BITS).random_base2(log2_size).T
+    shift = np.sqrt(np.arange(dimension) + np.pi) * 1e3 % 1
+    cells = (points * 2**log2_size).astype(int) ^ (shift * 2**log2_size).astype(int)[:, None]
+    scores = np.ascontiguousarray(special.ndtri((cells + 0.5) / 2**log2_size))
+    scores.flags.writeable = False
+    return scores
+
+
+def chi2_at(scores: FloatArray, df: float) -> FloatArray:
+    """The chi-square quantiles that correspond to normal scores."""
+    lower = special.gammaincinv(df / 2, special.ndtr(np.minimum(scores, 0)[scores <= 0]))
+    upper = special.gammainccinv(df / 2, special.ndtr(-scores[scores > 0]))
+    quantiles = np.empty(scores.shape)
+    quantiles[scores <= 0], quantiles[scores > 0] = lower, upper
+    return 2 * quantiles
+
+
+@lru_cache(maxsize=1024)
+def _chi_table(df: float) -> tuple[FloatArray, FloatArray]:
+    table = np.sqrt(chi2_at(_SCORES, df))
+    return table, np.diff(table)
+
+
+def chi_at(scores: FloatArray, df: float) -> FloatArray:
+    """The square root of ``chi2_at``, by interpolation: it is nearly linear in the score."""
+    if df < 1e-9:
+        return np.zeros(scores.shape)
+    table, slopes = _chi_table(df)
+    position = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+    cell = position.astype(np.intp)
+    return table[cell] + (position - cell) * slopes[cell]

@@ -1,0 +1,223 @@
+"""What regression results add: prediction, and tests of whole terms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
+
+from samplepower.base.checks import check_probability
+from samplepower.base.distributions import t_critical
+from samplepower.base.errors import listed
+from samplepower.base.frames import as_frame, get_column, read_matrix, rows_of_arrays
+from samplepower.base.results import Fit, Results
+from samplepower.base.types import FloatArray
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionFit(Fit):
+    """``k_free`` counts the likelihood's parameters; ``constant`` is the intercept's position."""
+
+    scale: float
+    llf: float
+    k_free: int
+    constant: int | None
+
+
+_Fit = TypeVar("_Fit", bound=RegressionFit)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predicted means with their standard errors and degrees of freedom."""
+
+    predicted_mean: FloatArray
+    se_mean: FloatArray
+    df: FloatArray
+    var_resid: float
+    df_resid: float
+    row_labels: pd.Index
+
+    @property
+    def se_obs(self) -> FloatArray:
+        return np.sqrt(self.se_mean**2 + self.var_resid)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> FloatArray:
+        """Intervals for the means or, with ``obs``, for new observations."""
+        se, df = (self.se_obs, self.df_resid) if obs else (self.se_mean, self.df)
+        half = t_critical(check_probability("alpha", alpha) / 2, df) * se
+        return np.column_stack([self.predicted_mean - half, self.predicted_mean + half])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The means, their errors and both kinds of interval, in statsmodels' columns."""
+        limits = [self.conf_int(obs, alpha) for obs in (False, True)]
+        return pd.DataFrame(
+            np.column_stack([self.predicted_mean, self.se_mean, *limits]),
+            index=self.row_labels,
+            columns=["mean", "mean_se"]
+            + [f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")],
+        )
+
+
+class RegressionResults(Results[_Fit]):
+    """Results whose ``params`` are the coefficients of a linear regression.
+
+    Attributes
+    ----------
+    scale : float
+        The variance of the outcome around the regression.
+    llf, aic, bic : float
+        The maximised log-likelihood and the criteria, which count every parameter in it.
+    fittedvalues, resid : Series
+        For every row that the fit kept; NaN where a value that they need is missing.
+    """
+
+    def __init__(self, model: Any, fit: _Fit) -> None:
+        super().__init__(model, fit)
+        self.scale, self.k_constant = fit.scale, int(fit.constant is not None)
+        self.df_model = len(fit.params) - self.k_constant
+        self.df_resid = fit.nobs - len(fit.params)
+
+    @property
+    def llf(self) -> float:
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._fit.k_free - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self._fit.k_free - 2 * self.llf
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        return self.model._data.endog - self.fittedvalues
+
+    def _design_matrix(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index]:
+        if exog is None:
+            return self.model._data.exog, self.model._data.rows.labels
+        spec, names = self.model._inputs.spec, self._fit.names
+        if spec is not None and transform:
+            if isinstance(exog, pd.Series):
+                is_column = exog.name in spec.variables
+                exog = exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
+            frame = as_frame(exog, "exog")
+            return spec.transform(frame), frame.index
+        if isinstance(exog, pd.DataFrame) and set(names) & set(map(str, exog.columns)):
+            exog = exog.rename(columns=str)
+            exog = pd.concat([get_column(exog, name) for name in names], axis=1)
+        elif np.ndim(exog) < 2 and (len(names) > 1 or np.ndim(exog) == 0):
+            labelled = isinstance(exog, pd.Series) and set(exog.index) == set(names)
+            exog = np.atleast_2d(exog[names] if labelled else exog)
+        rows = rows_of_arrays(exog)
+        matrix, _ = read_matrix("exog", exog, rows, "x")
+        if matrix.shape[1] != len(names):
+            raise ValueError(f"exog needs the columns {listed(names)}; got {matrix.shape[1]}.")
+        return matrix, rows.index
+
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
+        """The fitted mean for new rows, or for the fit's own. It is NaN where a predictor is.
+
+        ``exog`` is a frame or a dict with the formula's variables. For a model built from arrays,
+        or with ``transform=False``, it is the design matrix.
+        """
+        matrix, index = self._design_matrix(exog, transform)
+        return pd.Series(matrix @ self._fit.params, index=index)
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:
+        """As ``predict``, with standard errors and intervals."""
+        matrix, index = self._design_matrix(exog, transform)
+        return Prediction(
+            matrix @ self._fit.params,
+            self._contrast_bse(matrix),
+            self._contrast_df(matrix),
+            self.scale,
+            self._fit.df,
+            index,
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint test of each term's columns, with the arguments that statsmodels takes.
+
+        Each of ``combine_terms`` adds a test of all the terms whose names contain it.
+        """
+        spec, identity = self.model._inputs.spec, np.eye(len(self.params))
+        if spec is None:
+            terms = {name: identity[[j]] for j, name in enumerate(self._fit.names)}
+        else:
+            terms = {term.name: identity[term.start : term.stop] for term in spec.terms}
+        tested = [(name, rows) for name, rows in terms.items() if len(rows) > int(skip_single)]
+        for part in combine_terms or []:
+            matching = [rows for name, rows in terms.items() if part in name]
+            if not matching:
+                raise ValueError(f"No term's name contains {part!r}; they are {listed(terms)}.")
+            tested.append((part, np.vstack(matching)))
+        tested += extra_constraints or []
+        tests = [self.wald_test(rows) for _, rows in tested]
+        table = pd.DataFrame(
+            [(t.statistic, float(t.pvalue), t.df_num, t.df_denom) for t in tests],
+            index=[name for name, _ in tested],
+            columns=["statistic", "pvalue", "df_constraint", "df_denom"],
+        )
+        table = table if self.use_t else table.drop(columns="df_denom")
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels; the table is ``.result_frame``.
+
+        ``method`` names one or more of the corrections in statsmodels' ``multipletests``.
+        """
+        spec = self.model._inputs.spec
+        factors = {
+            term.name: term
+            for term in (spec.terms if spec else [])
+            if len(term.factors) == 1 and spec.factors[term.factors[0]].levels is not None
+        }
+        if term_name not in factors:
+            known = f"The formula's factors are {listed(factors)}" if factors else "There is none"
+            raise ValueError(f"{term_name!r} is not a factor of the formula. {known}.")
+        term = factors[term_name]
+        coding = term.products[0][0][1]
+        labels = spec.factors[term.factors[0]].levels if factor_labels is None else factor_labels
+        if len(labels) != len(coding):
+            raise ValueError(f"factor_labels needs {len(coding)} labels; got {len(labels)}.")
+        pairs = list(itertools.combinations(range(len(coding)), 2))
+        contrasts = np.zeros((len(pairs), len(self.params)))
+        contrasts[:, term.start : term.stop] = [coding[j] - coding[i] for i, j in pairs]
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+        test = self.t_test(contrasts)
+        frame = test.summary_frame(xname=names, alpha=alpha)
+        for each in [method] if isinstance(method, str) else method:
+            reject, adjusted, *_ = multipletests(np.atleast_1d(test.pvalue), alpha, each)
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, reject
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
+        )

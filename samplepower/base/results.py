@@ -1,0 +1,251 @@
+"""The base of every result: labelled estimates, and tests that agree with the intervals.
+
+A family supplies the estimates and their covariance, and may override ``_contrast_df`` and
+``_joint_test``. Every p-value and interval goes through those two.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from samplepower.base import storage
+from samplepower.base.checks import check_probability
+from samplepower.base.distributions import f_sf, t_critical
+from samplepower.base.errors import counted
+from samplepower.base.hypotheses import drop_redundant, read_hypothesis, wald_statistic
+from samplepower.base.linalg import quadratic_forms
+from samplepower.base.summary import Summary, number
+from samplepower.base.types import FloatArray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """What a fit found. ``df`` is that of its t and F tests, and may be infinite."""
+
+    names: list[str]
+    params: FloatArray
+    cov: FloatArray
+    df: float
+    cov_type: str
+    nobs: int
+    n_groups: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+_Fit = TypeVar("_Fit", bound=Fit)
+
+
+def f_result(statistic: float, df_num: int, df_denom: float) -> ContrastResults:
+    """An F test in statsmodels' form, with a p-value that is right at infinite df."""
+    result = ContrastResults(F=statistic, df_num=df_num, df_denom=df_denom)
+    result.pvalue = np.float64(f_sf(statistic, df_num, df_denom))
+    return result
+
+
+def chi2_result(statistic: float, df: int) -> ContrastResults:
+    """A chi-square test in statsmodels' form."""
+    result = ContrastResults(statistic=statistic, distribution="chi2", df_denom=df, dist_args=(df,))
+    result.pvalue, result.df_num = np.float64(result.pvalue), df
+    return result
+
+
+class Results(LikelihoodModelResults, Generic[_Fit]):
+    """Estimates with their tests and intervals.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The estimates, their standard errors, and the tests that each is zero.
+    df_inference : Series
+        The degrees of freedom of each estimate's t test and interval.
+    nobs : int
+        The number of rows that the fit used.
+    dropped : dict
+        The number of rows that it did not use, by reason.
+    """
+
+    _title: ClassVar[str]
+
+    def __init__(self, model: Any, fit: _Fit) -> None:
+        # The inherited constructor assigns attributes that are read-only properties here.
+        self.model, self._fit = model, fit
+        self.params = self._labelled(fit.params)
+        self.nobs, self.cov_type, self.n_groups = fit.nobs, fit.cov_type, fit.n_groups
+        self._use_t = bool(np.isfinite(fit.df))
+
+    def _labelled(self, values: Any) -> pd.Series:
+        return pd.Series(np.array(values, dtype=float), index=self._fit.names)
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        """The degrees of freedom of each row of ``matrix``, tested by itself."""
+        return np.full(len(matrix), self._fit.df)
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        """The F statistic of independent constraints, and its denominator df."""
+        fit = self._fit
+        if fit.n_groups is not None and len(matrix) >= fit.n_groups:
+            raise ValueError(
+                f"{len(matrix)} constraints cannot be tested jointly with {fit.n_groups} clusters."
+            )
+        statistic = wald_statistic(matrix @ fit.params - values, matrix @ fit.cov @ matrix.T)
+        return statistic / len(matrix), fit.df
+
+    def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
+        return np.sqrt(np.maximum(quadratic_forms(matrix, self._fit.cov), 0))
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return dict(self.model._inputs.rows.dropped)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._labelled(np.sqrt(np.diag(self._fit.cov)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def df_inference(self) -> pd.Series:
+        return self._labelled(self._contrast_df(np.eye(len(self.params))))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._labelled(f_sf(self.tvalues.to_numpy() ** 2, 1, self.df_inference.to_numpy()))
+
+    @property
+    def use_t(self) -> bool:
+        return self._use_t
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params() / getattr(self, "scale", 1.0)
+
+    def cov_params(self, r_matrix: Any = None) -> Any:
+        """The covariance of the estimates as a frame, or of the contrasts in ``r_matrix``."""
+        fit = self._fit
+        if r_matrix is None:
+            return pd.DataFrame(fit.cov.copy(), index=fit.names, columns=fit.names)
+        matrix, _ = read_hypothesis(r_matrix, fit.names)
+        return matrix @ fit.cov @ matrix.T
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals, with the lower limit in column 0 and the upper in column 1."""
+        half = t_critical(check_probability("alpha", alpha) / 2, self.df_inference) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test each of some linear constraints, such as ``"x1 = x2"``, by itself.
+
+        ``r_matrix`` is a string, a matrix R, or a pair (R, q). ``use_t=False`` refers the statistic
+        to the normal distribution, which gives up the small-sample correction.
+        """
+        matrix, values = read_hypothesis(r_matrix, self._fit.names)
+        effect, sd = matrix @ self._fit.params, self._contrast_bse(matrix)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = (effect - values) / sd
+        if use_t is False or not self.use_t:
+            return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+        df = self._contrast_df(matrix)
+        shared = float(df[0]) if np.ptp(df) <= 1e-10 * df[0] else df
+        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=shared)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test some linear constraints, such as ``"x1 = 0, x2 = 0"``, jointly."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """The test of ``f_test``, as a chi-square if the degrees of freedom are infinite.
+
+        ``use_f=False`` forces the chi-square, which gives up the small-sample correction. The
+        statistic is always a scalar; ``scalar`` is accepted for code written for statsmodels.
+        """
+        matrix, values = drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
+        statistic, df = self._joint_test(matrix, values)
+        if self.use_t if use_f is None else use_f:
+            return f_result(statistic, len(matrix), df)
+        return chi2_result(statistic * len(matrix), len(matrix))
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        letter, limits = "t" if self.use_t else "z", self.conf_int(alpha)
+        table = {
+            "coef": self.params,
+            "std err": self.bse,
+            letter: self.tvalues.map(lambda value: number(value, 2)),
+            "df": self.df_inference.map("{:.1f}".format),
+            f"P>|{letter}|": self.pvalues.map("{:.3f}".format),
+            f"[{alpha / 2:g}": limits[0],
+            f"{1 - alpha / 2:g}]": limits[1],
+        }
+        if not self.use_t:
+            del table["df"]
+        return pd.DataFrame(table)
+
+    def _summary_facts(self) -> dict[str, object]:
+        return {"No. observations": self.nobs}
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        return [self._coefficient_table(alpha)]
+
+    def _summary_notes(self) -> list[str]:
+        return []
+
+    def _data_notes(self) -> list[str]:
+        """Notes that take a look at the rows, which a fit does not stop for."""
+        return []
+
+    def _notes(self) -> list[str]:
+        has_data = len(self.model._inputs.endog)
+        return self._fit.notes + (self._data_notes() if has_data else [])
+
+    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """The estimates, what they rest on, and anything that needs the reader's attention."""
+        facts = {"Dep. variable": self.model.endog_names, **self._summary_facts()}
+        facts["Covariance type"] = self.cov_type
+        if self.n_groups is not None:
+            facts["No. clusters"] = self.n_groups
+        facts["Rows dropped"] = sum(self.dropped.values())
+        notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
+        notes += self._notes() + self._summary_notes()
+        return Summary(title or self._title, facts, self._summary_tables(alpha), notes)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {self.model.endog_names}: see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _constructor_state(self) -> dict[str, Any]:
+        return {"model": self.model, "fit": self._fit}
+
+    def __reduce__(self) -> Any:
+        return storage.reduce(self)
+
+    def remove_data(self) -> None:
+        """Forget every row. Tests, ``summary`` and prediction for new rows keep working."""
+        self._fit = replace(self._fit, notes=self._notes())
+        self.model = self.model._without_data()
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Write the result to a file; with ``remove_data``, without the rows."""
+        saved = type(self)(self.model, self._fit)
+        if remove_data:
+            saved.remove_data()
+        storage.save(saved, fname)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
+        """Open a saved result. The file is a pickle, so it must come from a trusted source."""
+        loaded = storage.load(fname)
+        if not isinstance(loaded, cls):
+            raise TypeError(f"The file holds a {type(loaded).__name__}, not a {cls.__name__}.")
+        return loaded

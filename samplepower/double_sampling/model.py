@@ -1,0 +1,420 @@
+"""The double-sampling regression: its inputs, their checks, and the choice of covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.checks import check_number, check_option
+from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
+from samplepower.base.formula import Terms, caller_namespace, read_formula, read_terms
+from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.linalg import check_full_rank, is_dependent, upper_factor
+from samplepower.base.model import Inputs, Model
+from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
+from samplepower.base.sandwich import read_groups, sandwich
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, CovType, FloatArray, IntArray, PerRow
+from samplepower.double_sampling import kernel
+from samplepower.double_sampling.kernel import Moments, Sample
+from samplepower.double_sampling.results import (
+    NO_SURROGATE,
+    DoubleSamplingFit,
+    DoubleSamplingResults,
+)
+from samplepower.double_sampling.small_sample import SmallSample
+
+
+@stored("double_sampling.inputs")
+@dataclass(frozen=True, kw_only=True)
+class DoubleSamplingInputs(Inputs):
+    auxiliary: FloatArray
+    auxiliary_names: list[str]
+    subsample_prob: FloatArray | None = None
+
+
+@stored("DoubleSamplingOLS")
+class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
+    """Regression of a costly outcome, measured on a subsample, helped by a cheap surrogate.
+
+    The coefficients are those of the outcome on ``exog`` alone. The surrogate only makes them more
+    precise, so it may be biased or in other units. The subsample must be random, with equal
+    probabilities or with the known ones in ``subsample_prob``.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, NaN outside the subsample.
+    exog : array_like
+        The predictors on every row, with a constant if one is wanted.
+    auxiliary : array_like
+        One or more surrogates on every row, without a constant.
+    subsample_prob : array_like, optional
+        Each row's probability of having its outcome measured.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> data = sp.datasets.nhanes_selfreport.load_pandas().data
+    >>> data["weight_kg"] = data["weight_kg"].sample(200, random_state=0)  # hide the rest
+    >>> model = sp.DoubleSamplingOLS.from_formula(
+    ...     "weight_kg ~ age + female", data, auxiliary="self_weight_lb"
+    ... )
+    >>> results = model.fit()
+    >>> results.nobs, results.nobs_total, round(results.rho, 2)
+    (200, 4962, 0.98)
+    """
+
+    def __init__(
+        self, endog: Any, exog: Any, auxiliary: Any, *, subsample_prob: PerRow = None
+    ) -> None:
+        rows = rows_of_arrays(endog, exog, auxiliary)
+        endog, endog_name = read_outcome(endog, rows)
+        exog, exog_names = read_matrix("exog", exog, rows, "x")
+        auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
+        missing = (np.isnan(matrix).any(axis=1) for matrix in (exog, auxiliary))
+        rows, keep = _usable_rows(rows, endog_name, endog, *missing)
+        if not keep.all():
+            endog, exog, auxiliary = endog[keep], exog[keep], auxiliary[keep]
+        super().__init__(
+            DoubleSamplingInputs(
+                endog=endog,
+                exog=exog,
+                auxiliary=auxiliary,
+                endog_name=endog_name,
+                exog_names=exog_names,
+                auxiliary_names=auxiliary_names,
+                rows=rows,
+                subsample_prob=_read_probabilities(rows, subsample_prob, endog),
+            )
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        auxiliary: str | Sequence[str],
+        subsample_prob: PerRow = None,
+        subset: PerRow = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> DoubleSamplingOLS:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + C(g)"``. The outcome is missing outside the subsample.
+        data : DataFrame
+            Every row, with or without the outcome.
+        auxiliary : str or list of str
+            Formula terms such as ``"z1 + np.log(z2)"``, or column names.
+        subsample_prob : str, Series or array, optional
+            Each row's probability of having its outcome measured.
+        subset : str, Series or array, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+        """
+        namespace, rows = caller_namespace(eval_env), Rows.of(data, subset)
+        outcome, predictors = read_formula(formula, rows, namespace)
+        surrogates = read_terms("auxiliary", auxiliary, rows, namespace)
+        if outcome.name in surrogates.factors:
+            raise ValueError(f"The outcome {outcome.name!r} cannot be its own auxiliary.")
+        rows, keep = _usable_rows(
+            rows, outcome.name, outcome.values, predictors.any_missing, surrogates.any_missing
+        )
+        for terms in (predictors, surrogates):
+            _check_levels(terms, keep, keep & ~np.isnan(outcome.values))
+        endog = outcome.values[keep]
+        exog, spec = predictors.build(keep)
+        columns, auxiliary_spec = surrogates.build(keep)
+        return cls._from_state(
+            DoubleSamplingInputs(
+                endog=endog,
+                exog=exog,
+                auxiliary=columns[:, 1:],
+                endog_name=outcome.name,
+                exog_names=spec.column_names,
+                auxiliary_names=auxiliary_spec.column_names[1:],
+                rows=rows,
+                subsample_prob=_read_probabilities(rows, subsample_prob, endog),
+                formula=formula,
+                spec=spec,
+            )
+        )
+
+    @property
+    def auxiliary(self) -> FloatArray:
+        return self._inputs.auxiliary
+
+    @property
+    def auxiliary_names(self) -> list[str]:
+        return list(self._inputs.auxiliary_names)
+
+    @cached_property
+    def _sample(self) -> Sample:
+        data = self._data
+        measured = np.flatnonzero(~np.isnan(data.endog))
+        weights = None
+        if data.subsample_prob is not None and np.ptp(data.subsample_prob[measured]) > 0:
+            weights = 1 / data.subsample_prob[measured]
+            weights /= weights.mean()
+        return Sample(data.endog[measured], data.exog, data.auxiliary, measured, None, weights)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        data, moments = self._data, Moments.of(self._sample)
+        names = data.exog_names + data.auxiliary_names
+        if moments.nobs <= len(names):
+            raise ValueError(
+                f"Too few complete rows: {data.endog_name!r} is observed, with every predictor and "
+                f"surrogate, in {counted(moments.nobs)}. {counted(moments.k, 'coefficient')} and "
+                f"{counted(moments.q, 'surrogate')} need at least {len(names) + 1}."
+            )
+        check_full_rank(moments.total, names, "the data")
+        check_full_rank(moments.subsample, names, "the rows with an outcome")
+        if is_dependent(self._subsample_ols(moments).factor, moments.k):
+            raise ValueError(
+                f"{data.endog_name!r} is constant, or an exact function of the predictors, in the "
+                f"{counted(moments.nobs)} where it is observed, so it has no variance to estimate."
+            )
+        return moments
+
+    def _subsample_ols(self, moments: Moments) -> LeastSquares:
+        sample, columns = self._sample, [*range(moments.k), -1]
+        factor = upper_factor(moments.subsample[:, columns])
+        exog = sample.regressors[:, : moments.k]
+        return LeastSquares(exog, sample.endog, sample.subsample_weights, factor)
+
+    def loglike(self, params: Any) -> float:
+        """The joint normal log-likelihood of outcome and surrogates, given the predictors.
+
+        It is maximised over everything but the coefficients ``params``, as that of OLS is over the
+        variance. With unequal ``subsample_prob`` it is the weighted pseudo-likelihood.
+        """
+        return kernel.profile_loglike(self._moments, self._check_params(params))
+
+    def fit(
+        self,
+        *,
+        cov_type: CovType | None = None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> DoubleSamplingResults:
+        """Estimate by maximum likelihood, in closed form.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC1", "HC3", "cluster"}, optional
+            "nonrobust" assumes linear regressions with constant variances, and holds its level
+            down to about ten outcomes. The others assume neither. The default is "nonrobust", or
+            "HC3" when ``subsample_prob`` varies.
+        groups : str, Series or array, optional
+            The clusters, for ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as statsmodels spells it.
+        """
+        sample, moments = self._sample, self._moments
+        weighted = sample.subsample_weights is not None
+        if cov_type is None:
+            cov_type = "HC3" if weighted else "nonrobust"
+        check_option("cov_type", cov_type, CovType)
+        if weighted and cov_type == "nonrobust":
+            raise ValueError(
+                "cov_type='nonrobust' does not allow for unequal subsample_prob. Use 'HC3', 'HC1' "
+                "or 'cluster'."
+            )
+        codes = read_groups(self._data.rows, cov_type, groups, cov_kwds)
+        small, notes = SmallSample(moments), self._doubts(cov_type)
+        df, n_groups, measured_codes = small.sizes.df_robust, None, None
+        if codes is not None:
+            measured_codes = codes[sample.measured]
+            n_groups = len(np.unique(measured_codes))
+            if n_groups < 2:
+                raise ValueError("The outcome is measured in only one cluster of groups.")
+            df = n_groups - 1
+        for note in notes:
+            warn(note)
+        cov = small.cov if cov_type == "nonrobust" else self._robust_cov(cov_type, small, codes)
+        fit = replace(
+            self._plain_fit(small),
+            cov=cov,
+            cov_type=cov_type,
+            df=df,
+            n_groups=n_groups,
+            groups=codes,
+            subsample_cov=self._subsample_ols(moments).cov(cov_type, measured_codes),
+            notes=notes,
+        )
+        return DoubleSamplingResults(self, fit)
+
+    def fit_known_variance(
+        self, *, gamma: Any, scale: float, auxiliary_cov: Any
+    ) -> DoubleSamplingResults:
+        """Generalised least squares with exact chi-square tests (the paper's section 3.1).
+
+        Parameters
+        ----------
+        gamma : float or array
+            The true coefficients of the surrogates, in the outcome's regression on them and the
+            predictors.
+        scale : float
+            The true variance of the outcome given the predictors.
+        auxiliary_cov : float or array
+            The true variance or covariance of the surrogates given the predictors.
+        """
+        moments = self._moments
+        if self._sample.subsample_weights is not None:
+            raise ValueError("The known-variance test needs equal subsample probabilities.")
+        gamma, covariance = (
+            np.ravel(gamma).astype(float),
+            np.atleast_2d(auxiliary_cov).astype(float),
+        )
+        if gamma.shape != (moments.q,) or covariance.shape != (moments.q, moments.q):
+            raise ValueError(
+                f"With {counted(moments.q, 'surrogate')}, gamma needs that many values and "
+                f"auxiliary_cov as many rows and columns; got {gamma.shape}, {covariance.shape}."
+            )
+        if not (np.allclose(covariance, covariance.T) and np.linalg.eigvalsh(covariance)[0] > 0):
+            raise ValueError("auxiliary_cov must be symmetric and positive definite.")
+        explained = check_number("gamma' auxiliary_cov gamma", gamma @ covariance @ gamma)
+        if check_number("scale", scale) <= explained:
+            raise ValueError(
+                f"scale={scale:g} must exceed the {explained:g} of it that the surrogates explain."
+            )
+        sign = np.sign(gamma[0]) if moments.q == 1 else 1.0
+        fit = replace(
+            self._plain_fit(SmallSample(moments)),
+            params=moments.params_given(gamma),
+            cov=moments.known_variance_cov(scale - explained, explained),
+            cov_type="known",
+            df=np.inf,
+            scale=float(scale),
+            llf=np.nan,
+            gamma=gamma,
+            rho=float(sign * np.sqrt(explained / scale)),
+            subsample_cov=scale * moments.subsample_inverse,
+        )
+        return DoubleSamplingResults(self, fit)
+
+    def _plain_fit(self, small: SmallSample) -> DoubleSamplingFit:
+        moments = small.moments
+        k, q = moments.k, moments.q
+        return DoubleSamplingFit(
+            names=self._inputs.exog_names,
+            params=moments.params,
+            cov=small.cov,
+            cov_type="nonrobust",
+            df=small.sizes.df_robust,
+            nobs=moments.nobs,
+            scale=float(small.scale),
+            llf=kernel.maximum_loglike(moments),
+            k_free=k * (q + 1) + (q + 1) * (q + 2) // 2,
+            constant=self.data.const_idx,
+            moments=moments,
+            gamma=moments.gamma,
+            rho=float(moments.rho),
+            subsample_cov=small.cov,
+            weighted=self._sample.subsample_weights is not None,
+        )
+
+    def _robust_cov(
+        self, cov_type: CovType, small: SmallSample, codes: IntArray | None
+    ) -> FloatArray:
+        sample, sizes = self._sample, small.sizes
+        influence = kernel.influence(sample, small.moments, leave_out=cov_type == "HC3")
+        if cov_type == "HC3":
+            return sandwich(influence)
+        # statsmodels' corrections, each phase with its own number of rows.
+        lost = cov_type == "cluster"
+        first = (sizes.nobs_total - lost) / sizes.df_total
+        influence[sample.measured] *= np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
+        return first * sandwich(influence, codes)
+
+    def _doubts(self, cov_type: CovType) -> list[str]:
+        sample, moments, doubts = self._sample, self._moments, []
+        exact = is_dependent(moments.subsample, moments.k + moments.q)
+        if exact and moments.nobs < moments.nobs_total:
+            doubts.append(
+                f"The surrogate reproduces the outcome exactly in all {moments.nobs:,} measured "
+                "rows, so the standard errors treat it as the outcome itself. They are too small "
+                "if it errs on other rows."
+            )
+        if cov_type in ("HC1", "cluster"):
+            factor = moments.subsample[:-1, :-1]
+            alone = fitted_exactly(leverage(sample.regressors, factor, sample.subsample_weights))
+            if alone:
+                doubts.append(
+                    f"The fit passes exactly through {counted(alone, 'measured row')} (leverage "
+                    "1), so robust standard errors miss their noise. Usually a category has a "
+                    "single outcome: merge it with another."
+                )
+        return doubts
+
+
+def _usable_rows(
+    rows: Rows, name: str, endog: FloatArray, no_predictor: BoolArray, no_surrogate: BoolArray
+) -> tuple[Rows, BoolArray]:
+    measured = ~np.isnan(endog)
+    if not measured.any():
+        raise ValueError(
+            f"No outcome is observed: {name!r} is missing in every row. It must be measured on a "
+            "subsample."
+        )
+    rows, keep = rows.drop_each(
+        {
+            "with a missing predictor": no_predictor,
+            NO_SURROGATE: no_surrogate & measured,
+            "with neither an outcome nor a surrogate": no_surrogate,
+        }
+    )
+    if not (keep & measured).any():
+        raise ValueError(
+            f"No complete rows: each of the {counted(int(measured.sum()))} where {name!r} is "
+            "observed lacks a predictor or a surrogate."
+        )
+    if NO_SURROGATE in rows.dropped:
+        warn(
+            f"Dropped {counted(rows.dropped[NO_SURROGATE])} {NO_SURROGATE}. MatrixSampledFIML with "
+            "auxiliary= can use such rows.",
+            DroppedRowsWarning,
+        )
+    return rows, keep
+
+
+def _check_levels(terms: Terms, keep: BoolArray, measured: BoolArray) -> None:
+    for code, factor in terms.factors.items():
+        if factor.levels is not None:
+            seen = factor.select(measured).levels or []
+            absent = [level for level in factor.select(keep).levels or [] if level not in seen]
+            if absent:
+                raise ValueError(
+                    f"No row with an outcome has the level {listed(absent)} of {code!r}. Measure "
+                    "some there, merge that level with another, or leave its rows out with subset=."
+                )
+
+
+def _read_probabilities(rows: Rows, value: PerRow, endog: FloatArray) -> FloatArray | None:
+    if value is None:
+        return None
+    if isinstance(value, int | float):
+        value = np.full(len(rows.index), value)
+    probabilities = rows.take_floats("subsample_prob", value)
+    unknown = np.isnan(probabilities) & ~np.isnan(endog)
+    if unknown.any():
+        raise ValueError(
+            f"subsample_prob is missing in {counted(int(unknown.sum()))} with an outcome."
+        )
+    outside = probabilities[(probabilities <= 0) | (probabilities > 1)]
+    if len(outside):
+        raise ValueError(
+            f"subsample_prob must be above 0 and at most 1; found {outside[0]:g}. Give "
+            "probabilities, not weights, and leave out rows that could not have been measured."
+        )
+    return probabilities

@@ -1,0 +1,450 @@
+"""Power and cheapest designs for double sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import numpy as np
+
+from samplepower.base.checks import check_count, check_number, check_option, check_probability
+from samplepower.base.hypotheses import wald_statistic
+from samplepower.base.planning import check_goal
+from samplepower.base.plotting import finish_power_axes, get_axes
+from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.base.solver import Domain, solve
+from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.double_sampling.causeur_husson import PaperDistribution
+from samplepower.double_sampling.design import (
+    Costs,
+    DoubleSamplingPlan,
+    Search,
+    large_sample_break_even,
+)
+from samplepower.double_sampling.generate import Predictors, Study, Test
+from samplepower.double_sampling.results import DoubleSamplingResults
+from samplepower.double_sampling.small_sample import Sizes
+from samplepower.double_sampling.wald_power import MAX_DIMENSION, wald_power
+from samplepower.simulation import rejection_rate
+from samplepower.simulation_results import SimulatedPower
+
+_HIGHEST_RHO = 1 - 1e-9
+
+
+class DoubleSamplingPower(StudyPower):
+    """Plan a study that measures a costly outcome on n units and a cheap surrogate on N.
+
+    The power assumes normal errors, and fixed predictors with the same covariance in both phases.
+    Random predictors give a little less in small samples, which ``simulate_power`` can show.
+
+    Parameters
+    ----------
+    df_num : int
+        The number of constraints tested.
+    k_predictors : int, optional
+        The number of coefficients besides the intercept; by default ``df_num``. Use 0 for a mean.
+    k_auxiliary : int
+        The number of surrogate columns.
+    test : {"wald", "causeur-husson"}
+        The default test of ``DoubleSamplingOLS``, or the paper's Proposition 2.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> planner = sp.DoubleSamplingPower(df_num=2)
+    >>> round(planner.power(0.3, nobs=40, alpha=0.05, nobs_total=200, rho=0.85), 2)
+    0.71
+    >>> plan = planner.optimal_design(1.0, rho=0.9, cost_outcome=20, cost_auxiliary=4, power=0.9)
+    >>> plan.cost < plan.conventional.cost
+    True
+    """
+
+    _labels: ClassVar[dict[str, str]] = {
+        "effect_size": "Effect size (Cohen's f)",
+        "nobs": "Units with the outcome (n)",
+        "nobs_total": "Units with the surrogate (N)",
+        "rho": "Partial correlation of outcome and surrogate (rho)",
+    }
+
+    def __init__(
+        self,
+        df_num: int = 1,
+        k_predictors: int | None = None,
+        k_auxiliary: int = 1,
+        test: Test = "wald",
+    ) -> None:
+        super().__init__()
+        check_option("test", test, Test)
+        self.df_num = check_count("df_num", df_num)
+        k_predictors = df_num if k_predictors is None else k_predictors
+        self.k_predictors = check_count("k_predictors", k_predictors, at_least=self.df_num - 1)
+        self.k_auxiliary = check_count("k_auxiliary", k_auxiliary)
+        self.test = test
+        #: Cohen's f as the pilot estimated it, after ``from_results``.
+        self.pilot_effect_size: float | None = None
+        if test == "causeur-husson" and self.k_auxiliary > 1:
+            raise ValueError("test='causeur-husson' is for one auxiliary. Use test='wald'.")
+        if self.k_auxiliary * (self.k_auxiliary + self.df_num) > MAX_DIMENSION:
+            raise ValueError(
+                f"k_auxiliary * (k_auxiliary + df_num) must be at most {MAX_DIMENSION:,}. Combine "
+                "the surrogates into one prediction of the outcome."
+            )
+
+    @classmethod
+    def from_results(
+        cls, results: DoubleSamplingResults, hypothesis: Any = None, *, test: Test = "wald"
+    ) -> DoubleSamplingPower:
+        """Plan from a pilot fit, whose ``rho`` becomes the default.
+
+        ``hypothesis`` is as in ``f_test``; by default, that every slope is zero. The pilot's own
+        estimate of its effect size is kept as ``pilot_effect_size``.
+        """
+        if not isinstance(results, DoubleSamplingResults):
+            raise TypeError(
+                f"results must be a DoubleSamplingOLS fit; got {type(results).__name__}."
+            )
+        matrix, values = results._hypothesis(hypothesis)
+        moments = results._fit.moments
+        planner = cls(len(matrix), moments.k - 1, moments.q, test)
+        planner.planned = {"rho": float(np.clip(results.rho, -_HIGHEST_RHO, _HIGHEST_RHO))}
+        difference = matrix @ results._fit.params - values
+        unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
+        sign = np.sign(difference[0]) if len(matrix) == 1 else 1
+        planner.pilot_effect_size = float(sign * np.sqrt(wald_statistic(difference, unit_cov)))
+        return planner
+
+    @property
+    def _fewest(self) -> int:
+        return self.k_predictors + self.k_auxiliary + 2
+
+    def _check(
+        self, effect_size: float, nobs: float, alpha: float, nobs_total: float, rho: float
+    ) -> tuple[float, Sizes, float, float]:
+        nobs = check_number(
+            "nobs", nobs, at_least=self._fewest - self.k_auxiliary * (nobs == nobs_total)
+        )
+        nobs_total = check_number("nobs_total", nobs_total, infinite=True)
+        if nobs_total < nobs:
+            raise ValueError(
+                f"nobs_total={nobs_total:g} is less than nobs={nobs:g}. It counts every unit with "
+                "the surrogate, including those that also have the outcome."
+            )
+        return (
+            check_number("effect_size", effect_size),
+            Sizes(nobs, min(nobs_total, nobs * 1e12), self.k_predictors + 1, self.k_auxiliary),
+            check_probability("alpha", alpha),
+            check_number("rho", rho, above=-1, below=1),
+        )
+
+    def _power(
+        self,
+        effect_size: float,
+        nobs: float,
+        alpha: float,
+        nobs_total: float,
+        rho: float,
+        alternative: Alternative,
+    ) -> float:
+        check_alternative(alternative, self.df_num)
+        effect_size, sizes, alpha, rho = self._check(effect_size, nobs, alpha, nobs_total, rho)
+        if self.test == "wald":
+            return wald_power(effect_size, sizes, rho, self.df_num, alpha, alternative)
+        return PaperDistribution(sizes, rho, self.df_num).power(effect_size, alpha, alternative)
+
+    def _domain(self, name: str, known: dict[str, Any]) -> Domain:
+        if name == "nobs":
+            most = check_number(
+                "nobs_total", known["nobs_total"], above=self._fewest, infinite=True
+            )
+            single = (8 + self.df_num) / known["effect_size"] ** 2
+            return Domain(self._fewest, most, self._fewest + single * (1 - known["rho"] ** 2 / 2))
+        if name == "nobs_total":
+            nobs = check_number("nobs", known["nobs"], at_least=self._fewest)
+            return Domain(nobs, np.inf, 3 * nobs)
+        if name == "rho":
+            return Domain(0.0, _HIGHEST_RHO, 0.7)
+        return super()._domain(name, known)
+
+    def power(
+        self,
+        effect_size: Numbers,
+        nobs: Numbers,
+        alpha: Numbers = 0.05,
+        nobs_total: Numbers = None,
+        rho: Numbers = PLANNED,
+        alternative: Alternative = "two-sided",
+    ) -> Numbers:
+        """The probability of rejecting. The arguments broadcast.
+
+        Parameters
+        ----------
+        effect_size : float or array
+            Cohen's f: the standard deviation of the tested part of the regression over that of the
+            residual. For one slope it is the slope times the predictor's standard deviation given
+            the others, over the residual's.
+        nobs, nobs_total : float or array
+            The units with the outcome (n), and all units (N).
+        alpha : float or array
+            The significance level.
+        rho : float or array
+            The correlation of outcome and surrogate given the predictors; the multiple correlation
+            if there are several surrogates.
+        alternative : {"two-sided", "larger", "smaller"}
+            One-sided tests need ``df_num=1``.
+        """
+        return self._broadcast(
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            nobs_total=nobs_total,
+            rho=rho,
+        )
+
+    def solve_power(
+        self,
+        effect_size: float | None = None,
+        nobs: float | None = None,
+        alpha: float | None = None,
+        nobs_total: float | None = None,
+        rho: Any = PLANNED,
+        *,
+        power: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> float:
+        """Solve for the one argument that is None. Pass ``rho=None`` to override a pilot's."""
+        return self._solve(
+            power,
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            nobs_total=nobs_total,
+            rho=rho,
+        )
+
+    def _search(
+        self,
+        effect_size: float,
+        rho: float,
+        alpha: float,
+        costs: Costs,
+        max_nobs_total: int | None,
+        alternative: Alternative,
+    ) -> Search:
+        rho = check_number("rho", rho, above=-1, below=1)
+        if max_nobs_total is not None:
+            max_nobs_total = check_count("max_nobs_total", max_nobs_total, at_least=self._fewest)
+        elif costs.auxiliary == 0:
+            raise ValueError(
+                "With cost_auxiliary=0 more surrogate rows are always better. Give max_nobs_total, "
+                "the number that are available."
+            )
+
+        def power(nobs: float, total: float) -> float:
+            return self._power(effect_size, nobs, alpha, total, rho, alternative)
+
+        return Search(power, costs, rho, self.k_predictors + 2, self._fewest, max_nobs_total)
+
+    def optimal_design(
+        self,
+        effect_size: float,
+        rho: Any = PLANNED,
+        alpha: float = 0.05,
+        *,
+        cost_outcome: float = 20,
+        cost_auxiliary: float = 4,
+        power: float | None = None,
+        budget: float | None = None,
+        cost_single: float | None = None,
+        max_nobs_total: int | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> DoubleSamplingPlan:
+        """The cheapest whole (n, N) that reaches ``power``, or the most powerful within ``budget``.
+
+        A design costs ``cost_outcome * n + cost_auxiliary * (N - n)``. When a single sample wins,
+        it is returned, with ``nobs_total`` equal to ``nobs``.
+
+        Parameters
+        ----------
+        effect_size, rho, alpha, alternative
+            As in ``power``.
+        cost_outcome : float
+            The cost of a unit measured in full, its surrogate included.
+        cost_auxiliary : float
+            The cost of a unit with only the predictors and the surrogate.
+        power, budget : float, optional
+            The goal. With neither, it is a power of 0.9.
+        cost_single : float, optional
+            The cost of a unit with the outcome but no surrogate; by default ``cost_outcome``.
+        max_nobs_total : int, optional
+            The most units that exist.
+        """
+        target = check_goal(power, budget, 0.9)
+        check_alternative(alternative, self.df_num)
+        check_reachable(effect_size, alpha, target, alternative)
+        rho, costs = self._given("rho", rho), _costs(cost_outcome, cost_auxiliary, cost_single)
+        search = self._search(effect_size, rho, alpha, costs, max_nobs_total, alternative)
+        if target is not None:
+            single = search.single_reaching(target)
+            if single is None:
+                most = search.max_total
+                raise ValueError(
+                    f"No design reaches power {target:g}: measuring all {most:,} units in full "
+                    f"gives {search.power(most, most):.4f}."
+                )
+            best, rival = search.cheapest(target, single), single
+        else:
+            assert budget is not None
+            single = search.single_within(budget)
+            if single is None:
+                fewest = search.fewest_single
+                raise ValueError(
+                    f"budget={budget:g} buys no study. The smallest has {fewest} units and costs "
+                    f"{costs.of(fewest, fewest):g}."
+                )
+            double = search.double_within(budget)
+            best = double if double is not None and double.power > single.power else single
+            rival = search.single_reaching(best.power, capped=False) or single
+        assumptions: dict[str, object] = {
+            "Effect size (f)": float(effect_size),
+            "Correlation (rho)": float(rho),
+            "Significance level": float(alpha),
+            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            "Cost, full unit": costs.outcome,
+            "Cost, surrogate only": costs.auxiliary,
+            "Cost, single-sample unit": costs.single,
+            "Test": f"{self.test}, {self.df_num} df",
+        }
+        saving = 0.0 if best is single else 1 - best.cost / rival.cost
+        return DoubleSamplingPlan(
+            **asdict(best), conventional=single, saving=saving, assumptions=assumptions
+        )
+
+    def break_even_rho(
+        self,
+        effect_size: float | None = None,
+        alpha: float = 0.05,
+        *,
+        cost_outcome: float = 20,
+        cost_auxiliary: float = 4,
+        power: float = 0.9,
+        cost_single: float | None = None,
+        max_nobs_total: int | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> float:
+        """The correlation above which a double sample is cheaper than a single one.
+
+        With ``effect_size`` it is where ``optimal_design`` changes its answer. Without, it is the
+        limit for large studies, ``sqrt(cost_auxiliary / cost_outcome)`` if ``cost_single`` is not
+        given.
+        """
+        costs = _costs(cost_outcome, cost_auxiliary, cost_single)
+        if costs.auxiliary >= costs.single:
+            raise ValueError(
+                f"No correlation makes the surrogate pay: it costs {costs.auxiliary:g}, and the "
+                f"outcome itself {costs.single:g}."
+            )
+        limit = large_sample_break_even(costs)
+        if effect_size is None:
+            return limit
+        check_reachable(effect_size, alpha, power, alternative)
+
+        def search(rho: float) -> Search:
+            return self._search(effect_size, rho, alpha, costs, max_nobs_total, alternative)
+
+        single = search(0.0).single_reaching(power)
+
+        def power_for_less(rho: float) -> float:
+            found = single and search(rho).double_within(single.cost * (1 - 1e-11))
+            return found.power if found else 0.0
+
+        if power_for_less(_HIGHEST_RHO) < power:
+            raise ValueError(
+                f"No correlation makes the surrogate pay: no double sample reaches power {power:g} "
+                "for less than a single sample costs."
+            )
+        if power_for_less(0.0) >= power:
+            return 0.0
+        return solve(power_for_less, power, "rho", Domain(0.0, _HIGHEST_RHO, limit))
+
+    def plot_optimal_power(
+        self,
+        effect_size: Numbers,
+        rho: Sequence[float] | Any = PLANNED,
+        *,
+        budget: float,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Plot power against effect for the best design at each rho (the paper's Figure 3).
+
+        ``options`` are those of ``optimal_design``, such as the costs. Returns the figure.
+        """
+        effects = np.ravel(effect_size).astype(float)
+        null = options.get("alpha", 0.05)
+        plans = {
+            each: [
+                self.optimal_design(f, each, budget=budget, **options) if f else None
+                for f in effects
+            ]
+            for each in np.ravel(self._given("rho", rho))
+        }
+        ax = get_axes(ax)
+        for each, row in plans.items():
+            ax.plot(effects, [p.power if p else null for p in row], label=f"rho = {each:.3g}")
+        single = [plan.conventional.power if plan else null for plan in next(iter(plans.values()))]
+        ax.plot(effects, single, "k--", label="single sample")
+        title = f"The best designs for a budget of {budget:,.10g}"
+        return finish_power_axes(ax, self._labels["effect_size"], title)
+
+    def simulate_power(
+        self,
+        effect_size: float,
+        nobs: int,
+        alpha: float = 0.05,
+        nobs_total: int | None = None,
+        rho: Any = PLANNED,
+        alternative: Alternative = "two-sided",
+        *,
+        predictors: Predictors = "fixed",
+        n_reps: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> SimulatedPower:
+        """Simulate normal studies, fit each, and count the rejections.
+
+        ``predictors="fixed"`` matches ``power``; ``"random"`` draws them anew for each study.
+        """
+        check_alternative(alternative, self.df_num)
+        check_option("predictors", predictors, Predictors)
+        nobs = check_count("nobs", nobs, at_least=self._fewest)
+        total = check_count("nobs_total", self._given("nobs_total", nobs_total))
+        rho = self._given("rho", rho)
+        effect_size, sizes, alpha, rho = self._check(effect_size, nobs, alpha, total, rho)
+        study = Study(
+            effect_size,
+            nobs,
+            total,
+            rho,
+            sizes.k,
+            sizes.q,
+            self.df_num,
+            predictors,
+            self.test,
+            alternative,
+        )
+        cells = total * (sizes.k + sizes.q)
+        return rejection_rate(study, alpha, n_reps=n_reps, cells=cells, rng=rng, n_jobs=n_jobs)
+
+
+def _costs(outcome: float, auxiliary: float, single: float | None) -> Costs:
+    outcome = check_number("cost_outcome", outcome, above=0)
+    single = outcome if single is None else check_number("cost_single", single, above=0)
+    if single > outcome:
+        raise ValueError(
+            f"cost_single={single:g} exceeds cost_outcome={outcome:g}, which is the cost of a unit "
+            "with both the outcome and the surrogate."
+        )
+    return Costs(outcome, check_number("cost_auxiliary", auxiliary, at_least=0), single)

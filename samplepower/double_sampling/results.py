@@ -1,0 +1,222 @@
+"""Results of a double-sampling regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from samplepower.base.distributions import f_sf
+from samplepower.base.hypotheses import drop_redundant, read_hypothesis, wald_statistic
+from samplepower.base.ols import LeastSquares, independent_columns
+from samplepower.base.regression import RegressionFit, RegressionResults
+from samplepower.base.results import f_result
+from samplepower.base.storage import stored
+from samplepower.base.summary import number
+from samplepower.base.types import FloatArray, IntArray
+from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
+from samplepower.double_sampling.kernel import Moments
+from samplepower.double_sampling.small_sample import SmallSample
+
+NO_SURROGATE = "with an outcome but no surrogate"
+
+
+@stored("double_sampling.fit")
+@dataclass(frozen=True, kw_only=True)
+class DoubleSamplingFit(RegressionFit):
+    moments: Moments
+    gamma: FloatArray
+    rho: float
+    subsample_cov: FloatArray
+    weighted: bool
+    groups: IntArray | None = None
+
+
+@stored("DoubleSamplingResults")
+class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
+    """A fitted ``DoubleSamplingOLS``, and what its surrogate bought.
+
+    Attributes
+    ----------
+    nobs, nobs_total : int
+        The rows with the outcome (n), and all rows used (N).
+    nobs_outcome_only : int
+        The rows that had an outcome but no surrogate, and were dropped.
+    rho : float
+        The correlation of outcome and surrogate given the predictors; with several surrogates, the
+        multiple correlation.
+    gamma : Series
+        The surrogates' coefficients in the regression of the outcome on them and the predictors.
+    subsample_params, subsample_bse : Series
+        Least squares on the subsample alone, with the same kind of covariance.
+    variance_ratio : Series
+        Each coefficient's variance over that from the subsample alone. Below 1 is a gain.
+    effective_nobs : Series
+        How many outcomes a single sample would need for the same variance.
+    """
+
+    _title: ClassVar[str] = "Double Sampling Regression Results"
+
+    def __init__(self, model: Any, fit: DoubleSamplingFit) -> None:
+        super().__init__(model, fit)
+        self.nobs_total, self.rho = fit.moments.nobs_total, fit.rho
+
+    @property
+    def nobs_outcome_only(self) -> int:
+        return self.dropped.get(NO_SURROGATE, 0)
+
+    @property
+    def gamma(self) -> pd.Series:
+        return pd.Series(self._fit.gamma.copy(), index=self.model.auxiliary_names)
+
+    @property
+    def subsample_params(self) -> pd.Series:
+        return self._labelled(self._fit.moments.subsample_params)
+
+    @property
+    def subsample_bse(self) -> pd.Series:
+        return self._labelled(np.sqrt(np.diag(self._fit.subsample_cov)))
+
+    @property
+    def variance_ratio(self) -> pd.Series:
+        return (self.bse / self.subsample_bse) ** 2
+
+    @property
+    def effective_nobs(self) -> pd.Series:
+        return self.nobs / self.variance_ratio
+
+    @cached_property
+    def _small(self) -> SmallSample:
+        return SmallSample(self._fit.moments)
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        if self.cov_type == "nonrobust":
+            return self._small.contrast_df(matrix)
+        return super()._contrast_df(matrix)
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        statistic, df = super()._joint_test(matrix, values)
+        if self.cov_type == "nonrobust":
+            df = float(self._small.joint_df(matrix / self._contrast_bse(matrix)[:, None]))
+        return statistic, df
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        """Independent constraints; by default that every slope is zero, or the mean if none."""
+        if r_matrix is None:
+            r_matrix = np.eye(len(self.params))
+            if self._fit.constant is not None and len(r_matrix) > 1:
+                r_matrix = np.delete(r_matrix, self._fit.constant, axis=0)
+        return drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
+
+    def causeur_husson_test(self, r_matrix: Any = None) -> CauseurHussonTest:
+        """The paper's test of ``r_matrix``; by default, that every slope is zero.
+
+        After ``fit`` it follows Proposition 2 with rho estimated, which rejects too often when
+        there are few outcomes: prefer ``f_test``. After ``fit_known_variance`` it is the exact
+        chi-square test.
+        """
+        matrix, values = self._hypothesis(r_matrix)
+        moments, r = self._fit.moments, len(matrix)
+        if self.cov_type == "known":
+            exact = self.wald_test((matrix, values))
+            return CauseurHussonTest(exact.statistic, float(exact.pvalue), r, "chi-square")
+        if moments.q > 1 or self.cov_type != "nonrobust":
+            raise ValueError(
+                "Proposition 2 needs one surrogate and cov_type='nonrobust'; this fit has "
+                f"{moments.q} and {self.cov_type!r}. Use f_test."
+            )
+        cov = matrix @ moments.known_variance_cov(*moments.ml_variances) @ matrix.T
+        statistic = wald_statistic(matrix @ moments.params - values, cov)
+        pvalue = PaperDistribution(self._small.sizes, self.rho, r).sf(statistic)
+        return CauseurHussonTest(statistic, pvalue, r, "Proposition 2")
+
+    def interaction_test(self) -> ContrastResults:
+        """An F test that the surrogates' slopes do not change with the predictors.
+
+        The paper's model assumes so. The test adds every product of a predictor and a surrogate to
+        the outcome's regression on the subsample, and uses the fit's kind of covariance. If it
+        rejects, the coefficients are still consistent but need a robust ``cov_type``.
+        """
+        sample, k = self.model._sample, len(self.params)
+        centred = sample.regressors - sample.regressors.mean(axis=0)
+        base, products = centred.shape[1], (k - self.k_constant) * (centred.shape[1] - k)
+        if base + products >= self.nobs:
+            raise ValueError(
+                f"The interaction test needs more than {base + products} outcomes; there are "
+                f"{self.nobs}."
+            )
+        columns = [centred[:, [j]] * centred[:, k:] for j in range(k) if j != self._fit.constant]
+        exog = np.hstack([sample.regressors, *columns])
+        exog = exog[:, independent_columns(exog)]
+        r = exog.shape[1] - base
+        if not r:
+            raise ValueError("There is no product of a predictor and a surrogate left to test.")
+        fit = LeastSquares.of(exog, sample.endog, sample.subsample_weights)
+        groups = None if self._fit.groups is None else self._fit.groups[sample.measured]
+        cov_type: Any = "nonrobust" if self.cov_type == "known" else self.cov_type
+        statistic = wald_statistic(fit.params[base:], fit.cov(cov_type, groups)[base:, base:])
+        return f_result(statistic / r, r, fit.df_resid if groups is None else self._fit.df)
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self._fit = replace(self._fit, groups=None)
+
+    def _summary_facts(self) -> dict[str, object]:
+        return {
+            "Rows with outcome (n)": self.nobs,
+            "Rows in all (N)": self.nobs_total,
+            "Partial correlation": self.rho,
+            "Residual std. dev.": float(np.sqrt(self.scale)),
+            "Pseudo log-lik." if self._fit.weighted else "Log-likelihood": number(self.llf, 2),
+        }
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        gain = {
+            "subsample coef": self.subsample_params,
+            "its std err": self.subsample_bse,
+            "variance ratio": self.variance_ratio.map("{:.3f}".format),
+            "effective n": self.effective_nobs.map("{:,.0f}".format),
+        }
+        gamma = self.gamma.to_frame("gamma").rename_axis("Surrogate")
+        return [self._coefficient_table(alpha), pd.DataFrame(gain), gamma]
+
+    def _summary_notes(self) -> list[str]:
+        moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
+        if self.nobs == self.nobs_total:
+            return ["The surrogate bought nothing: every row has the outcome, so this is OLS."]
+        if ratio >= 0.95:
+            return [
+                "The surrogate bought nothing of note: no variance is 5% below that of least "
+                "squares on the subsample."
+            ]
+        if self.cov_type != "known" and small.conditional_scale > 0:
+            statistic = moments.subsample_explained / moments.q / small.conditional_scale
+            pvalue = f_sf(statistic, moments.q, small.sizes.df_conditional)
+            if pvalue > 0.05:
+                return [
+                    "The surrogate may have bought nothing: its link to the outcome could be "
+                    f"chance (p = {pvalue:.2f})."
+                ]
+        return []
+
+    def _data_notes(self) -> list[str]:
+        if self.cov_type != "nonrobust" or self.nobs == self.nobs_total:
+            return []
+        if len(np.unique(self.model._sample.endog)) == 2:
+            return [
+                "The outcome has two values, so its variance is not constant: use cov_type='HC3'."
+            ]
+        try:
+            pvalue = self.interaction_test().pvalue
+        except ValueError:
+            return []
+        if pvalue >= 0.01:
+            return []
+        return [
+            f"The surrogate's slope changes with the predictors (p = {pvalue:.1g}), which these "
+            "standard errors do not allow for: use cov_type='HC3'."
+        ]

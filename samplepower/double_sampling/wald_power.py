@@ -1,0 +1,192 @@
+"""The power of the default test, by quasi-Monte Carlo over its sufficient statistics.
+
+The predictors are fixed and have the same covariance in both phases, so coordinates exist in which
+A = I / n, G = I / N, Z has identity covariance, y has variance 1, and both the effect and gamma lie
+along the first axis. What remains random is a few Wishart and normal matrices. The estimate's noise
+along the effect is integrated exactly, and the rest over fixed points.
+
+An exact F test driven by the same points is a control variate. It cancels most of the integration
+error, and all of it when n = N. Arrays keep the points in their last dimension.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from samplepower.base.distributions import f_critical, linear_test_power, t_critical
+from samplepower.base.quadrature import chi_at, normal_points
+from samplepower.base.types import Alternative, FloatArray, Numbers
+from samplepower.double_sampling.small_sample import Sizes, degrees_of_freedom, outcome_scale
+
+_LOG2_POINTS = 13
+# Few degrees of freedom make the integrand rough, and call for more points where memory allows.
+_LOG2_FINE, _FINE_DIMENSION, _FINE_DF = 16, 150, (5.0, 8.0)
+#: The limit on q (q + df_num), which keeps the points within 200 MB.
+MAX_DIMENSION = 3_000
+
+
+@dataclass(frozen=True)
+class _Statistic:
+    """The test statistic at each point, as a function of x, the standardised effect plus noise.
+
+    df_num times F is ``((x - centre) / unit) ** 2 + rest``, on ``df`` degrees of freedom.
+    """
+
+    centre: Numbers
+    unit: FloatArray
+    rest: Numbers
+    df: Numbers
+
+    def power(self, shift: float, df_num: int, alpha: float, alternative: Alternative) -> float:
+        def critical(df: Numbers) -> Numbers:
+            if alternative == "two-sided":
+                return np.sqrt(df_num * f_critical(alpha, df_num, df))
+            return t_critical(alpha, df)
+
+        if np.ndim(self.df):
+            # A critical value is a smooth function of 1 / df.
+            reciprocal = 1 / self.df
+            grid = np.linspace(reciprocal.min(), reciprocal.max() * (1 + 1e-9), 17)
+            limit = np.sinh(np.interp(reciprocal, grid, np.arcsinh(critical(1 / grid))))
+        else:
+            limit = critical(self.df)
+        if df_num > 1:
+            limit = np.sqrt(np.maximum(limit**2 - self.rest, 0))
+        distance, half_width = shift - self.centre, limit * self.unit
+        below = special.ndtr(-distance - half_width) if alternative == "two-sided" else 0
+        return float(np.mean(special.ndtr(distance - half_width) + below))
+
+
+def _wishart_root(
+    df: float, q: int, diagonal: FloatArray, scores: Iterator[FloatArray]
+) -> FloatArray:
+    """Bartlett's upper-triangular root of a Wishart matrix; its rows fade out as df falls to 0."""
+    root = np.zeros((q, q, diagonal.shape[-1]))
+    for i in range(q):
+        root[i, i] = chi_at(diagonal[i], df - i)
+        for j in range(i + 1, q):
+            root[i, j] = np.sqrt(np.clip(df - i, 0, 1)) * next(scores)
+    return root
+
+
+def _right_divide(rows: FloatArray, root: FloatArray) -> FloatArray:
+    """``rows`` times the inverse of the upper-triangular ``root``."""
+    result = np.empty(rows.shape)
+    for j in range(len(root)):
+        known = np.einsum("ik...,k...->i...", result[:, :j], root[:j, j]) if j else 0
+        result[:, j] = (rows[:, j] - known) / root[j, j]
+    return result
+
+
+def _inverse(matrix: FloatArray) -> FloatArray:
+    """Gauss-Jordan elimination, which a positive definite matrix allows without pivoting."""
+    matrix = matrix.copy()
+    for j in range(len(matrix)):
+        pivot, column = 1 / matrix[j, j], matrix[:, j].copy()
+        column[j], matrix[:, j], matrix[j, j] = 0, 0, 1
+        matrix[j] *= pivot
+        matrix -= column[:, None] * matrix[j]
+    return matrix
+
+
+@lru_cache(maxsize=4)
+def _statistics(
+    sizes: Sizes, rho: float, df_num: int, log2_points: int
+) -> tuple[_Statistic, _Statistic]:
+    """The default test's statistic and the control's, at each point."""
+    n, total, q, r = sizes.nobs, sizes.nobs_total, sizes.q, df_num
+    scores = iter(normal_points(2 + q * (q + r + 2), log2_points))
+
+    def take(count: int) -> FloatArray:
+        return np.array([next(scores) for _ in range(count)])
+
+    sigma = np.sqrt(1 - rho**2)
+    sse = np.square(sigma * chi_at(next(scores), sizes.df_conditional))
+    # The noise across the effect is spherical, so it may as well lie along the second axis.
+    across = chi_at(next(scores), r - 1)
+    noise, diagonal = sigma * take(q), take(q)
+    shift = take(r * q).reshape(r, q, -1)
+    outside_diagonal = take(q)
+    root = _wishart_root(sizes.df_subsample, q, diagonal, scores)
+    outside = _wishart_root(total - n - r, q, outside_diagonal, scores)
+
+    # In the coordinates where Szz = I, the estimate of gamma is its true value plus the noise.
+    gamma = noise + rho * root[:, 0]
+    shift, outside = _right_divide(shift, root), _right_divide(outside, root)
+    extra = np.concatenate([np.sqrt(min((total - n) / r, 1)) * shift, outside])
+    explained = np.square(gamma).sum(0) + np.square((extra * gamma).sum(1)).sum(0)
+    conditional = sse / sizes.df_conditional
+    scale = outcome_scale(sizes, conditional, explained, q + np.square(extra).sum((0, 1)))
+
+    # From here on the unit is the standard error that known variances would give.
+    fraction = n / total
+    variance = sigma**2 + fraction * rho**2
+    shift = shift * np.sqrt((1 - fraction) / variance)
+    offset = (shift * noise).sum(1)
+    first_term = scale * fraction / variance
+    level = first_term + conditional * (1 - fraction) / variance
+    left = conditional / scale
+    if r == 1:
+        estimated = level + conditional * np.square(shift[0]).sum(0)
+        share = first_term / estimated
+        df = degrees_of_freedom(sizes, left, share, share**2, 1)
+        actual = _Statistic(-offset[0], np.sqrt(estimated), 0.0, df)
+    else:
+        # V = level (I + F F'), inverted through the q by q matrix I + F'F.
+        low_rank = shift * np.sqrt(conditional / level)
+        core = _inverse(np.eye(q)[..., None] + np.einsum("ri...,rj...->ij...", low_rank, low_rank))
+        ratio = first_term / level
+        share = ratio * (r - q + np.einsum("ii...", core)) / r
+        share_squared = ratio**2 * (r - q + np.square(core).sum((0, 1))) / r
+        offset[1] += across
+        projected = (low_rank * offset[:, None]).sum(0)
+        solved = (core * projected).sum(1)
+        # level d'V^-1 d = a x^2 + 2 b x + c, where d is the offset plus x on the first axis.
+        a = 1 - ((core * low_rank[0]).sum(1) * low_rank[0]).sum(0)
+        b = offset[0] - (low_rank[0] * solved).sum(0)
+        c = np.square(offset).sum(0) - (projected * solved).sum(0)
+        df = degrees_of_freedom(sizes, left, share, share_squared, r)
+        actual = _Statistic(-b / a, np.sqrt(level / a), (c - b * b / a) / level, df)
+
+    # The residual sum of squares of e + sqrt(fraction) gamma'u is exactly a chi-square.
+    control_ss = sse + np.square(noise + np.sqrt(fraction) * rho * root[:, 0]).sum(0)
+    control_scale = control_ss / (sizes.df_subsample * variance)
+    control = _Statistic(0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample)
+    return actual, control
+
+
+def wald_power(
+    effect_size: float,
+    sizes: Sizes,
+    rho: float,
+    df_num: int,
+    alpha: float,
+    alternative: Alternative,
+) -> float:
+    n, total = sizes.nobs, sizes.nobs_total
+    shift = effect_size * np.sqrt(n / (1 - (1 - n / total) * rho**2))
+    # The problem is symmetric, and the integration error should be too.
+    if alternative == "two-sided":
+        shift = abs(shift)
+    elif alternative == "smaller":
+        shift, alternative = -shift, "larger"
+    exact = float(linear_test_power(shift, df_num, sizes.df_subsample, alpha, alternative))
+    if n == total:
+        return exact
+    # Fading from one set of points to the other keeps the power continuous in n.
+    fine = float(np.interp(sizes.df_conditional, _FINE_DF, (1, 0)))
+    fine *= sizes.q * (sizes.q + df_num) <= _FINE_DIMENSION
+    power = exact
+    for log2_points, weight in ((_LOG2_FINE, fine), (_LOG2_POINTS, 1 - fine)):
+        if weight:
+            actual, control = (
+                statistic.power(shift, df_num, alpha, alternative)
+                for statistic in _statistics(sizes, abs(rho), df_num, log2_points)
+            )
+            power += weight * (actual - control)
+    return min(max(power, 0.0), 1.0)

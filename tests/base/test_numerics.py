@@ -1,0 +1,99 @@
+import mpmath
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from samplepower.base import storage
+from samplepower.base.distributions import f_critical, f_power, f_sf, t_power
+from samplepower.base.linalg import check_full_rank, triangular_factor
+from samplepower.base.ols import LeastSquares, independent_columns
+from samplepower.base.solver import Domain, solve
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "HC3", "cluster"])
+def test_least_squares_matches_statsmodels(cov_type):
+    rng = np.random.default_rng(0)
+    exog, endog = sm.add_constant(rng.normal(size=(50, 2))), rng.normal(size=50)
+    weights, groups = rng.uniform(1, 3, 50), np.arange(50) % 7 if cov_type == "cluster" else None
+    options = {} if groups is None else {"cov_kwds": {"groups": groups}}
+    expected = sm.WLS(endog, exog, weights).fit(cov_type=cov_type, **options)
+    fit = LeastSquares.of(exog, endog, weights)
+    assert_allclose(fit.params, expected.params)
+    assert_allclose(fit.cov(cov_type, groups), expected.cov_params())
+
+
+def test_least_squares_is_accurate_with_offsets_and_bad_scaling():
+    rng = np.random.default_rng(1)
+    year = rng.uniform(1990, 2020, 40)
+    exog = np.column_stack([np.ones(40), year, year**2, 1e9 + rng.normal(size=40)])
+    endog = rng.normal(size=40)
+    with mpmath.workdps(60):
+        exact = mpmath.qr_solve(mpmath.matrix(exog.tolist()), mpmath.matrix(endog.tolist()))[0]
+    assert_allclose(LeastSquares.of(exog, endog).params, [float(b) for b in exact], rtol=1e-9)
+
+
+def test_collinear_columns_are_named():
+    a, b = np.random.default_rng(2).normal(size=(2, 30))
+    matrix = np.column_stack([np.ones(30), a, b, 2 * a, a * b, np.full(30, 0.1)])
+    with pytest.raises(ValueError, match="'twice' is collinear with 'a' in the data"):
+        check_full_rank(triangular_factor([matrix]), ["const", "a", "b", "twice"], "the data")
+    assert independent_columns(matrix) == [0, 1, 2, 4]
+
+
+def test_distributions_where_scipy_fails():
+    assert f_power(0, 3, 50, 0.05) == pytest.approx(0.05)
+    assert t_power(0.5 * np.sqrt(650), 2598, 0.05, "two-sided") == pytest.approx(1)
+    assert f_sf(2.0, 3, np.inf) == pytest.approx(stats.chi2.sf(6, 3))
+    assert f_critical(0.05, 3, np.inf) == pytest.approx(stats.chi2.isf(0.05, 3) / 3)
+    assert f_sf(f_critical(1e-25, 2, 7), 2, 7) == pytest.approx(1e-25, rel=1e-8, abs=0)
+    shifts, dfs = np.meshgrid(np.linspace(-60, 60, 121), [1, 3, 40, 1e4, np.inf])
+    for alternative in ("two-sided", "larger", "smaller"):
+        assert np.isfinite(t_power(shifts, dfs, 0.05, alternative)).all()
+    assert t_power(2.0, np.inf, 0.05, "larger") == pytest.approx(stats.norm.sf(1.6448536 - 2))
+
+
+@pytest.mark.parametrize("root", [1e-7, 0.3, 540.0, 1e9])
+@pytest.mark.parametrize("increasing", [True, False])
+def test_solver_finds_distant_roots_whatever_the_hint(root, increasing):
+    found = solve(lambda x: x / (x + root), 0.5, "N", Domain(0, np.inf, 10, increasing))
+    assert found == pytest.approx(root)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x: 0.7 * x / (1 + x), "attainable is 0.7000, however large N is"),
+        (lambda x: 0.9 + 0.1 * x / (1 + x), "already 0.9000 at N=0"),
+        (lambda x: float(x > 3), "jumps past it at N=3"),
+        (lambda x: np.nan, "cannot be computed"),
+    ],
+)
+def test_solver_says_why_there_is_no_root(function, message):
+    with pytest.raises(ValueError, match=message):
+        solve(function, 0.8, "N", Domain(0, np.inf, 10))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(2, 8, 2, name="row"),
+        pd.Index(["a", "a", "b"]),
+        pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["g", None]),
+        pd.date_range("2020", periods=3),
+        pd.date_range("2020", periods=3, tz="Europe/Paris"),
+        pd.period_range("2020-01", periods=3, freq="M"),
+        pd.interval_range(0, 3),
+    ],
+)
+def test_an_index_survives_saving(index):
+    loaded = storage.decode(storage.encode(index))
+    assert list(loaded) == list(index)
+    assert loaded.names == index.names
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade"):
+        storage.restore({"format": storage.FORMAT + 1, "content": None})
