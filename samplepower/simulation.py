@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from samplepower.base.checks import check_count, check_probability
 from samplepower.base.errors import collect_warnings, warn
-from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.base.types import Seed
 from samplepower.simulation_results import COLUMNS, SimulatedPower, SimulationResults
 
 MAX_CELLS = 200_000_000
@@ -215,13 +215,6 @@ def _attempts(
 def one_at_a_time(pvalue: Callable[[np.random.Generator], float]) -> PValueBatch:
     """Make a batch from a function that draws one data set and tests it."""
     return partial(_attempts, pvalue)
-
-
-def sided(pvalue: Numbers, effect: Numbers, alternative: Alternative) -> Numbers:
-    """Turn a two-sided p-value into the one for ``alternative``."""
-    if alternative == "two-sided":
-        return pvalue
-    return np.where((effect > 0) == (alternative == "larger"), pvalue / 2, 1 - pvalue / 2)
 
 
 def rejection_rate(

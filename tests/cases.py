@@ -50,7 +50,28 @@ def _double(**options):
     return fit
 
 
+def split_sample():
+    frame = sp.MatrixDesign([["x", "g"], ["x"], ["g"]], [2, 1, 1]).apply(simulated_frame(), rng=0)
+    return frame.assign(y=frame["y"].where(frame.index % 11 > 0))
+
+
+def _incomplete(model, **options):
+    def fit(data, formula="y ~ x + g"):
+        return model.from_formula(formula, data, auxiliary="z").fit(**options)
+
+    return fit
+
+
+_IMPUTE = {"n_imputations": 20, "n_sweeps": 12, "rng": 0}
 MODELS = [
+    ModelCase("fiml", split_sample, _incomplete(sp.MatrixSampledFIML)),
+    ModelCase("pmm", split_sample, _incomplete(sp.MatrixSampledMI, **_IMPUTE), random=True),
+    ModelCase(
+        "normal",
+        split_sample,
+        _incomplete(sp.MatrixSampledMI, method="normal", **_IMPUTE),
+        random=True,
+    ),
     ModelCase("double", double_sample, _double()),
     ModelCase("double-cluster", double_sample, _double(cov_type="cluster", groups="cluster")),
 ]
@@ -68,7 +89,20 @@ class PowerCase:
 
 
 _DOUBLE = {"effect_size": 0.25, "nobs": 40, "alpha": 0.05, "nobs_total": 150, "rho": 0.8}
+BIG_FIVE = sp.datasets.big_five.load_pandas().data
+SLOPES = dict(zip(BIG_FIVE, [0.3, 0, 0, 0.3, 0], strict=True))
+TEN_FORMS = sp.MatrixDesign.balanced(BIG_FIVE.columns)
+
+
+def _three_traits(hypothesis):
+    design, slopes = sp.MatrixDesign.balanced(["x1", "x2", "x3"]), {"x1": 0.15, "x2": 0.1, "x3": 0}
+    return sp.MatrixSamplingPower(design, BIG_FIVE.iloc[:3, :3], slopes, 1, hypothesis=hypothesis)
+
+
+_MATRIX = {"effect_size": 0.8, "nobs": 600, "alpha": 0.05}
 POWERS = [
+    PowerCase("matrix", lambda: _three_traits("x1 = 0"), _MATRIX),
+    PowerCase("matrix-joint", lambda: _three_traits(None), _MATRIX, one_sided=False),
     PowerCase("double", sp.DoubleSamplingPower, _DOUBLE, {"rho": 0.8}),
     PowerCase(
         "double-joint",

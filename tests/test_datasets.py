@@ -18,3 +18,12 @@ def test_loads_with_its_source_and_terms(name, shape):
     assert "US government" in dataset.COPYRIGHT
     assert ("identify anyone" in " ".join(dataset.COPYRIGHT.split())) == ("nhanes" in name)
     assert dataset.load_pandas().source == dataset.SOURCE != ""
+
+
+@pytest.mark.parametrize("normal", [True, False])
+def test_big_five_generator_has_the_papers_moments(normal):
+    data = sp.datasets.big_five.simulate(200_000, normal=normal, rng=0)
+    cov = sp.datasets.big_five.load_pandas().data
+    assert abs(data.cov().iloc[:5, :5] - cov).max().max() < 0.02
+    assert data["y"].var() == pytest.approx(1.248602 + 0.216, abs=0.02)
+    assert (data["x1"].skew() > 0.3) != normal

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from samplepower.base.errors import counted, listed
+from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray
 
 _NUMBER_KINDS = {"floating", "mixed-integer-float", "decimal", "empty", "integer-na"}
@@ -38,6 +39,38 @@ class Column:
     @property
     def is_text(self) -> bool:
         return isinstance(self.values, np.ndarray) and self.values.dtype.kind == "O"
+
+
+@stored("variable")
+@dataclass(frozen=True)
+class Variable:
+    """A copy of a column in plain values: numbers, or positions in ``categories``."""
+
+    values: Any
+    missing: BoolArray
+    categories: list[Any] | None = None
+    is_categorical: bool = False
+
+    @classmethod
+    def of(cls, raw: Any) -> Variable:
+        column = read_column(raw)
+        if column.is_numeric:
+            return cls(column.values.copy(), column.missing)
+        declared = isinstance(column.values, pd.Categorical)
+        coded = (
+            column.values
+            if declared
+            else pd.Series(column.values).mask(column.missing).astype("category").array
+        )
+        return cls(np.array(coded.codes), column.missing, coded.categories.tolist(), declared)
+
+    def to_array(self, positions: Any = slice(None)) -> Any:
+        """The values at ``positions``, in a type that can show the missing ones."""
+        values, missing = self.values[positions], self.missing[positions]
+        if self.categories is not None:
+            coded = pd.Categorical.from_codes(values, self.categories)
+            return coded if self.is_categorical else np.asarray(coded)
+        return pd.Series(values).mask(missing).to_numpy() if missing.any() else values.copy()
 
 
 def read_column(raw: Any) -> Column:

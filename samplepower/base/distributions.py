@@ -57,3 +57,32 @@ def linear_test_power(
     if df_num == 1:
         return t_power(shift, df_denom, alpha, alternative)
     return f_power(np.square(shift), df_num, df_denom, alpha)
+
+
+def sided(pvalue: Numbers, effect: Numbers, alternative: Alternative) -> Numbers:
+    """Turn a two-sided p-value into the one for ``alternative``."""
+    if alternative == "two-sided":
+        return pvalue
+    return np.where((effect > 0) == (alternative == "larger"), pvalue / 2, 1 - pvalue / 2)
+
+
+def required_shift(
+    power: Numbers, df_num: int, df_denom: Numbers, alpha: float, alternative: Alternative
+) -> Numbers:
+    """The ``shift`` at which ``linear_test_power`` is ``power``, by Newton's method on probits."""
+    target = special.ndtri(power)
+    start = np.sqrt(df_num * f_critical(alpha, df_num, df_denom)) + max(target, 0)
+    low, high = np.zeros(np.shape(start)), np.full(np.shape(start), np.inf)
+    shift = start
+    for _ in range(100):
+        pair = linear_test_power(
+            np.multiply.outer([1, 1 + 1e-6], shift), df_num, df_denom, alpha, alternative
+        )
+        gap = special.ndtri(np.clip(pair, 1e-300, 1 - 1e-16)) - target
+        if np.all(np.abs(gap[0]) < 1e-10):
+            break
+        low, high = np.where(gap[0] < 0, shift, low), np.where(gap[0] < 0, high, shift)
+        newton = shift * (1 - 1e-6 * gap[0] / np.maximum(gap[1] - gap[0], 1e-300))
+        inside = (low <= newton) & (newton <= np.minimum(high, 4 * shift))
+        shift = np.where(inside, newton, np.minimum((low + high) / 2, 4 * shift))
+    return shift

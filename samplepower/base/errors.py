@@ -19,6 +19,10 @@ class DroppedRowsWarning(SamplePowerWarning):
     """Rows that hold a costly measurement could not be used."""
 
 
+class ConvergenceWarning(SamplePowerWarning):
+    """An iterative fit stopped short, reached a boundary, or has not mixed."""
+
+
 class InferenceWarning(SamplePowerWarning):
     """The numbers were computed, but there is a reason to doubt them."""
 

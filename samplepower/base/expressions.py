@@ -81,6 +81,11 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict)
     states: list[dict[str, Any]] = field(default_factory=list)
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it only names a column."""
+        return _parse(self.code).is_bare
+
 
 @dataclass(frozen=True)
 class Evaluated:

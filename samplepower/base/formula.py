@@ -153,6 +153,14 @@ class Terms:
             missing |= factor.missing
         return missing
 
+    @property
+    def all_missing(self) -> BoolArray:
+        """The rows in which every term but the intercept is missing."""
+        missing = np.ones(self.n_rows, dtype=bool)
+        for term in filter(None, self.terms):
+            missing &= np.logical_or.reduce([self.factors[code].missing for code in term])
+        return missing
+
     def build(self, keep: BoolArray) -> tuple[FloatArray, DesignSpec]:
         """The matrix on the rows where ``keep`` is true, and how to build it again."""
         n_rows = int(keep.sum())
@@ -169,6 +177,8 @@ class Outcome:
     name: str
     values: FloatArray
     variables: set[str]
+    #: Whether it is a numeric column as it stands.
+    is_plain: bool
 
 
 def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcome:
@@ -184,7 +194,12 @@ def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcom
             f"The outcome {code!r} must be numeric or boolean, but has the categories "
             f"{listed(factor.levels)}. For a proportion write I({code} == {factor.levels[-1]!r})."
         )
-    return Outcome(code, values, set(factor.expression.columns))
+    return Outcome(
+        code,
+        values,
+        set(factor.expression.columns),
+        factor.levels is None and factor.expression.is_bare,
+    )
 
 
 def read_formula(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> tuple[Outcome, Terms]:

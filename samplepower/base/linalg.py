@@ -95,9 +95,7 @@ def check_full_rank(factor: FloatArray, names: Sequence[str], where: str) -> Non
         coefficients = np.linalg.solve(factor[:j, :j], factor[:j, j])
         shares = np.abs(coefficients) * np.linalg.norm(factor[:j, :j], axis=0)
         partners = [names[i] for i in np.flatnonzero(shares > _COLLINEAR * size).tolist()]
-        if not partners:
-            fault = "is zero throughout"
-        elif partners in (["Intercept"], ["const"]):
+        if partners in ([], ["Intercept"], ["const"]):
             fault = "is constant"
         else:
             fault = f"is collinear with {listed(partners)}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -27,6 +27,10 @@ class Inputs:
     rows: Rows
     formula: str | None = None
     spec: DesignSpec | None = None
+    #: The survey design, tied to the kept rows: a ``survey.variance.DesignVariance``.
+    design: Any = field(default=None, metadata={"per_row": True})
+    #: The position of the constant column, recorded when the rows are removed.
+    constant: int | None = None
 
 
 _Inputs = TypeVar("_Inputs", bound=Inputs)
@@ -42,9 +46,8 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         super().__init__(inputs.endog, inputs.exog, hasconst=False)
         self.data.ynames, self.data.xnames = inputs.endog_name, list(inputs.exog_names)
         self.formula = inputs.formula
-        if len(inputs.endog):
-            self.data.const_idx = constant_column(inputs.exog)
-            self.k_constant = self.data.k_constant = int(self.data.const_idx is not None)
+        self.data.const_idx = constant_column(inputs.exog) if len(inputs.endog) else inputs.constant
+        self.k_constant = self.data.k_constant = int(self.data.const_idx is not None)
 
     @classmethod
     def _from_state(cls: type[_Model], inputs: Any) -> _Model:
@@ -67,8 +70,12 @@ class Model(LikelihoodModel, Generic[_Inputs]):
 
     def _without_data(self: _Model) -> _Model:
         inputs = self._inputs
-        values = {field.name: getattr(inputs, field.name) for field in fields(inputs)}
-        empty = {name: v[:0].copy() for name, v in values.items() if isinstance(v, np.ndarray)}
+        empty: dict[str, Any] = {"constant": self.data.const_idx}
+        for each in fields(inputs):
+            if each.metadata.get("per_row"):
+                empty[each.name] = None
+            elif isinstance(value := getattr(inputs, each.name), np.ndarray):
+                empty[each.name] = value[:0].copy()
         rows = Rows(pd.RangeIndex(0), np.arange(0), inputs.rows.dropped)
         return self._from_state(replace(inputs, rows=rows, **empty))
 

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from samplepower.base.linalg import is_dependent, row_blocks, triangular_factor, upper_factor
+from samplepower.base.linalg import (
+    check_full_rank,
+    is_dependent,
+    row_blocks,
+    triangular_factor,
+    upper_factor,
+)
 from samplepower.base.sandwich import sandwich
 from samplepower.base.types import CovType, FloatArray, IntArray
 
@@ -80,6 +87,11 @@ class LeastSquares:
     def scale(self) -> float:
         return float(self.factor[-1, -1] ** 2 / self.df_resid)
 
+    def refit(self, weights: FloatArray, names: Sequence[str]) -> FloatArray:
+        """The coefficients when the rows have other weights."""
+        factor = refit_factor([self.exog, self.endog[:, None]], weights, names)
+        return LeastSquares(self.exog, self.endog, weights, factor).params
+
     def influence(self, *, leave_out: bool = False) -> FloatArray:
         unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights, leave_out=leave_out)
         return unit * self.resid[:, None]
@@ -95,6 +107,15 @@ class LeastSquares:
             groups = np.unique(groups, return_inverse=True)[1]
         nobs = len(self.endog) - (groups is not None)
         return sandwich(self.influence(), groups) * nobs / self.df_resid
+
+
+def refit_factor(
+    parts: Sequence[FloatArray], weights: FloatArray, names: Sequence[str]
+) -> FloatArray:
+    """The triangular factor under replicate weights, checked for the named columns' rank."""
+    factor = triangular_factor(parts, weights)
+    check_full_rank(factor, names, "the rows that have weight")
+    return factor
 
 
 def independent_columns(matrix: FloatArray) -> list[int]:

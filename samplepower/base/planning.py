@@ -10,7 +10,7 @@ from typing import ClassVar
 import pandas as pd
 
 from samplepower.base.checks import check_number
-from samplepower.base.summary import Summary
+from samplepower.base.summary import Summary, number
 
 
 def check_goal(power: float | None, budget: float | None, default: float) -> float | None:
@@ -52,7 +52,7 @@ def first_reaching(reaches: Callable[[int], bool], low: int, high: int, guess: i
     return above
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Plan:
     """A design with its cost and power."""
 
@@ -62,6 +62,9 @@ class Plan:
 
     def _row(self) -> dict[str, object]:
         return {"nobs": self.nobs, "cost": self.cost, "power": self.power}
+
+    def __repr__(self) -> str:
+        return f"<Design: {', '.join(f'{name} {number(x)}' for name, x in self._row().items())}>"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -5,15 +5,25 @@ from __future__ import annotations
 from typing import Any
 
 
-def get_axes(ax: Any = None) -> Any:
-    """Return ``ax``, or the axes of a new figure."""
-    if ax is not None:
-        return ax
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot
+
+
+def get_axes(ax: Any = None) -> Any:
+    """Return ``ax``, or the axes of a new figure."""
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def get_panels(count: int) -> list[Any]:
+    """The axes of a new figure with ``count`` panels, three to a row."""
+    rows, columns = -(-count // 3), min(count, 3)
+    size = (max(3.2 * columns, 8), 1.4 + 2.2 * rows)
+    figure = _pyplot().figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
 
 
 def finish_power_axes(ax: Any, xlabel: str, title: str | None) -> Any:

@@ -41,7 +41,11 @@ def check_alternative(alternative: Alternative, df_num: int = 1) -> None:
 
 
 def check_reachable(
-    effect_size: float | None, alpha: float | None, power: float | None, alternative: Alternative
+    effect_size: float | None,
+    alpha: float | None,
+    power: float | None,
+    alternative: Alternative,
+    orientation: float = 1.0,
 ) -> None:
     """Refuse the requests for which no sample size is an answer."""
     if power is not None:
@@ -55,7 +59,7 @@ def check_reachable(
         return
     if check_number("effect_size", effect_size) == 0:
         raise ValueError("effect_size is zero, so the power stays at alpha whatever the design.")
-    if alternative != "two-sided" and (effect_size > 0) != (alternative == "larger"):
+    if alternative != "two-sided" and (effect_size * orientation > 0) != (alternative == "larger"):
         raise ValueError(
             f"effect_size={effect_size:g} has the wrong sign for alternative={alternative!r}, so "
             "the power stays below alpha."
@@ -68,16 +72,24 @@ class StudyPower(Power):
     #: Axis labels of the subclass's arguments.
     _labels: ClassVar[dict[str, str]] = {}
 
-    def __init__(self) -> None:
+    #: The sign of the true effect when ``effect_size`` is positive.
+    _orientation = 1.0
+
+    def __init__(self, deff: float = 1.0) -> None:
         super().__init__()
+        self.deff = check_number("deff", deff, above=0)
         #: The values taken from a pilot by ``from_results``.
         self.planned: dict[str, float] = {}
+
+    @property
+    def _deff_fact(self) -> dict[str, object]:
+        return {} if self.deff == 1 else {"Design effect": self.deff}
 
     def _power(self, *args: Any, **kwargs: Any) -> float:
         raise NotImplementedError
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
-        """Where to look for ``name``, given the other arguments."""
+        """Where to look for ``name``, given the other arguments and the ``sign`` it will have."""
         if name == "alpha":
             return Domain(1e-30, 1 - 1e-9, 0.05)
         return Domain(0.0, np.inf, 2.8 / np.sqrt(check_number("nobs", known["nobs"], above=0)))
@@ -118,8 +130,10 @@ class StudyPower(Power):
         (name,) = unknown
         check_option("alternative", alternative, Alternative)
         self._check_reachable(known, power, alternative)
-        domain = self._domain(name, known)
-        sign = -1.0 if name == "effect_size" and alternative == "smaller" else 1.0
+        sign = 1.0
+        if name == "effect_size" and alternative != "two-sided":
+            sign = self._orientation * (1 if alternative == "larger" else -1)
+        domain = self._domain(name, {**known, "sign": sign})
 
         def power_at(x: float) -> float:
             return self._power(alternative=alternative, **{**known, name: sign * x})
@@ -127,9 +141,9 @@ class StudyPower(Power):
         return sign * solve(power_at, power, name, domain)
 
     def _check_reachable(
-        self, known: dict[str, Any], power: float, alternative: Alternative
+        self, known: dict[str, Any], power: float | None, alternative: Alternative
     ) -> None:
-        check_reachable(known["effect_size"], known["alpha"], power, alternative)
+        check_reachable(known["effect_size"], known["alpha"], power, alternative, self._orientation)
 
     def plot_power(
         self,

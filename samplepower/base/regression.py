@@ -17,6 +17,7 @@ from samplepower.base.checks import check_probability
 from samplepower.base.distributions import t_critical
 from samplepower.base.errors import listed
 from samplepower.base.frames import as_frame, get_column, read_matrix, rows_of_arrays
+from samplepower.base.hypotheses import drop_redundant, read_hypothesis
 from samplepower.base.results import Fit, Results
 from samplepower.base.types import FloatArray
 
@@ -104,6 +105,14 @@ class RegressionResults(Results[_Fit]):
     @property
     def resid(self) -> pd.Series:
         return self.model._data.endog - self.fittedvalues
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        """Independent constraints; by default that every slope is zero, or the mean if none."""
+        if r_matrix is None:
+            r_matrix = np.eye(len(self.params))
+            if self._fit.constant is not None and len(r_matrix) > 1:
+                r_matrix = np.delete(r_matrix, self._fit.constant, axis=0)
+        return drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
 
     def _design_matrix(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index]:
         if exog is None:

@@ -27,7 +27,10 @@ from samplepower.base.types import FloatArray
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """What a fit found. ``df`` is that of its t and F tests, and may be infinite."""
+    """What a fit found. ``df`` is that of its t and F tests, and may be infinite.
+
+    With clusters or a survey design, ``srs_cov`` is the covariance under simple random sampling.
+    """
 
     names: list[str]
     params: FloatArray
@@ -36,7 +39,33 @@ class Fit:
     cov_type: str
     nobs: int
     n_groups: int | None = None
+    design_facts: dict[str, Any] | None = None
+    srs_cov: FloatArray | None = None
     notes: list[str] = field(default_factory=list)
+
+    def check_testable(self, r: int) -> None:
+        if self.srs_cov is not None and r > self.df:
+            raise ValueError(
+                f"{r} constraints cannot be tested jointly: the clusters give only {self.df:g} "
+                "degrees of freedom."
+            )
+
+    def joint_test(self, difference: FloatArray, cov: FloatArray) -> tuple[float, float]:
+        """The F statistic that ``difference`` is zero, and its denominator df."""
+        r = len(difference)
+        self.check_testable(r)
+        statistic = wald_statistic(difference, cov) / r
+        if self.design_facts is None:
+            return statistic, self.df
+        # Hotelling's adjustment, which keeps the level when the design has few PSUs.
+        return statistic * (self.df - r + 1) / self.df, self.df - r + 1
+
+    def design_effect(self, matrix: FloatArray) -> float:
+        """The mean design effect of the contrasts in ``matrix``; 1 for independent rows."""
+        if self.srs_cov is None:
+            return 1.0
+        ratio = np.linalg.solve(matrix @ self.srs_cov @ matrix.T, matrix @ self.cov @ matrix.T)
+        return float(np.trace(ratio) / len(matrix))
 
 
 _Fit = TypeVar("_Fit", bound=Fit)
@@ -65,6 +94,9 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         The estimates, their standard errors, and the tests that each is zero.
     df_inference : Series
         The degrees of freedom of each estimate's t test and interval.
+    deff : Series
+        The design effect: each variance over that of a simple random sample of as many rows, drawn
+        with replacement. It is 1 without clusters or a design.
     nobs : int
         The number of rows that the fit used.
     dropped : dict
@@ -90,12 +122,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
         fit = self._fit
-        if fit.n_groups is not None and len(matrix) >= fit.n_groups:
-            raise ValueError(
-                f"{len(matrix)} constraints cannot be tested jointly with {fit.n_groups} clusters."
-            )
-        statistic = wald_statistic(matrix @ fit.params - values, matrix @ fit.cov @ matrix.T)
-        return statistic / len(matrix), fit.df
+        return fit.joint_test(matrix @ fit.params - values, matrix @ fit.cov @ matrix.T)
 
     def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
         return np.sqrt(np.maximum(quadratic_forms(matrix, self._fit.cov), 0))
@@ -119,6 +146,13 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     @property
     def pvalues(self) -> pd.Series:
         return self._labelled(f_sf(self.tvalues.to_numpy() ** 2, 1, self.df_inference.to_numpy()))
+
+    @property
+    def deff(self) -> pd.Series:
+        fit = self._fit
+        if fit.srs_cov is None:
+            return self._labelled(np.ones(len(fit.params)))
+        return self._labelled(np.diag(fit.cov)) / self._labelled(np.diag(fit.srs_cov))
 
     @property
     def use_t(self) -> bool:
@@ -173,21 +207,24 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         statistic, df = self._joint_test(matrix, values)
         if self.use_t if use_f is None else use_f:
             return f_result(statistic, len(matrix), df)
-        return chi2_result(statistic * len(matrix), len(matrix))
+        cov = self.cov_params(matrix)
+        return chi2_result(wald_statistic(matrix @ self._fit.params - values, cov), len(matrix))
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, limits = "t" if self.use_t else "z", self.conf_int(alpha)
         table = {
             "coef": self.params,
             "std err": self.bse,
-            letter: self.tvalues.map(lambda value: number(value, 2)),
+            letter: self.tvalues.map(lambda t: f"{t:.2f}" if abs(t) < 1e4 else number(t)),
             "df": self.df_inference.map("{:.1f}".format),
             f"P>|{letter}|": self.pvalues.map("{:.3f}".format),
             f"[{alpha / 2:g}": limits[0],
             f"{1 - alpha / 2:g}]": limits[1],
         }
-        if not self.use_t:
+        if not self.use_t or (self.df_inference == self._fit.df).all():
             del table["df"]
+        if self._fit.design_facts is not None:
+            table["deff"] = self.deff.map(lambda value: number(value, 2))
         return pd.DataFrame(table)
 
     def _summary_facts(self) -> dict[str, object]:
@@ -213,6 +250,10 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         facts["Covariance type"] = self.cov_type
         if self.n_groups is not None:
             facts["No. clusters"] = self.n_groups
+        if self._fit.design_facts is not None:
+            facts |= self._fit.design_facts
+        if self.use_t and (self.df_inference == self._fit.df).all():
+            facts["Degrees of freedom"] = f"{self._fit.df:,.1f}".removesuffix(".0")
         facts["Rows dropped"] = sum(self.dropped.values())
         notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
         notes += self._notes() + self._summary_notes()

@@ -22,14 +22,14 @@ _Grid = list[list[str]]
 
 
 def number(value: object, digits: int = 4) -> str:
-    """Format a cell, showing at least three significant digits."""
+    """Format a cell, showing at least two significant digits."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
     if isinstance(value, int):
         return f"{value:,}"
     if math.isnan(value):
         return "-"
-    if value == 0 or 10 ** (2 - digits) <= abs(value) < 1e4 or math.isinf(value):
+    if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e4 or math.isinf(value):
         return f"{value:.{digits}f}"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.3g}"
 

@@ -38,7 +38,7 @@ class Costs:
         return money(self.outcome * nobs + self.auxiliary * (nobs_total - nobs))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Candidate(Plan):
     """A double sample, or a single sample if ``nobs_total`` equals ``nobs``."""
 

@@ -8,12 +8,12 @@ triangular factors hold all that the data say.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import row_blocks, transposed, triangular_factor
+from samplepower.base.linalg import transposed, triangular_factor
 from samplepower.base.ols import unit_influence
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, Numbers
@@ -37,6 +37,16 @@ class Sample:
     def regressors(self) -> FloatArray:
         """Predictors and auxiliaries side by side, on the measured rows."""
         return np.hstack([self.exog[self.measured], self.auxiliary[self.measured]])
+
+    def weighted(self, factors: FloatArray) -> Sample:
+        """Multiply both phases' weights by ``factors`` (N), and scale each to have mean 1."""
+        first = factors * (1.0 if self.weights is None else self.weights)
+        both = factors[self.measured] * (
+            1.0 if self.subsample_weights is None else self.subsample_weights
+        )
+        if not both.any():
+            raise ValueError("No row with an outcome has weight.")
+        return replace(self, weights=first / first.mean(), subsample_weights=both / both.mean())
 
 
 @stored("double_sampling.moments")
@@ -158,6 +168,19 @@ class Moments:
         return left * self.subsample_inverse + explained * self.total_inverse
 
 
+def second_phase(
+    sample: Sample, moments: Moments, *, leave_out: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """The influence of the measured rows' outcomes on the coefficients (n, k) and gamma (n, q)."""
+    k, factor = moments.k, moments.subsample[:-1, :-1]
+    resid = sample.endog - sample.regressors @ np.linalg.solve(factor, moments.subsample[:-1, -1])
+    values = unit_influence(
+        sample.regressors, factor, sample.subsample_weights, leave_out=leave_out
+    )
+    values *= resid[:, None]
+    return values[:, :k] + values[:, k:] @ moments.auxiliary_params.T, values[:, k:]
+
+
 def influence(sample: Sample, moments: Moments, *, leave_out: bool = False) -> FloatArray:
     """Each row's influence on the coefficients (N, k), with no assumption about the errors.
 
@@ -165,14 +188,7 @@ def influence(sample: Sample, moments: Moments, *, leave_out: bool = False) -> F
     ``leave_out`` the values are the exact changes on deleting each row.
     """
     k, gamma, measured = moments.k, moments.gamma, sample.measured
-    factor = moments.subsample[:-1, :-1]
-    resid = sample.endog - sample.regressors @ np.linalg.solve(factor, moments.subsample[:-1, -1])
-    second = unit_influence(
-        sample.regressors, factor, sample.subsample_weights, leave_out=leave_out
-    )
-    second *= resid[:, None]
-    on_gamma = second[:, k:]
-
+    second, on_gamma = second_phase(sample, moments, leave_out=leave_out)
     explained = sample.auxiliary @ gamma - sample.exog @ (moments.auxiliary_params @ gamma)
     if leave_out:
         # Deleting a measured row moves B and gamma at once.
@@ -181,9 +197,8 @@ def influence(sample: Sample, moments: Moments, *, leave_out: bool = False) -> F
         )
         explained[measured] -= (auxiliary_resid * on_gamma).sum(axis=1)
     values = unit_influence(sample.exog, moments.total[:k, :k], sample.weights, leave_out=leave_out)
-    for rows in row_blocks(len(values)):
-        values[rows] *= explained[rows, None]
-    values[measured] += second[:, :k] + on_gamma @ moments.auxiliary_params.T
+    values *= explained[:, None]
+    values[measured] += second
     return values
 
 

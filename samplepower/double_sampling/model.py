@@ -27,6 +27,8 @@ from samplepower.double_sampling.results import (
     DoubleSamplingResults,
 )
 from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.survey.variance import DesignVariance
+from samplepower.survey.weights import Design, bind, drop_weightless, refuse_cov_options
 
 
 @stored("double_sampling.inputs")
@@ -55,6 +57,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         One or more surrogates on every row, without a constant.
     subsample_prob : array_like, optional
         Each row's probability of having its outcome measured.
+    design : SurveyDesign or ReplicateDesign, optional
+        How the N rows were sampled, if not at random.
 
     Examples
     --------
@@ -70,9 +74,15 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
     """
 
     def __init__(
-        self, endog: Any, exog: Any, auxiliary: Any, *, subsample_prob: PerRow = None
+        self,
+        endog: Any,
+        exog: Any,
+        auxiliary: Any,
+        *,
+        subsample_prob: PerRow = None,
+        design: Design | None = None,
     ) -> None:
-        rows = rows_of_arrays(endog, exog, auxiliary)
+        rows = drop_weightless(rows_of_arrays(endog, exog, auxiliary), design)
         endog, endog_name = read_outcome(endog, rows)
         exog, exog_names = read_matrix("exog", exog, rows, "x")
         auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
@@ -90,6 +100,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 auxiliary_names=auxiliary_names,
                 rows=rows,
                 subsample_prob=_read_probabilities(rows, subsample_prob, endog),
+                design=bind(design, rows),
             )
         )
 
@@ -101,6 +112,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         *,
         auxiliary: str | Sequence[str],
         subsample_prob: PerRow = None,
+        design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> DoubleSamplingOLS:
@@ -116,12 +128,14 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Formula terms such as ``"z1 + np.log(z2)"``, or column names.
         subsample_prob : str, Series or array, optional
             Each row's probability of having its outcome measured.
+        design : SurveyDesign or ReplicateDesign, optional
+            How the N rows were sampled, if not at random.
         subset : str, Series or array, optional
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
         """
-        namespace, rows = caller_namespace(eval_env), Rows.of(data, subset)
+        namespace, rows = caller_namespace(eval_env), drop_weightless(Rows.of(data, subset), design)
         outcome, predictors = read_formula(formula, rows, namespace)
         surrogates = read_terms("auxiliary", auxiliary, rows, namespace)
         if outcome.name in surrogates.factors:
@@ -146,6 +160,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 subsample_prob=_read_probabilities(rows, subsample_prob, endog),
                 formula=formula,
                 spec=spec,
+                design=bind(design, rows),
             )
         )
 
@@ -165,7 +180,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         if data.subsample_prob is not None and np.ptp(data.subsample_prob[measured]) > 0:
             weights = 1 / data.subsample_prob[measured]
             weights /= weights.mean()
-        return Sample(data.endog[measured], data.exog, data.auxiliary, measured, None, weights)
+        sample = Sample(data.endog[measured], data.exog, data.auxiliary, measured, None, weights)
+        return sample if data.design is None else sample.weighted(data.design.weights)
 
     @cached_property
     def _moments(self) -> Moments:
@@ -221,6 +237,9 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             ``{"groups": ...}``, as statsmodels spells it.
         """
         sample, moments = self._sample, self._moments
+        if self._data.design is not None:
+            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+            return DoubleSamplingResults(self, self._fit_design(self._data.design))
         weighted = sample.subsample_weights is not None
         if cov_type is None:
             cov_type = "HC3" if weighted else "nonrobust"
@@ -249,10 +268,42 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             df=df,
             n_groups=n_groups,
             groups=codes,
+            srs_cov=None if codes is None else self._robust_cov("HC1", small, None),
             subsample_cov=self._subsample_ols(moments).cov(cov_type, measured_codes),
             notes=notes,
         )
         return DoubleSamplingResults(self, fit)
+
+    def _fit_design(self, design: DesignVariance) -> DoubleSamplingFit:
+        data, sample, moments = self._data, self._sample, self._moments
+        names, k, measured = data.exog_names + data.auxiliary_names, moments.k, sample.measured
+        ols, notes = self._subsample_ols(moments), self._doubts("HC1")
+        for note in notes:
+            warn(note)
+
+        def refit(weights: FloatArray) -> FloatArray:
+            replicate = Moments.of(sample.weighted(weights / design.weights))
+            check_full_rank(replicate.subsample, names, "the rows with an outcome and weight")
+            return np.append(replicate.params, replicate.subsample_params)
+
+        # The subsample-only fit rides along, so that one set of refits serves both.
+        influence = np.hstack([kernel.influence(sample, moments), np.zeros((len(data.exog), k))])
+        influence[measured, k:] = ols.influence()
+        cov, failures = design.covariance(np.append(moments.params, ols.params), influence, refit)
+        if design.sampled is not None:
+            # A finite-population correction must not shrink the variance of the second phase.
+            given = data.subsample_prob
+            chance = len(measured) / len(data.exog) if given is None else given[measured]
+            second = np.hstack([kernel.second_phase(sample, moments)[0], influence[measured, k:]])
+            cov = cov + sandwich(second * np.sqrt(design.sampled[measured] * (1 - chance))[:, None])
+        return replace(
+            self._plain_fit(SmallSample(moments)),
+            cov=cov[:k, :k],
+            subsample_cov=cov[k:, k:],
+            srs_cov=design.srs_cov(influence[:, :k]),
+            notes=notes + failures,
+            **design.fit_fields(),
+        )
 
     def fit_known_variance(
         self, *, gamma: Any, scale: float, auxiliary_cov: Any
@@ -271,7 +322,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         """
         moments = self._moments
         if self._sample.subsample_weights is not None:
-            raise ValueError("The known-variance test needs equal subsample probabilities.")
+            raise ValueError("The known-variance test needs equal probabilities and no design.")
         gamma, covariance = (
             np.ravel(gamma).astype(float),
             np.atleast_2d(auxiliary_cov).astype(float),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar
@@ -48,6 +49,8 @@ class DoubleSamplingPower(StudyPower):
         The number of surrogate columns.
     test : {"wald", "causeur-husson"}
         The default test of ``DoubleSamplingOLS``, or the paper's Proposition 2.
+    deff : float
+        The design effect, by which clustering or weighting multiplies the variance.
 
     Examples
     --------
@@ -73,8 +76,10 @@ class DoubleSamplingPower(StudyPower):
         k_predictors: int | None = None,
         k_auxiliary: int = 1,
         test: Test = "wald",
+        *,
+        deff: float = 1.0,
     ) -> None:
-        super().__init__()
+        super().__init__(deff)
         check_option("test", test, Test)
         self.df_num = check_count("df_num", df_num)
         k_predictors = df_num if k_predictors is None else k_predictors
@@ -95,7 +100,7 @@ class DoubleSamplingPower(StudyPower):
     def from_results(
         cls, results: DoubleSamplingResults, hypothesis: Any = None, *, test: Test = "wald"
     ) -> DoubleSamplingPower:
-        """Plan from a pilot fit, whose ``rho`` becomes the default.
+        """Plan from a pilot fit, whose ``rho`` becomes the default and whose ``deff`` is kept.
 
         ``hypothesis`` is as in ``f_test``; by default, that every slope is zero. The pilot's own
         estimate of its effect size is kept as ``pilot_effect_size``.
@@ -106,7 +111,9 @@ class DoubleSamplingPower(StudyPower):
             )
         matrix, values = results._hypothesis(hypothesis)
         moments = results._fit.moments
-        planner = cls(len(matrix), moments.k - 1, moments.q, test)
+        planner = cls(
+            len(matrix), moments.k - 1, moments.q, test, deff=results._fit.design_effect(matrix)
+        )
         planner.planned = {"rho": float(np.clip(results.rho, -_HIGHEST_RHO, _HIGHEST_RHO))}
         difference = matrix @ results._fit.params - values
         unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
@@ -131,7 +138,7 @@ class DoubleSamplingPower(StudyPower):
                 "the surrogate, including those that also have the outcome."
             )
         return (
-            check_number("effect_size", effect_size),
+            check_number("effect_size", effect_size) / math.sqrt(self.deff),
             Sizes(nobs, min(nobs_total, nobs * 1e12), self.k_predictors + 1, self.k_auxiliary),
             check_probability("alpha", alpha),
             check_number("rho", rho, above=-1, below=1),
@@ -316,6 +323,7 @@ class DoubleSamplingPower(StudyPower):
             "Cost, surrogate only": costs.auxiliary,
             "Cost, single-sample unit": costs.single,
             "Test": f"{self.test}, {self.df_num} df",
+            **self._deff_fact,
         }
         saving = 0.0 if best is single else 1 - best.cost / rival.cost
         return DoubleSamplingPlan(

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.distributions import f_sf
-from samplepower.base.hypotheses import drop_redundant, read_hypothesis, wald_statistic
+from samplepower.base.hypotheses import wald_statistic
 from samplepower.base.ols import LeastSquares, independent_columns
 from samplepower.base.regression import RegressionFit, RegressionResults
 from samplepower.base.results import f_result
@@ -104,14 +104,6 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
             df = float(self._small.joint_df(matrix / self._contrast_bse(matrix)[:, None]))
         return statistic, df
 
-    def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
-        """Independent constraints; by default that every slope is zero, or the mean if none."""
-        if r_matrix is None:
-            r_matrix = np.eye(len(self.params))
-            if self._fit.constant is not None and len(r_matrix) > 1:
-                r_matrix = np.delete(r_matrix, self._fit.constant, axis=0)
-        return drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
-
     def causeur_husson_test(self, r_matrix: Any = None) -> CauseurHussonTest:
         """The paper's test of ``r_matrix``; by default, that every slope is zero.
 
@@ -156,6 +148,18 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
         if not r:
             raise ValueError("There is no product of a predictor and a surrogate left to test.")
         fit = LeastSquares.of(exog, sample.endog, sample.subsample_weights)
+        if (design := self.model._data.design) is not None:
+            names = [f"column {j}" for j in range(exog.shape[1])]
+            influence = np.zeros((self.nobs_total, r))
+            influence[sample.measured] = fit.influence()[:, base:]
+
+            def refit(weights: FloatArray) -> FloatArray:
+                replicate = sample.weighted(weights / design.weights)
+                return fit.refit(replicate.subsample_weights, names)[base:]
+
+            cov = design.covariance(fit.params[base:], influence, refit)[0]
+            statistic, df = self._fit.joint_test(fit.params[base:], cov)
+            return f_result(statistic, r, df)
         groups = None if self._fit.groups is None else self._fit.groups[sample.measured]
         cov_type: Any = "nonrobust" if self.cov_type == "known" else self.cov_type
         statistic = wald_statistic(fit.params[base:], fit.cov(cov_type, groups)[base:, base:])
@@ -187,7 +191,7 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
     def _summary_notes(self) -> list[str]:
         moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
         if self.nobs == self.nobs_total:
-            return ["The surrogate bought nothing: every row has the outcome, so this is OLS."]
+            return ["The surrogate bought nothing: every row has the outcome already."]
         if ratio >= 0.95:
             return [
                 "The surrogate bought nothing of note: no variance is 5% below that of least "

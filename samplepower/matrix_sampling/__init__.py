@@ -1,0 +1,1 @@
+"""Regression when each respondent answers only some of the questions."""

@@ -1,0 +1,87 @@
+"""How the required sample size varies with coefficients that are not yet known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.checks import check_number
+from samplepower.base.plotting import get_panels
+from samplepower.base.summary import Summary
+
+
+@dataclass(frozen=True, repr=False)
+class Exploration:
+    """One row for each draw of the slopes (the paper's Simulation 1).
+
+    Attributes
+    ----------
+    params, fmi : DataFrame
+        The coefficients, and their fractions of missing information.
+    nobs, nobs_complete : Series
+        The respondents needed with the design, and when everyone is asked everything. They are
+        infinite for a draw that satisfies the null hypothesis.
+    """
+
+    params: pd.DataFrame
+    fmi: pd.DataFrame
+    nobs: pd.Series
+    nobs_complete: pd.Series
+    assumptions: dict[str, object]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The sample sizes and the missing information of every draw."""
+        return pd.concat([self.nobs, self.nobs_complete, self.fmi.add_prefix("fmi ")], axis=1)
+
+    def quantiles(self, q: Sequence[float] = (0, 0.05, 0.5, 0.8, 0.95, 1)) -> pd.DataFrame:
+        """Quantiles (rows) of the columns of ``to_frame``."""
+        table = self.to_frame()
+        values = np.quantile(table, np.ravel(q), axis=0, method="inverted_cdf")
+        return pd.DataFrame(values, np.ravel(q), table.columns)
+
+    def assurance(self, share: float = 0.8) -> int:
+        """The sample size that reaches the power for at least this share of the draws."""
+        nobs = self.quantiles([check_number("share", share, above=0, at_most=1)])["nobs"].iloc[0]
+        if math.isinf(nobs):
+            null = np.isinf(self.nobs).mean()
+            raise ValueError(f"No sample size suffices: {null:.0%} of the draws have no effect.")
+        return math.ceil(nobs)
+
+    def plot(self) -> Any:
+        """Draw the distributions of the sample size and the missing information."""
+        left, right = get_panels(2)
+        both = [sizes[np.isfinite(sizes)] for sizes in (self.nobs, self.nobs_complete)]
+        bins = np.geomspace(both[1].min() * 0.9, both[0].max() * 1.1, 50)
+        for sizes, label in zip(both, ("this design", "ask everything"), strict=True):
+            left.hist(sizes, bins, alpha=0.7, label=label)
+        left.set(xscale="log", xlabel="Respondents needed", ylabel="Draws")
+        left.legend()
+        right.boxplot(self.fmi.to_numpy(), whis=(0, 100))
+        right.set_xticks(range(1, self.fmi.shape[1] + 1), self.fmi.columns, rotation=45, ha="right")
+        right.set(ylabel="Fraction of missing information", ylim=(0, 1))
+        return left.figure
+
+    def summary(self) -> Summary:
+        """The quantiles, as a table to print."""
+        table = self.quantiles().T
+        text = [
+            [f"{x:,.0f}" if j < 2 else f"{x:.3f}" for x in row]
+            for j, row in enumerate(table.to_numpy())
+        ]
+        shown = pd.DataFrame(text, table.index, [f"{q:.0%}" for q in table.columns])
+        return Summary(
+            "Sample Sizes over Drawn Coefficients",
+            self.assumptions,
+            [shown.rename_axis("Quantile")],
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,249 @@
+"""Multiple imputation for a regression: impute, fit each completed data set, and pool."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import stats
+
+from samplepower.base.checks import check_count, check_option
+from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.ols import LeastSquares
+from samplepower.base.sandwich import read_groups
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
+from samplepower.matrix_sampling.chains import Block, Method, Sampler
+from samplepower.matrix_sampling.imputation_results import ImputationFit, MatrixSampledMIResults
+from samplepower.matrix_sampling.inputs import MatrixSampledModel
+from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.results import CovType
+from samplepower.survey.weights import refuse_cov_options
+
+DEFAULT_SWEEPS = 50
+MAX_IMPUTED = 500_000_000
+
+
+@stored("MatrixSampledMI")
+class MatrixSampledMI(MatrixSampledModel):
+    """Regression with values missing anywhere, by multiple imputation and Rubin's rules.
+
+    Each incomplete column is imputed from all the others, the outcome included. Values must be
+    missing at random. The arguments are those of ``MatrixSampledFIML``.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> complete = sp.datasets.big_five.simulate(600, rng=0)
+    >>> data = sp.MatrixDesign.balanced(["x1", "x2", "x3"], per_form=2).apply(complete, rng=0)
+    >>> results = sp.MatrixSampledMI.from_formula("y ~ x1 + x2 + x3", data).fit(rng=0)
+    >>> int(results.completed(0).isna().sum().sum())
+    0
+    """
+
+    _keeps_variables: ClassVar[bool] = True
+
+    def fit(
+        self,
+        *,
+        method: Method = "pmm",
+        n_imputations: int = 50,
+        n_sweeps: int = DEFAULT_SWEEPS,
+        n_donors: int = 5,
+        rng: Seed = None,
+        cov_type: CovType | None = None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> MatrixSampledMIResults:
+        """Impute, fit each completed data set by least squares, and pool.
+
+        Parameters
+        ----------
+        method : {"pmm", "normal"}
+            Predictive mean matching copies an observed value, or a factor's observed level, from a
+            similar row. "normal" draws from the multivariate normal posterior, and treats factors'
+            dummies as continuous, as FIML does.
+        n_imputations : int
+            The number of completed data sets, each from a chain of its own.
+        n_sweeps : int
+            The passes that each chain makes over the incomplete columns. A warning says when they
+            were too few.
+        n_donors : int
+            How many of the nearest rows a match is drawn from.
+        rng : int or Generator, optional
+        cov_type : {"nonrobust", "HC1", "cluster"}, optional
+            The covariance within each completed data set; by default "nonrobust".
+        groups, cov_kwds : optional
+            The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them.
+        """
+        check_option("method", method, Method)
+        m = check_count("n_imputations", n_imputations, at_least=2)
+        n_sweeps, n_donors = check_count("n_sweeps", n_sweeps), check_count("n_donors", n_donors)
+        data, problem, codes = self._data, self._problem, None
+        if data.design is not None:
+            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+        else:
+            check_option("cov_type", cov_type or "nonrobust", CovType)
+            codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
+        missing = int(problem.patterns.sizes @ (~problem.patterns.masks).sum(axis=1))
+        if m * max(missing, n_sweeps * data.exog.shape[1]) > MAX_IMPUTED:
+            raise ValueError(
+                f"{m:,} imputations of {missing:,} missing values over {n_sweeps:,} sweeps would "
+                f"store more than the limit of {MAX_IMPUTED:,} numbers. Use MatrixSampledFIML."
+            )
+        notes = self._sparse_pairs() + self._doubts(method)
+        values = np.column_stack(problem.patterns.columns)
+        sampler = Sampler(
+            values, self._blocks(method), len(self._predictors), method, n_donors, problem.weights
+        )
+        blocks, trace = sampler.run(m, n_sweeps, np.random.default_rng(rng))
+        pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
+        cov, trace = pool.within + pool.added, trace @ self._to_params.T
+        mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
+        if not mixed:
+            notes.append(
+                f"The chains had not mixed after n_sweeps={n_sweeps}, so the estimates still "
+                "depend on their random start. Double n_sweeps, and see plot_trace()."
+            )
+            warn(notes[-1], ConvergenceWarning)
+        fit = ImputationFit(
+            names=data.exog_names,
+            params=pool.params,
+            cov=cov,
+            nobs=len(values),
+            notes=notes + fields.pop("notes"),
+            llf=np.nan,
+            k_free=0,
+            constant=self.data.const_idx,
+            variables=problem.names,
+            masks=problem.patterns.masks,
+            sizes=problem.patterns.sizes,
+            pool=pool,
+            blocks=blocks,
+            trace=trace,
+            method=method,
+            mixed=mixed,
+            **fields,
+        )
+        return MatrixSampledMIResults(self, fit)
+
+    def _doubts(self, method: Method) -> list[str]:
+        problem, doubts = self._problem, []
+        # Solving also raises, with names, if the columns are collinear.
+        if self._plain_solution.maximum.on_boundary and method == "normal":
+            doubts.append(
+                "The normal likelihood peaks at a singular covariance, so the imputations may be "
+                "wild. Use method='pmm', or MatrixSampledFIML with ridge=10."
+            )
+        complete, sources = problem.patterns.complete, self._sources
+        products = [
+            problem.names[j]
+            for j, source in enumerate(sources)
+            if len(source.variables) > 1
+            and not complete[j]
+            and any(other.variables < source.variables for other in sources)
+        ]
+        if products and method == "pmm":
+            doubts.append(
+                f"Matching imputes {listed(products, 3)} apart from the variables that it is made "
+                "of, which can bias its coefficient. Prefer MatrixSampledFIML."
+            )
+        for doubt in doubts:
+            warn(doubt)
+        return doubts
+
+    def _blocks(self, method: Method) -> list[list[int]]:
+        """The incomplete columns, in groups that are imputed as one."""
+        patterns = self._problem.patterns
+        groups: dict[object, list[int]] = {}
+        for j, mask in enumerate(patterns.masks.T):
+            if not mask.all():
+                # Columns made from the same variables share a donor, and so stay consistent.
+                tie = self._sources[j].variables if method == "pmm" else None
+                groups.setdefault((mask.tobytes(), tie), []).append(j)
+        if method == "normal" or self._inputs.spec is not None:
+            return list(groups.values())
+        blocks: list[list[int]] = []
+        for (j,) in groups.values():
+            if blocks and _are_dummies([patterns.columns[i] for i in [*blocks[-1], j]]):
+                blocks[-1].append(j)
+            else:
+                blocks.append([j])
+        return blocks
+
+    def _completed(self, blocks: list[Block], chain: int) -> FloatArray:
+        """The predictors, auxiliaries and outcome of one completed data set."""
+        values = np.array(self._problem.patterns.columns).T
+        for block in blocks:
+            block.fill(values, chain)
+        return values
+
+    def _analyse(
+        self, blocks: list[Block], m: int, cov_type: CovType, codes: IntArray | None
+    ) -> tuple[Pool, dict[str, Any]]:
+        design, problem, convert = self._data.design, self._problem, self._to_params
+        nobs, k = self._data.exog.shape
+        names, weights = ["const", *problem.names[: k - 1]], problem.weights
+        estimates, within, independent, scales, means, covariances = [], [], [], [], [], []
+        notes: dict[str, None] = {}
+        for chain in range(m):
+            values = self._completed(blocks, chain)
+            fit = LeastSquares.of(
+                np.column_stack([np.ones(nobs), values[:, : k - 1]]), values[:, -1], weights
+            )
+            if design is None:
+                within.append(fit.cov(cov_type, codes))
+                independent.append(within[-1] if codes is None else fit.cov("HC1"))
+            else:
+                influence = fit.influence()
+                cov, failures = design.covariance(
+                    fit.params, influence, partial(fit.refit, names=names)
+                )
+                within.append(cov)
+                independent.append(design.srs_cov(influence))
+                notes |= dict.fromkeys(failures)
+            estimates.append(convert @ fit.params)
+            scales.append(fit.scale)
+            means.append(np.average(values, axis=0, weights=weights))
+            covariances.append(np.atleast_2d(np.cov(values, rowvar=False, aweights=weights)))
+        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs - k}
+        if codes is not None:
+            fields |= {"df": int(codes.max()), "n_groups": int(codes.max()) + 1}
+        if design is not None:
+            fields = design.fit_fields()
+        pool = Pool(
+            np.array(estimates), convert @ np.mean(within, axis=0) @ convert.T, fields["df"]
+        )
+        if codes is not None or design is not None:
+            fields["srs_cov"] = convert @ np.mean(independent, axis=0) @ convert.T + pool.added
+        fields |= {"means": np.mean(means, axis=0), "covariance": np.mean(covariances, axis=0)}
+        return pool, {**fields, "scale": float(np.mean(scales)), "notes": list(notes)}
+
+
+def _are_dummies(columns: list[FloatArray]) -> bool:
+    """Whether these columns are one factor's: missing together, and at most one is 1."""
+    block = np.column_stack(columns)
+    block = block[~np.isnan(block).all(axis=1)]
+    return bool(np.isin(block, (0, 1)).all() and block.sum(axis=1).max() == 1)
+
+
+def has_mixed(trace: FloatArray, bse: FloatArray) -> bool:
+    """Whether the chains (sweep, chain, coefficient) have forgotten their start.
+
+    They have not if, over the second half of the sweeps, their mean still drifts or each chain
+    keeps its place among the others, by more than chance and by enough to matter.
+    """
+    n_sweeps, m, k = trace.shape
+    if n_sweeps < 2:
+        return False
+    moving = trace[-1].std(axis=0) > 1e-9 * bse
+    early, late = trace[n_sweeps // 2 - 1][:, moving], trace[-1][:, moving]
+    chance, change = 0.001 / k, late - early
+    noise = stats.t.isf(chance / 2, m - 1) * change.std(axis=0, ddof=1) / np.sqrt(m)
+    drifts = np.abs(change.mean(axis=0)) > np.maximum(noise, 0.05 * bse[moving])
+    if drifts.any() or m < 5:
+        return not drifts.any()
+    memory = (stats.zscore(early) * stats.zscore(late)).mean(axis=0)
+    return not (memory > max(np.tanh(stats.norm.isf(chance) / np.sqrt(m - 3)), 0.3)).any()

@@ -1,0 +1,154 @@
+"""Pooled results of multiple imputation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.checks import check_count
+from samplepower.base.errors import listed
+from samplepower.base.plotting import get_panels
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray
+from samplepower.matrix_sampling.chains import Block
+from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults
+
+
+@stored("matrix_sampling.imputation_fit")
+@dataclass(frozen=True, kw_only=True)
+class ImputationFit(IncompleteFit):
+    pool: Pool
+    blocks: list[Block]
+    trace: FloatArray
+    method: str
+    mixed: bool
+
+
+@stored("MatrixSampledMIResults")
+class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
+    """A fitted ``MatrixSampledMI``. It has no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN.
+
+    ``t_test`` uses Barnard and Rubin's degrees of freedom, and ``f_test`` is the D1 test.
+
+    Attributes
+    ----------
+    fmi : Series
+        The fraction of missing information.
+    mcse : Series
+        The Monte Carlo error of ``params``: how much another seed would move them.
+    estimates : DataFrame
+        The coefficients from each completed data set.
+    within_cov, between_cov : DataFrame
+        The two covariances that Rubin's rules combine.
+    mixed : bool
+        False if the chains showed signs of needing more sweeps.
+    """
+
+    _title: ClassVar[str] = "Multiple Imputation Regression Results"
+
+    def __init__(self, model: Any, fit: ImputationFit) -> None:
+        super().__init__(model, fit)
+        self.n_sweeps, self.n_imputations = fit.trace.shape[:2]
+        self.method, self.mixed = fit.method, fit.mixed
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        return self._fit.pool.contrast_df(matrix)
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        self._fit.check_testable(len(matrix))
+        return self._fit.pool.d1(matrix, values)
+
+    @property
+    def fmi(self) -> pd.Series:
+        return self._labelled(self._fit.pool.fmi)
+
+    @property
+    def mcse(self) -> pd.Series:
+        return self._labelled(np.sqrt(np.diag(self._fit.pool.between) / self.n_imputations))
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return pd.DataFrame(self._fit.pool.estimates.copy(), columns=self._fit.names)
+
+    @property
+    def within_cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._fit.pool.within.copy(), self._fit.names, self._fit.names)
+
+    @property
+    def between_cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._fit.pool.between, self._fit.names, self._fit.names)
+
+    def completed(self, imputation: int) -> pd.DataFrame:
+        """One completed data set, counting from 0, with the model's variables and the kept rows.
+
+        Matching fills every variable with its donor's value. A column that was imputed but does not
+        determine its variables (a product; with ``method="normal"``, also a dummy or a transform)
+        is added under its own name instead.
+        """
+        chain = check_count("imputation", imputation, at_least=0, at_most=self.n_imputations - 1)
+        data, fit, sources = self.model._data, self._fit, self.model._sources
+        values = self.model._completed(fit.blocks, chain)
+        if data.variables is None:
+            return pd.DataFrame(values, data.rows.labels, fit.variables)
+        columns = {name: variable.to_array() for name, variable in data.variables.items()}
+        for block in fit.blocks:
+            for j in block.columns:
+                name, *more = sources[j].variables or [None]
+                single = not more and name in columns
+                if single and block.has_donors:
+                    positions = np.arange(len(values))
+                    positions[block.rows] = block.draws[chain]
+                    columns[name] = data.variables[name].to_array(positions)
+                else:
+                    plain = single and sources[j].is_plain
+                    columns[name if plain else fit.variables[j]] = values[:, j]
+        return pd.DataFrame(columns, data.rows.labels)
+
+    def completed_frames(self) -> list[pd.DataFrame]:
+        """Every completed data set."""
+        return [self.completed(chain) for chain in range(self.n_imputations)]
+
+    def plot_trace(self, params: list[str] | None = None) -> Any:
+        """Plot coefficients against the sweep, by default the first nine, and return the figure.
+
+        Chains that have mixed cross each other freely around a level mean.
+        """
+        names = self._fit.names
+        params = names[:9] if params is None else [params] if isinstance(params, str) else params
+        if not set(params) <= set(names):
+            raise ValueError(f"params must be among {listed(names, 20)}; got {listed(params)}.")
+        sweeps, panels = np.arange(1, self.n_sweeps + 1), get_panels(len(params))
+        for name, ax in zip(params, panels, strict=True):
+            trace = self._fit.trace[..., names.index(name)]
+            ax.plot(sweeps, trace[:, :8], linewidth=0.7, alpha=0.6)
+            ax.plot(sweeps, trace.mean(axis=1), color="black", linewidth=2)
+            ax.set_title(name, fontsize="medium", parse_math=False)
+        figure = panels[0].figure
+        figure.supxlabel("Sweep", fontsize="medium")
+        figure.suptitle(
+            f"Some chains, and the mean of all {self.n_imputations} (black)", fontsize="medium"
+        )
+        return figure
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self._fit = replace(self._fit, blocks=[])
+
+    def _summary_facts(self) -> dict[str, object]:
+        return {
+            **super()._summary_facts(),
+            "Method": self.method,
+            "Imputations": self.n_imputations,
+            "Sweeps": self.n_sweeps,
+            "Chains mixed": "yes" if self.mixed else "NO",
+        }
+
+    def _summary_notes(self) -> list[str]:
+        noise = (
+            f"Monte Carlo error is at most {(self.mcse / self.bse).max():.0%} of a standard error."
+        )
+        return [*super()._summary_notes(), noise]

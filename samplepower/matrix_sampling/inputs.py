@@ -1,0 +1,260 @@
+"""What FIML and multiple imputation share: incomplete data in, and their normal likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from samplepower.base.columns import Variable
+from samplepower.base.errors import counted, warn
+from samplepower.base.formula import caller_namespace, read_formula, read_terms
+from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.model import Inputs, Model
+from samplepower.base.spec import DesignSpec
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.matrix_sampling.kernel import Problem, Solution, check_size
+from samplepower.matrix_sampling.patterns import Patterns
+from samplepower.survey.weights import Design, bind, drop_weightless
+
+_Model = TypeVar("_Model", bound="MatrixSampledModel")
+# A covariance that rests on fewer rows than this earns a warning.
+_FEW_TOGETHER = 5
+
+
+@stored("matrix_sampling.inputs")
+@dataclass(frozen=True, kw_only=True)
+class MatrixInputs(Inputs):
+    """``variables`` holds the formula's raw columns, which imputation fills in on request."""
+
+    auxiliary: FloatArray
+    auxiliary_names: list[str]
+    auxiliary_spec: DesignSpec | None = None
+    outcome_variables: list[str] | None = None
+    outcome_is_plain: bool = True
+    variables: dict[str, Variable] | None = field(default=None, metadata={"per_row": True})
+
+
+@dataclass(frozen=True)
+class Source:
+    """The raw variables behind a column, and whether the column is just that one variable."""
+
+    variables: frozenset[str]
+    is_plain: bool
+
+
+class MatrixSampledModel(Model[MatrixInputs]):
+    """A regression with values missing anywhere."""
+
+    _keeps_variables: ClassVar[bool] = False
+
+    def __init__(
+        self, endog: Any, exog: Any, auxiliary: Any = None, *, design: Design | None = None
+    ) -> None:
+        rows = drop_weightless(rows_of_arrays(endog, exog, auxiliary), design)
+        endog, endog_name = read_outcome(endog, rows)
+        exog, exog_names = read_matrix("exog", exog, rows, "x")
+        extra: tuple[FloatArray, list[str]] = np.empty((len(endog), 0)), []
+        if auxiliary is not None:
+            extra = read_matrix("auxiliary", auxiliary, rows, "z")
+        empty = np.isnan(endog)
+        for name, column in zip(
+            [endog_name, *exog_names, *extra[1]], [endog, *exog.T, *extra[0].T], strict=True
+        ):
+            if np.isnan(column).all():
+                raise ValueError(f"{name!r} is missing in every row.")
+            if np.fmin.reduce(column) < np.fmax.reduce(column):
+                empty &= np.isnan(column)
+        rows, keep = _drop_empty(rows, empty)
+        kept = slice(None) if keep.all() else keep
+        super().__init__(
+            MatrixInputs(
+                endog=endog[kept],
+                exog=exog[kept],
+                auxiliary=extra[0][kept],
+                endog_name=endog_name,
+                exog_names=exog_names,
+                auxiliary_names=extra[1],
+                rows=rows,
+                design=bind(design, rows),
+            )
+        )
+
+    @classmethod
+    def from_formula(
+        cls: type[_Model],
+        formula: str,
+        data: Any,
+        *,
+        auxiliary: str | Sequence[str] | None = None,
+        design: Design | None = None,
+        subset: PerRow = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> _Model:
+        """Build the model from a formula and a frame with missing values.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + x2 + C(g)"``. It needs an intercept.
+        data : DataFrame
+            Only rows in which every variable is missing are dropped.
+        auxiliary : str or list of str, optional
+            Terms or columns that help to predict missing values but stay out of the regression.
+        design : SurveyDesign or ReplicateDesign, optional
+            How the rows were sampled, if not at random.
+        subset : str, Series or array, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+        """
+        namespace = caller_namespace(eval_env)
+        rows = drop_weightless(Rows.of(data, subset), design)
+        outcome, predictors = read_formula(formula, rows, namespace)
+        helpers = None if auxiliary is None else read_terms("auxiliary", auxiliary, rows, namespace)
+        sides = [predictors] if helpers is None else [predictors, helpers]
+        check_size(1 + sum(len(side.terms) - (() in side.terms) for side in sides))
+        empty = np.isnan(outcome.values)
+        for side in sides:
+            empty &= side.all_missing
+        rows, keep = _drop_empty(rows, empty)
+        exog, spec = predictors.build(keep)
+        extra, auxiliary_spec = (exog[:, :1], None) if helpers is None else helpers.build(keep)
+        variables = None
+        if cls._keeps_variables:
+            used = outcome.variables.union(*(side.variables for side in sides))
+            assert rows.frame is not None
+            names = [name for name in rows.frame.columns if name in used]
+            variables = {name: Variable.of(rows.take(name, name)) for name in names}
+        return cls._from_state(
+            MatrixInputs(
+                endog=outcome.values[keep],
+                exog=exog,
+                auxiliary=extra[:, 1:],
+                endog_name=outcome.name,
+                exog_names=spec.column_names,
+                auxiliary_names=auxiliary_spec.column_names[1:] if auxiliary_spec else [],
+                rows=rows,
+                formula=formula,
+                spec=spec,
+                auxiliary_spec=auxiliary_spec,
+                outcome_variables=sorted(outcome.variables),
+                outcome_is_plain=outcome.is_plain,
+                variables=variables,
+                design=bind(design, rows),
+            )
+        )
+
+    @cached_property
+    def _constant(self) -> FloatArray:
+        """The combination of ``exog``'s columns that equals 1."""
+        exog, position = self._data.exog, self.data.const_idx
+        weights = np.zeros(exog.shape[1])
+        if position is not None:
+            weights[position] = 1 / np.fmax.reduce(exog[:, position])
+            return weights
+        # A factor coded without a reference level has the constant among its columns.
+        missing = np.isnan(exog)
+        for j in range(exog.shape[1]):
+            group = np.flatnonzero((missing == missing[:, [j]]).all(axis=0))
+            block = exog[np.ix_(~missing[:, j], group)]
+            solution = np.linalg.lstsq(block, np.ones(len(block)), rcond=None)[0]
+            if np.allclose(block @ solution, 1, rtol=0, atol=1e-10):
+                weights[group] = np.round(solution, 12)
+                return weights
+        raise ValueError(
+            "The regression needs an intercept, because it is derived from means and covariances. "
+            "Remove '0 +' or '- 1' from the formula, or add a constant column to exog."
+        )
+
+    @cached_property
+    def _predictors(self) -> list[int]:
+        """The columns of ``exog`` that, with a constant, span it."""
+        redundant = self.data.const_idx
+        if redundant is None:
+            redundant = int(np.abs(self._constant).argmax())
+        return [j for j in range(len(self._inputs.exog_names)) if j != redundant]
+
+    @property
+    def _to_params(self) -> FloatArray:
+        """The matrix from an intercept and the slopes of ``_predictors`` to ``params``."""
+        return np.column_stack([self._constant, np.eye(len(self._constant))[:, self._predictors]])
+
+    @cached_property
+    def _problem(self) -> Problem:
+        data = self._data
+        columns = [*(data.exog[:, j] for j in self._predictors), *data.auxiliary.T, data.endog]
+        names = [*(data.exog_names[j] for j in self._predictors), *data.auxiliary_names]
+        check_size(len(columns))
+        observed = int((~np.isnan(data.endog)).sum())
+        if observed <= len(columns):
+            raise ValueError(
+                f"Too few rows: {data.endog_name!r} is observed in {counted(observed)}, and this "
+                f"model needs at least {len(columns) + 1}."
+            )
+        weights = None if data.design is None else data.design.unit_weights
+        return Problem.of(
+            Patterns.of(columns), [*names, data.endog_name], len(self._predictors), weights
+        )
+
+    @cached_property
+    def _plain_solution(self) -> Solution:
+        return self._problem.solve()
+
+    @cached_property
+    def _sources(self) -> list[Source]:
+        """Where each of the likelihood's variables comes from."""
+        data = self._inputs
+        exog = _sources(data.spec, data.exog_names)
+        names = ["Intercept", *data.auxiliary_names]
+        outcome = Source(
+            frozenset(data.outcome_variables or [data.endog_name]), data.outcome_is_plain
+        )
+        return [
+            *(exog[j] for j in self._predictors),
+            *_sources(data.auxiliary_spec, names)[1:],
+            outcome,
+        ]
+
+    def _sparse_pairs(self) -> list[str]:
+        """Warn of a covariance that rests on very few rows, and return the warning as a note."""
+        patterns, names = self._problem.patterns, self._problem.names
+        together = (patterns.masks.T * patterns.sizes.astype(float)) @ patterns.masks
+        i, j = divmod(int((together + np.eye(len(names)) / 2).argmin()), len(names))
+        if together[i, j] >= min(_FEW_TOGETHER, patterns.sizes.sum()):
+            return []
+        note = (
+            f"{names[i]!r} and {names[j]!r} are observed together in only "
+            f"{counted(int(together[i, j]))}, too few for the standard errors to be trusted."
+        )
+        warn(note)
+        return [note]
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood of all observed values, outcome and predictors alike.
+
+        It is maximised over everything but the coefficients ``params``. With a design it is the
+        weighted pseudo-likelihood.
+        """
+        solution = self._plain_solution
+        return solution.loglike - solution.loglike_drop(self._to_params, self._check_params(params))
+
+
+def _drop_empty(rows: Rows, empty: BoolArray) -> tuple[Rows, BoolArray]:
+    return rows.drop_each({"with no observed value": empty})
+
+
+def _sources(spec: DesignSpec | None, names: list[str]) -> list[Source]:
+    if spec is None:
+        return [Source(frozenset([name]), True) for name in names]
+    sources = []
+    for term in spec.terms:
+        factors = [spec.factors[code] for code in term.factors]
+        variables = frozenset(name for factor in factors for name in factor.expression.columns)
+        plain = len(factors) == 1 and factors[0].levels is None and factors[0].expression.is_bare
+        sources += [Source(variables, plain)] * (term.stop - term.start)
+    return sources

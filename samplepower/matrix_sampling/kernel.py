@@ -1,0 +1,184 @@
+"""Full-information maximum likelihood for a regression (Kolenikov and Hammer, section 5)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.linalg import check_full_rank, upper_factor
+from samplepower.base.types import FloatArray
+from samplepower.matrix_sampling.coordinates import Coordinates, Regression
+from samplepower.matrix_sampling.likelihood import (
+    Evaluation,
+    Information,
+    evaluate,
+    row_scores,
+    rows_per_chunk,
+)
+from samplepower.matrix_sampling.optimize import (
+    Maximum,
+    Restriction,
+    cholesky,
+    maximize,
+    starting_point,
+)
+from samplepower.matrix_sampling.patterns import Patterns, Reduced
+
+MAXITER = 200
+#: The information matrix grows with the fourth power of this, and then takes 0.4 GB.
+MAX_VARIABLES = 120
+
+
+def check_size(n_variables: int) -> None:
+    if n_variables > MAX_VARIABLES:
+        raise ValueError(
+            f"The model has {n_variables:,} columns, counting the outcome, the auxiliaries and "
+            f"each dummy; the limit is {MAX_VARIABLES}. Combine items into scales, or merge "
+            "categories."
+        )
+
+
+def check_identified(together: FloatArray, names: Sequence[str]) -> None:
+    """Raise if two variables are never observed together, as in the paper's Design 1."""
+    pairs = [
+        f"{names[i]!r} and {names[j]!r}" for i, j in np.argwhere(np.triu(together <= 0, 1)).tolist()
+    ]
+    if pairs:
+        more = f", and {len(pairs) - 4:,} more pairs" if len(pairs) > 4 else ""
+        raise ValueError(
+            f"These variables are never observed together: {'; '.join(pairs[:4])}{more}. Their "
+            "covariance, and so the regression, cannot be estimated. Every pair must share a form."
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Reduced data in working coordinates. The variables are ordered as in ``Coordinates``."""
+
+    patterns: Patterns
+    names: list[str]
+    weights: FloatArray | None
+    coordinates: Coordinates
+    data: Reduced
+
+    @classmethod
+    def of(
+        cls, patterns: Patterns, names: list[str], p: int, weights: FloatArray | None = None
+    ) -> Problem:
+        data = patterns.reduce(weights)
+        check_identified(data.together, names)
+        coordinates = Coordinates.whitening(data, patterns.centre, names, p)
+        return cls(
+            patterns, names, weights, coordinates, coordinates.convert(data, patterns.centre)
+        )
+
+    def with_ridge(self, ridge: float) -> Reduced:
+        """Add pseudo-observations with the observed means and variances, and no correlation."""
+        if not ridge or len(self.names) == 1:
+            return self.data
+        coordinates, d = self.coordinates, len(self.names)
+        spread = np.linalg.norm(coordinates.loadings, axis=0)
+        # They lack the outcome, so they steady the predictors' covariance without pulling the
+        # slopes to zero.
+        mask = np.arange(d) < d - 1
+        rows = linalg.block_diag(1, spread[:, None] * coordinates.inverse * mask)[:-1]
+        return self.data.with_pattern(mask, ridge, rows * np.sqrt(ridge))
+
+    def solve(self, ridge: float = 0.0, maxiter: int = MAXITER) -> Solution:
+        data = self.with_ridge(ridge)
+        maximum = maximize(data, starting_point(data), maxiter)
+        if maximum.on_boundary:
+            self._refuse_collinear(maximum)
+        return Solution(self, data, maximum)
+
+    def _refuse_collinear(self, maximum: Maximum) -> None:
+        """Tell an exact relation in the data from a boundary that more data would cure."""
+        direction = self.coordinates.inverse @ np.linalg.eigh(maximum.point.cov)[1][:, 0]
+        share = np.abs(direction) * np.linalg.norm(self.coordinates.loadings, axis=0)
+        involved = np.flatnonzero(share > 1e-3 * share.max())
+        values = np.column_stack([self.patterns.columns[j] for j in involved.tolist()])
+        values = values[~np.isnan(values).any(axis=1)]
+        if len(values) > 2 * len(involved) + 2:
+            names = [self.names[j] for j in involved.tolist()]
+            factor = upper_factor(np.column_stack([np.ones(len(values)), values - values[0]]))
+            check_full_rank(factor, ["const", *names], f"the rows that have {listed(names)}")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A maximum of the likelihood of ``data``, which is the problem's with any ridge."""
+
+    problem: Problem
+    data: Reduced
+    maximum: Maximum
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression(self.problem.coordinates, self.maximum.point)
+
+    def evaluate(self, information: Information | None) -> Evaluation:
+        return evaluate(self.data, self.maximum.point, information)
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood of the real rows."""
+        data = self.problem.data
+        working = evaluate(data, self.maximum.point).loglike
+        return working - self.problem.coordinates.log_jacobian(data)
+
+    def sensitivity(self, information: Information) -> FloatArray:
+        """How the regression's estimates respond to the score: the inverse information times J'."""
+        # Away from an interior maximum the observed information need not be positive definite.
+        kind = information if self.maximum.converged else "expected"
+        factor = cholesky(self.evaluate(kind).information)
+        if factor is None:
+            raise ValueError(
+                "The information matrix is singular, so the data do not determine the model. Some "
+                "variables are seen together too seldom, or almost determine each other. Try "
+                "ridge=10, or use fewer variables."
+            )
+        return linalg.cho_solve(factor, self.regression.jacobian.T, check_finite=False)
+
+    def influence(self, sensitivity: FloatArray) -> FloatArray:
+        """Each row's influence on the regression's estimates."""
+        problem, patterns = self.problem, self.problem.patterns
+        owner = np.repeat(np.arange(len(patterns.sizes)), patterns.sizes)
+        values = np.empty((len(owner), sensitivity.shape[1]))
+        size = rows_per_chunk(len(problem.names))
+        for start in range(0, len(owner), size):
+            rows, own = patterns.order[start : start + size], owner[start : start + size]
+            working = problem.coordinates.working_rows(patterns.gather(rows), patterns.centre)
+            masks = patterns.masks[own[0] : own[-1] + 1]
+            values[rows] = (
+                row_scores(self.maximum.point, working, masks, own - own[0]) @ sensitivity
+            )
+        return values if problem.weights is None else values * problem.weights[:, None]
+
+    def refit(self, weights: FloatArray, ridge: float) -> FloatArray:
+        """The regression's estimates under other row weights, starting from this solution."""
+        problem = self.problem
+        data = problem.patterns.reduce(weights)
+        check_identified(data.together, problem.names)
+        data = problem.coordinates.convert(data, problem.patterns.centre)
+        found = maximize(replace(problem, data=data).with_ridge(ridge), self.maximum.point, MAXITER)
+        if not found.converged:
+            raise ValueError("The fit reached the boundary or did not converge; ridge=10 may help.")
+        return Regression(problem.coordinates, found.point).estimates
+
+    def loglike_drop(self, matrix: FloatArray, values: FloatArray) -> float:
+        """How far the maximum falls when ``matrix @ coefficients == values`` is imposed."""
+        restriction = Restriction(self.problem.coordinates, matrix, values)
+        start = self.maximum.point if self.maximum.converged else starting_point(self.data)
+        found = maximize(self.data, start, 10 * MAXITER, restriction)
+        if not found.converged:
+            warn(
+                "The fit under the hypothesis reached the boundary or did not converge, so its "
+                "likelihood is unreliable.",
+                ConvergenceWarning,
+            )
+        return self.evaluate(None).loglike - evaluate(self.data, found.point).loglike

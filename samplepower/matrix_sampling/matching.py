@@ -1,0 +1,92 @@
+"""Predictive mean matching: for each recipient, one of the donors with the nearest predictions."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from samplepower.base.types import FloatArray, IntArray
+
+# Predictions of standardised variables that are closer than this differ only by rounding.
+_TIE = 1e-11
+
+
+def _row_wise(table: IntArray | FloatArray, positions: IntArray) -> IntArray:
+    """``table[i, positions[i, j]]``, faster than ``take_along_axis``."""
+    return np.asarray(table.take(positions + table.shape[1] * np.arange(len(table))[:, None]))
+
+
+def _draw_between(
+    low: IntArray,
+    high: IntArray,
+    order: IntArray,
+    weights: FloatArray | None,
+    rng: np.random.Generator,
+) -> IntArray:
+    """A position from ``low`` up to ``high`` in each chain's sorted donors, chosen by weight."""
+    uniform = rng.random(low.shape)
+    if weights is None:
+        return low + (uniform * (high - low)).astype(np.intp)
+    chosen = np.empty_like(low)
+    for i, chain in enumerate(order):
+        running = np.append(0, np.cumsum(weights[chain]))
+        point = running[low[i]] + uniform[i] * (running[high[i]] - running[low[i]])
+        chosen[i] = np.searchsorted(running, point, side="right") - 1
+    return np.clip(chosen, low, high - 1)
+
+
+def _nearest_on_a_line(ordered: FloatArray, wanted: FloatArray, k: int) -> IntArray:
+    """Where the k nearest donors start. They are neighbours, and move on at these midpoints."""
+    midpoints = (ordered[:, :-k] + ordered[:, k:]) / 2
+    first = np.empty(wanted.shape, dtype=np.intp)
+    # A search is several times faster when its keys are in order.
+    for i, order in enumerate(wanted.argsort(axis=1)):
+        first[i, order] = midpoints[i].searchsorted(wanted[i, order])
+    return first
+
+
+def _nearest_in_space(
+    offered: FloatArray,
+    wanted: FloatArray,
+    k: int,
+    weights: FloatArray | None,
+    rng: np.random.Generator,
+) -> IntArray:
+    """One of the k nearest donors for one chain, by Mahalanobis distance between predictions."""
+    values, vectors = np.linalg.eigh(np.cov(offered))
+    whiten = vectors / np.sqrt(np.maximum(values, max(1e-6 * values[-1], _TIE)))
+    near = KDTree(offered.T @ whiten).query(wanted.T @ whiten, k=list(range(1, k + 1)))[1]
+    clocks = rng.exponential(size=near.shape) / (1.0 if weights is None else weights[near])
+    return near[np.arange(len(near)), clocks.argmin(axis=1)]
+
+
+def match(
+    offered: FloatArray,
+    wanted: FloatArray,
+    n_donors: int,
+    weights: FloatArray | None,
+    rng: np.random.Generator,
+) -> IntArray:
+    """Choose donors (chain, recipient), given both sides' predictions (chain, column, row)."""
+    count = offered.shape[2]
+    k = min(n_donors, count)
+    # Irrational weights give different predictions different keys.
+    keys = np.sqrt(np.arange(1, offered.shape[1] + 1)) @ offered
+    order = keys.argsort(axis=1)
+    ordered = _row_wise(keys, order).astype(float, copy=False)
+    if offered.shape[1] == 1:
+        first = _nearest_on_a_line(ordered, wanted[:, 0], k)
+        chosen = _draw_between(first, first + k, order, weights, rng)
+    else:
+        pairs = zip(offered, wanted, strict=True)
+        donors = np.array([_nearest_in_space(*pair, k, weights, rng) for pair in pairs])
+        chosen = _row_wise(order.argsort(axis=1), donors)
+    tied = np.diff(ordered, axis=1) <= _TIE
+    if tied.any():
+        # Each recipient draws afresh among equal donors, or a few of them would serve for all.
+        positions, edge = np.arange(count), np.zeros((len(tied), 1), dtype=bool)
+        low = np.maximum.accumulate(np.where(np.hstack([edge, tied]), 0, positions), axis=1)
+        high = np.where(np.hstack([tied, edge]), count, positions + 1)
+        high = np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
+        chosen = _draw_between(_row_wise(low, chosen), _row_wise(high, chosen), order, weights, rng)
+    return _row_wise(order, chosen)

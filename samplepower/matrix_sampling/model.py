@@ -1,0 +1,204 @@
+"""Full-information maximum likelihood for a regression with missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from samplepower.base.checks import check_count, check_number, check_option
+from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.sandwich import read_groups, sandwich
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray, PerRow
+from samplepower.matrix_sampling.inputs import MatrixSampledModel
+from samplepower.matrix_sampling.kernel import MAXITER, Solution
+from samplepower.matrix_sampling.likelihood import Information
+from samplepower.matrix_sampling.results import CovType, FIMLFit, MatrixSampledFIMLResults
+from samplepower.survey.weights import refuse_cov_options
+
+
+@stored("MatrixSampledFIML")
+class MatrixSampledFIML(MatrixSampledModel):
+    """Regression with values missing anywhere, by full-information maximum likelihood.
+
+    It estimates the means and covariance of all the columns from whatever each row has, as if they
+    were jointly normal, and derives the regression from those. The coefficients are consistent for
+    any distribution when values are missing completely at random, as in a split questionnaire. When
+    missingness depends on observed values, incomplete columns must also be linear in the others.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, which may hold NaN.
+    exog : array_like
+        The predictors, which may hold NaN, and a constant.
+    auxiliary : array_like, optional
+        Variables that inform the fit without entering the regression.
+    design : SurveyDesign or ReplicateDesign, optional
+        How the rows were sampled, if not at random.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> complete = sp.datasets.big_five.simulate(5000, rng=0)
+    >>> forms = sp.MatrixDesign.balanced(["x1", "x2", "x3", "x4", "x5"], per_form=2)
+    >>> data = forms.apply(complete, rng=0)  # no row is complete
+    >>> results = sp.MatrixSampledFIML.from_formula("y ~ x1 + x2 + x3 + x4 + x5", data).fit()
+    >>> results.nobs, bool(0.7 < results.fmi["x1"] < 0.8)
+    (5000, True)
+    """
+
+    def fit(
+        self,
+        *,
+        information: Information = "observed",
+        ridge: float = 0,
+        cov_type: CovType | None = None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        maxiter: int = MAXITER,
+    ) -> MatrixSampledFIMLResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        information : {"observed", "expected"}
+            Expected information is valid only if values are missing completely at random.
+        ridge : float
+            The number of pseudo-observations with uncorrelated predictors to add. About 10 steadies
+            a fit in which each pair of predictors is seen in only a hundred rows.
+        cov_type : {"nonrobust", "HC1", "cluster"}, optional
+            "nonrobust" assumes normality. It is the default unless an incomplete column cannot be
+            normal (a factor, a binary variable, a product or a transform); then "HC1" is.
+        groups : str, Series or array, optional
+            The clusters, for ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as statsmodels spells it.
+        maxiter : int
+            The most Newton steps.
+        """
+        check_option("information", information, Information)
+        ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
+        data, problem = self._data, self._problem
+        notes, codes = self._sparse_pairs(), None
+        if data.design is not None:
+            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+        else:
+            if cov_type is None and (non_normal := self._non_normal()):
+                cov_type = "HC1"
+                notes.append(
+                    f"The standard errors are robust, since {listed(non_normal, 3)} has missing "
+                    "values and cannot be normal."
+                )
+            cov_type = cov_type or "nonrobust"
+            check_option("cov_type", cov_type, CovType)
+            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
+
+        solution = problem.solve(ridge, maxiter)
+        maximum, regression = solution.maximum, solution.regression
+        if not maximum.converged:
+            notes.append(_convergence_note(solution, ridge))
+            warn(notes[-1], ConvergenceWarning)
+        sensitivity = solution.sensitivity(information)
+        convert = linalg.block_diag(self._to_params, np.eye(2))
+        estimates = convert @ regression.estimates
+        naive = convert @ regression.jacobian @ sensitivity @ convert.T
+        nobs, k = data.exog.shape
+        complete = self._to_params @ regression.complete_cov @ self._to_params.T / nobs
+        nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
+        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs_outcome - k}
+        cov = (naive + naive.T) / 2
+        if cov_type != "nonrobust":
+            influence = solution.influence(sensitivity @ convert.T)
+            cov = sandwich(influence) * nobs_outcome / (nobs_outcome - k)
+        if codes is not None:
+            n_groups = len(np.unique(codes[~np.isnan(data.endog)]))
+            if n_groups < 2:
+                raise ValueError("The outcome is observed in only one cluster of groups.")
+            fields |= {"df": n_groups - 1, "n_groups": n_groups, "srs_cov": cov[:k, :k]}
+            cov = sandwich(influence, codes) * (nobs_outcome - 1) / (nobs_outcome - k)
+        if data.design is not None:
+
+            def refit(weights: FloatArray) -> FloatArray:
+                return convert @ solution.refit(weights / weights.mean(), ridge)
+
+            cov, failures = data.design.covariance(estimates, influence, refit)
+            fields = {"srs_cov": data.design.srs_cov(influence[:, :k]), **data.design.fit_fields()}
+            notes += failures
+            if data.design.sampled is not None:
+                # A finite-population correction must not shrink what the missing values add.
+                share = np.average(data.design.sampled, weights=data.design.weights**2)
+                unequal = np.mean(data.design.unit_weights**2)
+                cov[:k, :k] += share * unequal * _positive_part(naive[:k, :k] - complete)
+
+        moments = problem.coordinates.moments(maximum.point)
+        d = len(problem.names)
+        fit = FIMLFit(
+            names=data.exog_names,
+            params=estimates[:k],
+            cov=cov[:k, :k],
+            nobs=nobs,
+            notes=notes,
+            scale=float(estimates[-2]),
+            llf=solution.loglike,
+            k_free=d * (d + 3) // 2,
+            constant=self.data.const_idx,
+            variables=problem.names,
+            masks=problem.patterns.masks,
+            sizes=problem.patterns.sizes,
+            naive_cov=naive[:k, :k],
+            complete_cov=complete,
+            rsquared=float(estimates[-1]),
+            scale_variance=float(cov[-2, -2]),
+            rsquared_variance=float(cov[-1, -1]),
+            means=moments.mean,
+            covariance=moments.cov,
+            information=information,
+            ridge=ridge,
+            converged=maximum.converged,
+            on_boundary=maximum.on_boundary,
+            n_iterations=maximum.n_iterations,
+            **fields,
+        )
+        return MatrixSampledFIMLResults(self, fit)
+
+    def _non_normal(self) -> list[str]:
+        """The incomplete columns that are not normal by construction."""
+        problem, found = self._problem, []
+        complete = problem.patterns.complete
+        for j, source in enumerate(self._sources):
+            if complete[j]:
+                continue
+            # A transformed outcome is usually transformed to make it normal.
+            derived = not source.is_plain and j < len(complete) - 1
+            if derived or _is_binary(problem.patterns.columns[j]):
+                found.append(problem.names[j])
+        return found
+
+
+def _is_binary(column: FloatArray) -> bool:
+    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+    return not ((column > low) & (column < high)).any()
+
+
+def _positive_part(matrix: FloatArray) -> FloatArray:
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
+
+
+def _convergence_note(solution: Solution, ridge: float) -> str:
+    remedy = f"a ridge above {ridge:g}" if ridge else "ridge=10"
+    if solution.maximum.on_boundary:
+        return (
+            "The solution is on the boundary: the estimated covariance is singular, so the "
+            f"coefficients and their standard errors are unreliable. Try {remedy}, which adds "
+            "pseudo-observations with uncorrelated predictors, or use fewer variables."
+        )
+    return (
+        f"The fit did not converge in {solution.maximum.n_iterations} iterations. Raise maxiter, "
+        f"or try {remedy}."
+    )

@@ -1,0 +1,128 @@
+"""One pass over the rows, which reduces them to sufficient statistics for each missing pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.linalg import upper_factor
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+
+_BLOCK = 4096
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Rows that have, pattern by pattern, the same cross-products as the data.
+
+    ``rows`` is (R, 1 + d): a constant, then the variables, zero where missing. Pattern p has the
+    mask ``masks[p]``, the total weight ``counts[p]``, and the rows from ``starts[p]`` up to
+    ``starts[p + 1]``. A large pattern is replaced by its triangular factor. A small one keeps its
+    own rows, which take less room than a matrix of moments would.
+    """
+
+    masks: BoolArray
+    counts: FloatArray
+    starts: IntArray
+    rows: FloatArray
+
+    @cached_property
+    def owner(self) -> IntArray:
+        """The pattern of each row."""
+        return np.repeat(np.arange(len(self.masks)), np.diff(self.starts))
+
+    @property
+    def together(self) -> FloatArray:
+        """The weight of the rows in which each pair of variables is observed."""
+        return (self.masks.T * self.counts) @ self.masks
+
+    def with_pattern(self, mask: BoolArray, count: float, rows: FloatArray) -> Reduced:
+        return Reduced(
+            np.vstack([self.masks, mask]),
+            np.append(self.counts, count),
+            np.append(self.starts, len(self.rows) + len(rows)),
+            np.vstack([self.rows, rows]),
+        )
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The rows of ``columns`` grouped by pattern, the most complete patterns first.
+
+    ``order`` lists the rows pattern by pattern, ``sizes[p]`` of them for the mask ``masks[p]``.
+    """
+
+    columns: Sequence[FloatArray]
+    masks: BoolArray
+    sizes: IntArray
+    order: IntArray
+
+    @classmethod
+    def of(cls, columns: Sequence[FloatArray]) -> Patterns:
+        codes = np.zeros(len(columns[0]), dtype=np.int64)
+        # 24 variables at a time join the codes so far, so any number of variables fits.
+        for start in range(0, len(columns), 24):
+            for column in columns[start : start + 24]:
+                codes <<= 1
+                codes += np.isnan(column)
+            codes = pd.factorize(codes)[0]
+        sizes = np.bincount(codes)
+        examples = np.empty(len(sizes), dtype=np.intp)
+        examples[codes] = np.arange(len(codes))
+        masks = np.column_stack([~np.isnan(column[examples]) for column in columns])
+        ranking = np.lexsort((*~masks.T[::-1], -masks.sum(axis=1)))
+        # NumPy sorts narrow integers by radix, in linear time.
+        ranks = np.argsort(ranking).astype(np.min_scalar_type(len(sizes)))
+        return cls(columns, masks[ranking], sizes[ranking], np.argsort(ranks[codes], kind="stable"))
+
+    @property
+    def complete(self) -> list[bool]:
+        """Whether each variable is observed in every row."""
+        return [bool(mask.all()) for mask in self.masks.T]
+
+    @cached_property
+    def centre(self) -> FloatArray:
+        """An observed value of each variable, to keep large offsets out of the sums."""
+        first_rows = self.order[np.cumsum(self.sizes) - self.sizes][self.masks.argmax(axis=0)]
+        return np.array([column[row] for column, row in zip(self.columns, first_rows, strict=True)])
+
+    def gather(self, rows: IntArray, mask: BoolArray | None = None) -> FloatArray:
+        """A constant and the centred variables on some rows, zero where missing.
+
+        With the ``mask`` that all of these rows share, only the observed variables.
+        """
+        chosen = range(len(self.columns)) if mask is None else np.flatnonzero(mask).tolist()
+        block = np.ones((len(rows), 1 + len(chosen)), order="F")
+        for position, j in enumerate(chosen, start=1):
+            np.subtract(self.columns[j][rows], self.centre[j], out=block[:, position])
+        if mask is None:
+            block[np.isnan(block)] = 0
+        return block
+
+    def reduce(self, weights: FloatArray | None = None) -> Reduced:
+        def weighted(rows: IntArray, mask: BoolArray | None = None) -> FloatArray:
+            block = self.gather(rows, mask)
+            return block if weights is None else block * np.sqrt(weights[rows])[:, None]
+
+        width, firsts = self.masks.sum(axis=1) + 1, np.cumsum(self.sizes) - self.sizes
+        large = self.sizes > np.maximum(2 * width, 16)
+        lengths = np.where(large, width, self.sizes)
+        starts = np.append(0, np.cumsum(lengths))
+        reduced = np.zeros((starts[-1], 1 + len(self.columns)))
+        sources = self.order[np.repeat(~large, self.sizes)]
+        targets = np.flatnonzero(np.repeat(~large, lengths))
+        for start in range(0, len(sources), _BLOCK):
+            reduced[targets[start : start + _BLOCK]] = weighted(sources[start : start + _BLOCK])
+        for p in np.flatnonzero(large):
+            members = self.order[firsts[p] : firsts[p] + self.sizes[p]]
+            factor = upper_factor(weighted(members[:_BLOCK], self.masks[p]))
+            for start in range(_BLOCK, len(members), _BLOCK):
+                block = upper_factor(weighted(members[start : start + _BLOCK], self.masks[p]))
+                factor = upper_factor(np.vstack([factor, block]))
+            reduced[starts[p] : starts[p + 1], np.append(True, self.masks[p])] = factor
+        counts = np.add.reduceat(np.square(reduced[:, 0]), starts[:-1])
+        return Reduced(self.masks, counts, starts, reduced)

@@ -1,0 +1,264 @@
+"""From a user's costs and limits to the search's arrays, and from its answer to a plan."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.checks import check_count, check_number
+from samplepower.base.distributions import linear_test_power, required_shift
+from samplepower.base.errors import listed, warn
+from samplepower.base.planning import affordable, first_reaching, money
+from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
+from samplepower.matrix_sampling.design import (
+    Candidate,
+    MatrixSamplingPlan,
+    Search,
+    candidate_forms,
+)
+from samplepower.matrix_sampling.forms import MatrixDesign
+from samplepower.matrix_sampling.hypotheses import Contrast
+from samplepower.matrix_sampling.kernel import check_identified
+from samplepower.matrix_sampling.planning_values import by_name, observed_columns
+from samplepower.matrix_sampling.population import FRAGILE, SAFE, Population, fragility_note
+
+_FIRST_FLOOR = 20
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The test, and either the ``power`` to reach or the ``budget`` to keep to."""
+
+    df_num: int
+    alpha: float
+    one_sided: bool
+    power: float | None
+    budget: float | None
+
+    @property
+    def alternative(self) -> Alternative:
+        return "larger" if self.one_sided else "two-sided"
+
+
+class Planner:
+    """Finds the plan for one truth, test and set of costs."""
+
+    def __init__(
+        self,
+        design: MatrixDesign,
+        needs: list[frozenset[str]],
+        truth: Population,
+        contrast: Contrast,
+        goal: Goal,
+        cost_respondent: float,
+        cost_item: Any,
+    ) -> None:
+        self.design, self.needs, self.truth, self.contrast, self.goal = (
+            design,
+            needs,
+            truth,
+            contrast,
+            goal,
+        )
+        self.k, names = len(needs) + 1, design.variables
+        self._needed_by_df: dict[int, float] = {}
+        unused = [name for name in names if not any(name in need for need in needs)]
+        if unused:
+            raise ValueError(
+                f"The design asks {listed(unused)}, which is not a predictor. Leave it out, and "
+                "add its cost to cost_respondent."
+            )
+        self.cost_respondent = check_number("cost_respondent", cost_respondent, at_least=0)
+        if not hasattr(cost_item, "keys"):
+            cost_item = dict.fromkeys(names, cost_item)
+        self.item_costs = by_name("cost_item", cost_item, names)
+        if self.item_costs.min() < 0 or self.cost_respondent + self.item_costs.min() == 0:
+            raise ValueError(
+                "No cost may be negative, and a respondent with an item cannot be free."
+            )
+
+    def _costs(self, masks: BoolArray) -> FloatArray:
+        return self.cost_respondent + masks @ self.item_costs
+
+    def _search(self, masks: BoolArray, floor: int) -> Search:
+        observed = observed_columns(masks, self.design.variables, self.needs)
+        check_identified(
+            observed.T.astype(float) @ observed, [", ".join(sorted(n)) for n in self.needs]
+        )
+        return Search(self.truth, self.contrast, observed, self._costs(masks), floor)
+
+    def _power(self, noncentrality: float, nobs: float) -> float:
+        goal = self.goal
+        shift = math.sqrt(noncentrality)
+        return float(
+            linear_test_power(shift, goal.df_num, nobs - self.k, goal.alpha, goal.alternative)
+        )
+
+    def _candidate(self, search: Search, masks: BoolArray, counts: IntArray) -> Candidate:
+        used, nobs = np.flatnonzero(counts), int(counts.sum())
+        used = used[np.argsort(-counts[used], kind="stable")]
+        design = MatrixDesign._from_masks(
+            self.design.variables, masks[used], counts[used], self.design.blocks
+        )
+        power = self._power(search.noncentrality(counts), nobs)
+        return Candidate(
+            nobs=nobs, cost=money(float(search.costs @ counts)), power=power, design=design
+        )
+
+    def _complete(self, power: float | None) -> Candidate:
+        """Ask everyone everything: just enough people for ``power``, or the budget's worth."""
+        masks = np.ones((1, len(self.design.variables)), dtype=bool)
+        search = self._search(masks, 1)
+        unit = search.noncentrality(np.ones(1))
+        if power is not None:
+            nobs = first_reaching(
+                lambda n: self._power(unit * n, n) >= power, self.k + 1, 10**15, round(8 / unit)
+            )
+            if nobs is None:
+                raise ValueError(
+                    f"The effect is too small for any sample to reach power {power:g}."
+                )
+        else:
+            assert self.goal.budget is not None
+            nobs = affordable(self.goal.budget, search.costs[0])
+            if nobs <= self.k:
+                raise ValueError(
+                    f"budget={self.goal.budget:g} buys no study: the regression needs {self.k + 1} "
+                    f"full questionnaires, which cost {search.costs[0] * (self.k + 1):g}."
+                )
+        return self._candidate(search, masks, np.array([nobs]))
+
+    def _forms(self, max_items: int | None, forms: Sequence[Sequence[str]] | None) -> BoolArray:
+        names, blocks = self.design.variables, self.design.blocks
+        most = (
+            len(names)
+            if max_items is None
+            else min(check_count("max_items", max_items), len(names))
+        )
+        if forms is None:
+            units = [
+                [names.index(name) for name in block]
+                for block in blocks.values()
+                if block[0] in names
+            ]
+            units += [[j] for j in range(len(names)) if not any(j in unit for unit in units)]
+            masks = candidate_forms(units, len(names), most)
+        else:
+            given = MatrixDesign(forms, blocks=blocks)
+            if not set(given.variables) <= set(names):
+                raise ValueError(
+                    f"forms may ask only {listed(names, 12)}; got {listed(given.variables, 12)}."
+                )
+            masks = np.array([[name in form for name in names] for form in given.forms])
+        return masks[(masks.sum(axis=1) <= most) & (self._costs(masks) > 0)]
+
+    def _needed(self, nobs: float) -> float:
+        """The noncentrality that reaches the target power."""
+        goal, df = self.goal, max(round(nobs) - self.k, 1)
+        if df not in self._needed_by_df:
+            shift = required_shift(goal.power, goal.df_num, df, goal.alpha, goal.alternative)
+            self._needed_by_df[df] = float(shift**2 * (1 + 1e-9))
+        return self._needed_by_df[df]
+
+    def _fractional(self, search: Search) -> FloatArray:
+        if self.goal.budget is None:
+            return search.cheapest(self._needed)
+        counts = search.smallest()
+        within = search.costs @ counts <= self.goal.budget
+        return search.most_powerful(self.goal.budget, counts) if within else counts
+
+    def _fragility(self, masks: BoolArray, counts: Any) -> float:
+        observed = observed_columns(masks[counts > 0], self.design.variables, self.needs)
+        return self.truth.fragility(observed, counts[counts > 0], self.contrast.on_slopes)
+
+    def _rivals(self, search: Search, masks: BoolArray) -> list[FloatArray]:
+        """Counts that meet the goal with the balanced design, and with the planner's own."""
+        sizes = masks.sum(axis=1)
+        position = {mask.tobytes(): f for f, mask in enumerate(masks)}
+        own = [position.get(mask.tobytes(), -1) for mask in self.design.masks]
+        designs = [(sizes == sizes.max()).astype(float)]
+        if min(own) >= 0:
+            designs.append(np.bincount(own, self.design.shares, len(masks)))
+        rivals = []
+        for counts in designs:
+            if (search.pairs @ counts).min() > 0:
+                if self.goal.budget is not None:
+                    counts = counts * self.goal.budget / (search.costs @ counts)
+                for _ in range(3 * (self.goal.budget is None)):
+                    nobs = max(counts.sum(), 10 * self.k)
+                    counts = counts * self._needed(nobs) / search.noncentrality(counts)
+                rivals.append(counts)
+        return rivals
+
+    def _with_safe_floor(self, search: Search, masks: BoolArray) -> FloatArray:
+        """Raise ``search.floor`` until the optimum can be trusted, and return its counts."""
+
+        def worth(counts: FloatArray) -> float:
+            cost, budget = float(search.costs @ counts), self.goal.budget
+            if budget is None:
+                return -cost
+            return search.noncentrality(counts) * (cost <= budget * (1 + 1e-6))
+
+        rivals = self._rivals(search, masks)
+        while True:
+            counts = self._fractional(search)
+            beaten = [r for r in rivals if worth(r) > worth(counts) + 1e-4 * abs(worth(r))]
+            if beaten:
+                # At a rival's own floor the optimum is at least as good as that rival.
+                search.floor = max(int(min((search.pairs @ r).min() for r in beaten)), 1)
+                return self._fractional(search)
+            fragility = self._fragility(masks, counts)
+            if fragility <= SAFE or worth(counts) == 0:
+                return counts
+            shared = max(float((search.pairs @ counts).min()), search.floor)
+            search.floor = math.ceil(shared * np.clip(fragility / SAFE, 1.15, 3))
+
+    def plan(
+        self,
+        max_items: int | None,
+        min_together: int | None,
+        forms: Sequence[Sequence[str]] | None,
+        assumptions: dict[str, object],
+    ) -> MatrixSamplingPlan:
+        goal, masks = self.goal, self._forms(max_items, forms)
+        complete = self._complete(goal.power)
+        floor = _FIRST_FLOOR if min_together is None else check_count("min_together", min_together)
+        try:
+            search = self._search(masks, floor)
+        except ValueError as error:
+            raise ValueError(f"With max_items={max_items} and these forms: {error}") from None
+        fractional = (
+            self._with_safe_floor(search, masks)
+            if min_together is None
+            else self._fractional(search)
+        )
+        counts = search.whole(fractional, goal.budget, self._needed)
+        options = [complete] * bool(masks.all(axis=1).any())
+        if counts is not None and counts.sum() > self.k:
+            options.append(self._candidate(search, masks, counts))
+        if not options:
+            raise ValueError(
+                f"No design fits the budget: asking each pair of predictors of {search.floor} "
+                f"respondents costs {search.costs @ np.ceil(search.smallest()):g}. Raise the "
+                "budget or max_items, or lower min_together."
+            )
+        best = min(
+            options, key=lambda c: (c.cost, -c.power) if goal.budget is None else (-c.power, c.cost)
+        )
+        fragility = 0.0 if best is complete else self._fragility(masks, counts)
+        caution = fragility_note(fragility, best.nobs) if fragility > FRAGILE else None
+        if caution:
+            warn(caution)
+        rival = complete if goal.budget is None or best is complete else self._complete(best.power)
+        return MatrixSamplingPlan(
+            **vars(best),
+            conventional=complete,
+            saving=1 - best.cost / rival.cost,
+            assumptions=assumptions,
+            min_together=min(search.floor, best.nobs),
+            caution=caution,
+        )
