@@ -23,6 +23,9 @@ Method = Literal["pmm", "normal"]
 _BATCH = 200_000
 # Added to the diagonal, per row, so that a column which is constant among the donors does no harm.
 _JITTER = 1e-10
+# The weight of the prior, in rows. If no row is complete the usual flat prior gives an improper
+# posterior, and the chains drift towards a singular covariance for as long as they run.
+PRIOR_ROWS = 2.0
 
 
 @stored("matrix_sampling.imputed_block")
@@ -51,7 +54,13 @@ class Block:
 class _Step:
     """What stays the same each time that a block is imputed."""
 
-    def __init__(self, start: FloatArray, columns: list[int], weights: FloatArray | None) -> None:
+    def __init__(
+        self,
+        start: FloatArray,
+        columns: list[int],
+        weights: FloatArray | None,
+        prior: FloatArray | None,
+    ) -> None:
         missing = np.isnan(start[columns[0] + 1])
         self.missing, self.observed = np.flatnonzero(missing), np.flatnonzero(~missing)
         self.targets = np.add(columns, 1)
@@ -65,6 +74,10 @@ class _Step:
             count = total**2 / np.square(self.weights).sum()
         self.gram_scale = count / total
         self.df = max(count - len(start) + 1, len(columns))
+        self.extra = _JITTER * start.shape[1] * np.eye(len(start))
+        if prior is not None:
+            self.extra[1:, 1:] += PRIOR_ROWS * prior
+            self.df += PRIOR_ROWS
 
     def draw(
         self, gram: FloatArray, rng: np.random.Generator
@@ -72,8 +85,7 @@ class _Step:
         """Fitted and drawn coefficients (chain, target, column), and a drawn root of the errors."""
         k, b, size = len(self.others), len(self.targets), len(gram)
         order = np.append(self.others, self.targets)
-        ordered = gram[:, order[:, None], order] * self.gram_scale
-        lower = np.linalg.cholesky(ordered + _JITTER * self.known.shape[1] * np.eye(k + b))
+        lower = np.linalg.cholesky((gram * self.gram_scale + self.extra)[:, order[:, None], order])
         inverse = np.linalg.inv(lower[:, :k, :k])
         bartlett = np.tril(rng.standard_normal((size, b, b)), -1)
         bartlett[:, range(b), range(b)] = np.sqrt(rng.chisquare(self.df - np.arange(b), (size, b)))
@@ -96,6 +108,8 @@ class Sampler:
     method: Method
     n_donors: int
     weights: FloatArray | None = None
+    #: The covariance on which the normal model's weak prior is centred.
+    prior_cov: FloatArray | None = None
 
     def run(
         self, n_chains: int, n_sweeps: int, rng: np.random.Generator
@@ -103,7 +117,8 @@ class Sampler:
         """The imputations, and the regression's coefficients (sweep, chain, 1 + p) on the way."""
         centre, spread = np.nanmean(self.values, axis=0), np.nanstd(self.values, axis=0)
         start = np.vstack([np.ones(len(self.values)), ((self.values - centre) / spread).T])
-        steps = [_Step(start, columns, self.weights) for columns in self.blocks]
+        prior = None if self.prior_cov is None else self.prior_cov / np.outer(spread, spread)
+        steps = [_Step(start, columns, self.weights, prior) for columns in self.blocks]
         donor_type = np.min_scalar_type(len(self.values))
         draws = [
             np.empty((n_chains, len(step.missing)), donor_type)

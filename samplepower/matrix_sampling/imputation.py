@@ -22,7 +22,7 @@ from samplepower.matrix_sampling.pooling import Pool
 from samplepower.matrix_sampling.results import CovType
 from samplepower.survey.weights import refuse_cov_options
 
-DEFAULT_SWEEPS = 50
+DEFAULT_SWEEPS = 40
 MAX_IMPUTED = 500_000_000
 
 
@@ -96,7 +96,13 @@ class MatrixSampledMI(MatrixSampledModel):
         notes = self._sparse_pairs() + self._doubts(method)
         values = np.column_stack(problem.patterns.columns)
         sampler = Sampler(
-            values, self._blocks(method), len(self._predictors), method, n_donors, problem.weights
+            values,
+            self._blocks(method),
+            len(self._predictors),
+            method,
+            n_donors,
+            problem.weights,
+            self._prior_cov() if method == "normal" else None,
         )
         blocks, trace = sampler.run(m, n_sweeps, np.random.default_rng(rng))
         pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
@@ -128,6 +134,12 @@ class MatrixSampledMI(MatrixSampledModel):
             **fields,
         )
         return MatrixSampledMIResults(self, fit)
+
+    def _prior_cov(self) -> FloatArray:
+        """The likelihood's own estimate, which makes the prior free of the columns' coding."""
+        solution = self._plain_solution
+        solution = solution if solution.maximum.converged else self._problem.solve(ridge=10)
+        return self._problem.coordinates.moments(solution.maximum.point).cov
 
     def _doubts(self, method: Method) -> list[str]:
         problem, doubts = self._problem, []

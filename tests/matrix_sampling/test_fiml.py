@@ -117,9 +117,7 @@ def test_likelihood_is_the_sum_over_rows(seed, d, share):
     jacobian = (~np.isnan(values)).sum(axis=0) @ np.log(scale)
     assert results.llf == pytest.approx(sum(row_by_row(values / scale, mean, cov)) - jacobian)
     assert results.patterns["n_rows"].sum() == len(values)
-    assert_allclose(
-        results.coverage, ~np.isnan(values).T @ (~np.isnan(values) / len(values))
-    )
+    assert_allclose(results.coverage, ~np.isnan(values).T @ (~np.isnan(values) / len(values)))
 
 
 def test_derivatives_and_em_step():

@@ -1,0 +1,149 @@
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import samplepower as sp
+from tests.cases import BIG_FIVE, SLOPES, TEN_FORMS
+from tests.reporting import show
+
+FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
+
+
+def simulation_2(rng):
+    complete = sp.datasets.big_five.simulate(1000, normal=False, rng=rng)
+    return complete, TEN_FORMS.apply(complete, rng=rng), rng.integers(2**32)
+
+
+def fiml(data, complete=False, **options):
+    return sp.MatrixSampledFIML.from_formula(FORMULA, data[not complete]).fit(**options)
+
+
+def imputed(data, **options):
+    return sp.MatrixSampledMI.from_formula(FORMULA, data[1]).fit(rng=data[2], **options)
+
+
+def tables(estimators):
+    study = sp.simulate(simulation_2, estimators, 1200, truth=SLOPES, rng=0, n_jobs=-1)
+    table = study.summary().dropna(subset="truth")
+    cells = table.apply("{0[mean]:.3f} ({0[sd]:.3f}) {0[coverage]:.1%}".format, axis=1)
+    cells = cells.unstack().loc[list(estimators)]
+    for name, frame in (("warned", study.warnings), ("failed", study.failures)):
+        cells[name] = [int((frame["estimator"] == each).sum()) for each in estimators]
+    show("Matrix sampling: mean (standard deviation) and coverage", cells.reset_index())
+    return table
+
+
+def study_fiml():
+    """The paper's Tables 4 and 5, for the likelihood."""
+    estimators = {"complete data": partial(fiml, complete=True), "FIML": fiml}
+    ridge = tables({**estimators, "FIML, ridge=10": partial(fiml, ridge=10)}).loc["FIML, ridge=10"]
+    show("With ridge=10", ridge[["bias", "rmse", "coverage"]].reset_index())
+    return (
+        (ridge["bias"].abs() <= 0.015)
+        & (ridge["rmse"] <= 0.1)
+        & ridge["coverage"].between(0.93, 0.97)
+    ).all()
+
+
+def study_imputation():
+    """The paper's Tables 4 and 5, for imputation. It takes about half an hour of processor time."""
+    estimators = {
+        f"{method}, {m} imputations": partial(imputed, method=method, n_imputations=m)
+        for method in ("normal", "pmm")
+        for m in (5, 50)
+    }
+    return (tables(estimators)["n_failed"] == 0).all()
+
+
+SWEEPS = [1, 5, 10, 20, 40, 80]
+
+
+def trace(method, data):
+    slopes = imputed(data, method=method, n_imputations=5, n_sweeps=max(SWEEPS))._fit.trace[..., 1]
+    means = {f"mean {s}": slopes[s - 1].mean() for s in SWEEPS}
+    return means | {f"variance {s}": slopes[s - 1].var(ddof=1) for s in SWEEPS}
+
+
+def study_sweeps():
+    """The slope of x1, and its variance between imputations, after each number of sweeps."""
+    estimators = {method: partial(trace, method) for method in ("pmm", "normal")}
+    study = sp.simulate(simulation_2, estimators, 600, rng=1, n_jobs=-1)
+    table, rows = study.summary(), []
+    for method in estimators:
+        for what in ("mean", "variance"):
+            found = table.loc[method].loc[[f"{what} {s}" for s in SWEEPS]]
+            cells = found.apply("{0[mean]:.4f} ({0[mean_mcse]:.4f})".format, axis=1)
+            rows.append({"sweeps": f"{method}: {what}", **dict(zip(SWEEPS, cells, strict=True))})
+    show("Matrix sampling: imputation against the number of sweeps", rows)
+    at_default, later = (table.xs(f"mean {s}", level=1)["mean"] for s in (40, 80))
+    return (abs(at_default - later) < 0.01).all()
+
+
+def study_power():
+    cases = {
+        "all slopes": (None, 0.2),
+        "x1 = 0": ("x1 = 0", 0.3),
+        "x1 = x4": ("x1 = x4", 1),
+        "x2 = 0, x3 = 0": ("x2 = 0, x3 = 0", 1),
+        "rsquared = 0.11": ("rsquared = 0.11", 1),
+        "scale = 1.18": ("scale = 1.18", 1),
+        "R-squared up 0.04": (sp.RSquaredIncrease(0.04), 1),
+        "R-squared up 0.03 through x1": (sp.RSquaredIncrease(0.03, "x1"), 1),
+    }
+    changes = {"x1 = x4": {"x4": 0.18}, "x2 = 0, x3 = 0": {"x2": 0.08, "x3": -0.08}}
+    rows = []
+    for name, (hypothesis, effect) in cases.items():
+        slopes = SLOPES | changes.get(name, {})
+        planner = sp.MatrixSamplingPower(
+            TEN_FORMS, BIG_FIVE, slopes, 1.248602, hypothesis=hypothesis
+        )
+        rates = [
+            planner.simulate_power(e, 5000, n_reps=3000, rng=0, n_jobs=-1) for e in (effect, 0)
+        ]
+        row = {
+            "power": planner.power(effect, 5000),
+            "simulated": rates[0].power,
+            "size": rates[1].power,
+        }
+        rows.append({"hypothesis": name, **row})
+    show("Matrix sampling: power with 5,000 respondents", rows)
+    return all(abs(row["power"] - row["simulated"]) <= 0.03 for row in rows)
+
+
+def study_design_promise():
+    """What a plan for power 0.8 delivers, with the default floor and with a low one."""
+    planner, rows = (
+        partial(
+            sp.MatrixSamplingPower, cov=BIG_FIVE, params=SLOPES, scale=1.248602, hypothesis="x1 = 0"
+        ),
+        [],
+    )
+    for min_together in (None, 20):
+        plan = planner(TEN_FORMS).optimal_design(0.5, max_items=2, min_together=min_together)
+        rate = planner(plan.design).simulate_power(0.5, plan.nobs, n_reps=2000, rng=0, n_jobs=-1)
+        rows.append({"min_together": plan.min_together, "cost": plan.cost, "simulated": rate.power})
+    show("Matrix sampling: the real power of plans for 0.8", rows)
+    return rows[0]["simulated"] > 0.75
+
+
+def interaction(nobs, rng):
+    data = pd.DataFrame(rng.normal(size=(nobs, 3)), columns=["a", "b", "y"])
+    data["y"] += data.a + data.a * data.b
+    return sp.MatrixDesign([["a", "b"], ["a"], ["b"]]).apply(data, rng=rng)
+
+
+def study_interaction():
+    def fit(data, **options):
+        return sp.MatrixSampledFIML.from_formula("y ~ a * b", data).fit(**options)
+
+    rows, estimators = [], {"default": fit, "nonrobust": partial(fit, cov_type="nonrobust")}
+    for nobs in (600, 3000):
+        truth = {"a": 1, "a:b": 1}
+        table = sp.simulate(
+            partial(interaction, nobs), estimators, 2000, truth=truth, rng=0, n_jobs=-1
+        ).summary()
+        coverage = 100 * table["coverage"].dropna()
+        rows.append({"rows": nobs, **{": ".join(key): value for key, value in coverage.items()}})
+    show("Matrix sampling: coverage in % with an incomplete product", rows)
+    return np.min([rows[-1]["default: a"], rows[-1]["default: a:b"]]) >= 93
