@@ -8,6 +8,7 @@ from samplepower.base.errors import (
     SamplePowerWarning,
 )
 from samplepower.base.storage import load
+from samplepower.base.transforms import hinge
 from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
@@ -18,6 +19,18 @@ from samplepower.matrix_sampling.imputation_results import MatrixSampledMIResult
 from samplepower.matrix_sampling.model import MatrixSampledFIML
 from samplepower.matrix_sampling.power import MatrixSamplingPower
 from samplepower.matrix_sampling.results import MatrixSampledFIMLResults
+from samplepower.permutation.cluster_means import predict_cluster_means
+from samplepower.permutation.model import PermutationRegressionEstimator
+from samplepower.permutation.power import PermutationRegressionPower
+from samplepower.permutation.results import PermutationRegressionResults
+from samplepower.power_curves.curve import PowerCurve
+from samplepower.power_curves.power import SurveyPower
+from samplepower.power_curves.sources import combine_sources
+from samplepower.ratio.fieller import fieller
+from samplepower.ratio.kernel import FiellerSet
+from samplepower.ratio.model import RatioOfMeans
+from samplepower.ratio.power import RatioOfMeansPower
+from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.simulation import simulate
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.replicates import ReplicateDesign
@@ -30,6 +43,7 @@ __all__ = [
     "DoubleSamplingPower",
     "DoubleSamplingResults",
     "DroppedRowsWarning",
+    "FiellerSet",
     "InferenceWarning",
     "MatrixDesign",
     "MatrixSampledFIML",
@@ -37,11 +51,23 @@ __all__ = [
     "MatrixSampledMI",
     "MatrixSampledMIResults",
     "MatrixSamplingPower",
+    "PermutationRegressionEstimator",
+    "PermutationRegressionPower",
+    "PermutationRegressionResults",
+    "PowerCurve",
     "RSquaredIncrease",
+    "RatioOfMeans",
+    "RatioOfMeansPower",
+    "RatioOfMeansResults",
     "ReplicateDesign",
     "SamplePowerWarning",
     "SurveyDesign",
+    "SurveyPower",
+    "combine_sources",
     "datasets",
+    "fieller",
+    "hinge",
     "load",
+    "predict_cluster_means",
     "simulate",
 ]

@@ -225,14 +225,14 @@ def rejection_rate(
     n_reps: int,
     rng: Seed,
     n_jobs: int | None,
-    largest_batch: int = 500,
+    batch_size: int | None = None,
 ) -> SimulatedPower:
     """Simulate data sets of ``cells`` numbers each, and count the p-values below ``alpha``."""
     if cells > MAX_CELLS:
         raise ValueError(
             f"One simulated data set would have {cells:,} cells; the limit is {MAX_CELLS:,}."
         )
-    batch_size = min(max(500_000 // cells, 1), largest_batch)
+    batch_size = batch_size or min(max(500_000 // cells, 1), 500)
     batches = run_batches(batch, n_reps, batch_size=batch_size, rng=rng, n_jobs=n_jobs)
     outcomes = [outcome for outcomes in batches.values() for outcome in outcomes]
     failures = Counter(

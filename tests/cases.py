@@ -63,7 +63,45 @@ def _incomplete(model, **options):
 
 
 _IMPUTE = {"n_imputations": 20, "n_sweeps": 12, "rng": 0}
+POPULATION = simulated_frame(2000, seed=1)
+CLUSTERS = sp.SurveyDesign("weight", psu="cluster")
+
+
+def weighted(make):
+    return lambda: make().assign(weight=lambda data: 1 + data["cluster"] % 3)
+
+
+def _mean(design=None, **options):
+    def fit(data, formula="y ~ x + g"):
+        known = {"population": POPULATION, "design": design, **options}
+        return sp.PermutationRegressionEstimator.from_formula(formula, data, **known).fit()
+
+    return fit
+
+
+def _ratio(x, design=None):
+    def fit(data, formula="y ~ x + g"):
+        points = {"numerator": {"x": x, "g": "b"}, "denominator": {"x": 0, "g": "a"}}
+        return sp.RatioOfMeans.from_formula(formula, data, design=design, **points).fit()
+
+    return fit
+
+
+def _double_replicated(data, formula="y ~ x + g"):
+    design = CLUSTERS.to_replicates(data, "jackknife")
+    return sp.DoubleSamplingOLS.from_formula(formula, data, auxiliary="z", design=design).fit()
+
+
 MODELS = [
+    ModelCase("mean", simulated_frame, _mean(), regression=False),
+    ModelCase("domains", simulated_frame, _mean(by="g"), regression=False),
+    ModelCase("mean-design", weighted(simulated_frame), _mean(CLUSTERS), regression=False),
+    ModelCase("ratio", simulated_frame, _ratio(1), regression=False),
+    ModelCase(
+        "ratios-design", weighted(simulated_frame), _ratio([1, 2], CLUSTERS), regression=False
+    ),
+    ModelCase("ratio-regression", simulated_frame, lambda *a: _ratio(1)(*a).regression),
+    ModelCase("double-replicates", weighted(double_sample), _double_replicated),
     ModelCase("fiml", split_sample, _incomplete(sp.MatrixSampledFIML)),
     ModelCase("pmm", split_sample, _incomplete(sp.MatrixSampledMI, **_IMPUTE), random=True),
     ModelCase(
@@ -100,7 +138,27 @@ def _three_traits(hypothesis):
 
 
 _MATRIX = {"effect_size": 0.8, "nobs": 600, "alpha": 0.05}
+_LINE = ("y ~ x", [2, 0.5], 1, {"x": [0, 1, 2, 3, 4]}, {"x": 4}, {"x": 0})
+_SURVEY = {"effect_size": 0.2, "nobs": 300, "alpha": 0.05, "bias": 0, "variance_ratio": 1}
 POWERS = [
+    PowerCase(
+        "permutation",
+        lambda: sp.PermutationRegressionPower(2),
+        {"effect_size": 0.2, "nobs": 60, "alpha": 0.05, "population_size": 400, "rsquared": 0.5},
+        {"population_size": 400, "rsquared": 0.5, "cost_auxiliary": 10},
+    ),
+    PowerCase(
+        "ratio",
+        lambda: sp.RatioOfMeansPower(*_LINE),
+        {"effect_size": 0.4, "nobs": 60, "alpha": 0.05},
+        {"region": {"x": (0, 4)}, "cost": 3},
+    ),
+    PowerCase(
+        "survey",
+        sp.SurveyPower,
+        {**_SURVEY, "deff": 2, "df": 12},
+        {"icc": 0.05, "cost_cluster": 20},
+    ),
     PowerCase("matrix", lambda: _three_traits("x1 = 0"), _MATRIX),
     PowerCase("matrix-joint", lambda: _three_traits(None), _MATRIX, one_sided=False),
     PowerCase("double", sp.DoubleSamplingPower, _DOUBLE, {"rho": 0.8}),

@@ -20,6 +20,12 @@ def test_loads_with_its_source_and_terms(name, shape):
     assert dataset.load_pandas().source == dataset.SOURCE != ""
 
 
+def test_emissions_are_the_papers():
+    data = sp.datasets.emissions.load_pandas().data
+    assert data.shape == (11, 2)
+    assert round(data.corr().iloc[0, 1] ** 2, 3) == 0.644
+
+
 @pytest.mark.parametrize("normal", [True, False])
 def test_big_five_generator_has_the_papers_moments(normal):
     data = sp.datasets.big_five.simulate(200_000, normal=normal, rng=0)

@@ -164,5 +164,16 @@ def test_misspelt_keywords_are_errors(case):
     model = case.fit(case.data()).model
     with pytest.raises(TypeError, match="covtype"):
         model.fit(covtype="HC1")
-    with pytest.raises(TypeError, match="subsett"):
-        type(model).from_formula("y ~ x", case.data(), subsett=None)
+    if case.name != "ratio-regression":  # that model is only built by RatioOfMeans
+        with pytest.raises(TypeError, match="subsett"):
+            type(model).from_formula("y ~ x", case.data(), subsett=None)
+
+
+@every_model
+def test_the_estimates_maximise_loglike(case):
+    results = case.fit(case.data())
+    at = results.model.loglike(results.params)
+    assert at > results.model.loglike(results.params + 3 * results.bse)
+    if not case.random:
+        assert at == pytest.approx(results.llf)
+        assert at > results.model.loglike(results.params - 0.01 * results.bse)

@@ -34,7 +34,9 @@ def test_solve_power_recovers_every_argument(case):
     for name, value in arguments.items():
         solved = planner.solve_power(**{**arguments, name: None}, power=power)
         assert type(solved) is float
-        assert solved == pytest.approx(value, rel=1e-5), name  # flat directions lose digits
+        assert solved == pytest.approx(value, rel=1e-5, abs=1e-9), (
+            name
+        )  # flat directions lose digits
 
 
 @over(POWERS)
@@ -71,23 +73,23 @@ def test_one_sided(case):
 @over([case for case in POWERS if case.design is not None])
 def test_optimal_design(case):
     planner, effect = case.build(), case.arguments["effect_size"]
-    plan = planner.optimal_design(effect, power=0.8, **case.design)
+    plan = planner.optimal_design(effect_size=effect, power=0.8, **case.design)
     assert isinstance(plan.nobs, int)
     assert plan.power >= 0.8
     assert plan.cost <= plan.conventional.cost
     assert plan.saving == pytest.approx(1 - plan.cost / plan.conventional.cost)
     assert f"{plan.nobs:,}" in str(plan.summary())
     assert plan.to_frame()["cost"].iloc[0] == plan.cost
-    within = planner.optimal_design(effect, budget=plan.cost, **case.design)
+    within = planner.optimal_design(effect_size=effect, budget=plan.cost, **case.design)
     assert within.cost <= plan.cost
     assert within.power >= 0.8 - 1e-3  # rounding many forms to whole numbers is not exact
-    short = planner.optimal_design(effect, budget=plan.cost * 0.97, **case.design)
+    short = planner.optimal_design(effect_size=effect, budget=plan.cost * 0.97, **case.design)
     assert short.cost <= plan.cost * 0.97
     assert short.power < 0.8
     with pytest.raises(ValueError, match="not both"):
-        planner.optimal_design(effect, power=0.8, budget=1000, **case.design)
+        planner.optimal_design(effect_size=effect, power=0.8, budget=1000, **case.design)
     with pytest.raises(ValueError, match="budget"):
-        planner.optimal_design(effect, budget=1e-3, **case.design)
+        planner.optimal_design(effect_size=effect, budget=1e-3, **case.design)
 
 
 @over(POWERS)

@@ -1,14 +1,17 @@
-"""Checks of scalar arguments and options."""
+"""Checks of arguments and options."""
 
 from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.errors import listed
+from samplepower.base.types import FloatArray
 
 
 def check_option(name: str, value: object, options: Any) -> None:
@@ -59,3 +62,36 @@ def check_count(name: str, value: Any, *, at_least: int = 1, at_most: int | None
 def check_probability(name: str, value: Any) -> float:
     """Return a level or a power, which lies strictly between 0 and 1."""
     return check_number(name, value, above=0, below=1)
+
+
+def by_name(argument: str, values: Any, names: list[str]) -> FloatArray:
+    """A dict or Series with exactly these keys, as an array in their order."""
+    if not isinstance(values, Mapping | pd.Series):
+        raise TypeError(
+            f"{argument} must be a dict or Series by name; got {type(values).__name__}."
+        )
+    values = dict(values)
+    absent, unknown = [n for n in names if n not in values], [n for n in values if n not in names]
+    if absent or unknown:
+        fault = f"has the unknown name {listed(unknown)}" if unknown else f"lacks {listed(absent)}"
+        raise ValueError(f"{argument} {fault}. It needs one value for each of {listed(names, 12)}.")
+    return np.array([check_number(f"{argument}[{name!r}]", values[name]) for name in names])
+
+
+def by_name_or_order(argument: str, values: Any, names: list[str]) -> FloatArray:
+    """As ``by_name``, but a plain sequence is taken in the order of ``names``."""
+    if not isinstance(values, Mapping | pd.Series):
+        if np.size(values) != len(names):
+            raise ValueError(f"{argument} needs one value for each of {listed(names, 12)}.")
+        values = dict(zip(names, np.ravel(values), strict=True))
+    return by_name(argument, values, names)
+
+
+def check_covariance(name: str, matrix: FloatArray) -> FloatArray:
+    """Return a square matrix, after checking that it is symmetric and positive definite."""
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    if np.isfinite(matrix).all() and spread.all():
+        scaled = matrix / np.outer(spread, spread)
+        if np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-12:
+            return matrix
+    raise ValueError(f"{name} must be symmetric and positive definite, with no missing value.")

@@ -42,12 +42,22 @@ def f_power(noncentrality: Numbers, df_num: Numbers, df_denom: Numbers, alpha: N
     )
 
 
+def t_power_beyond(
+    shift: Numbers, df: Numbers, critical: Numbers, alternative: Alternative
+) -> Numbers:
+    """The chance that t, centred ``shift`` standard errors from its null, passes ``critical``."""
+    df = np.minimum(df, _MAX_DF)
+    if alternative == "two-sided":
+        noncentrality = np.clip(np.square(shift), *_NONCENTRALITY)
+        return np.clip(stats.ncf.sf(np.square(critical), 1, df, noncentrality), 0, 1)
+    shift = np.clip(shift if alternative == "larger" else -shift, -1e5, 1e5)
+    return np.clip(stats.nct.sf(critical, df, shift), 0, 1)
+
+
 def t_power(shift: Numbers, df: Numbers, alpha: Numbers, alternative: Alternative) -> Numbers:
     """The power of a t test whose true effect is ``shift`` standard errors."""
-    if alternative == "two-sided":
-        return f_power(np.square(shift), 1, df, alpha)
-    shift = np.clip(shift if alternative == "larger" else -shift, -1e5, 1e5)
-    return np.clip(stats.nct.sf(t_critical(alpha, df), np.minimum(df, _MAX_DF), shift), 0, 1)
+    critical = t_critical(alpha / 2 if alternative == "two-sided" else alpha, df)
+    return t_power_beyond(shift, df, critical, alternative)
 
 
 def linear_test_power(

@@ -1,4 +1,4 @@
-"""The package's warnings. Bad input raises plain ``ValueError`` or ``TypeError``."""
+"""The package's warnings, and the wording that its messages share."""
 
 from __future__ import annotations
 
@@ -9,6 +9,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+class UnseenLevelError(ValueError):
+    """New rows have ``levels`` of the factor ``code`` that the fitted ones did not."""
+
+    def __init__(self, message: str, code: str = "", levels: Iterable[object] = ()) -> None:
+        super().__init__(message)
+        self.code, self.levels = code, list(levels)
 
 
 class SamplePowerWarning(UserWarning):

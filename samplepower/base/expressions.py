@@ -24,11 +24,13 @@ from samplepower.base.columns import Column, read_column, refuse_numbers_as_text
 from samplepower.base.errors import counted
 from samplepower.base.frames import Rows, get_column
 from samplepower.base.storage import stored
+from samplepower.base.transforms import hinge
 from samplepower.base.types import BoolArray
 
 #: Names that every formula can use.
 FORMULA_NAMES: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "hinge": hinge,
     "np": np,
     "pd": pd,
 }
@@ -85,6 +87,15 @@ class Expression:
     def is_bare(self) -> bool:
         """Whether it only names a column."""
         return _parse(self.code).is_bare
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether it is one column as it stands, or that column wrapped in ``C()``."""
+        call = ast.parse(self.code, mode="eval").body
+        inner = self.code
+        if isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args:
+            inner = ast.unparse(call.args[0])
+        return len(self.columns) == 1 and _parse(inner).is_bare
 
 
 @dataclass(frozen=True)

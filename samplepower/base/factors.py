@@ -16,7 +16,7 @@ from samplepower.base.columns import (
     refuse_near_duplicates,
     refuse_numbers_as_text,
 )
-from samplepower.base.errors import counted, listed
+from samplepower.base.errors import UnseenLevelError, counted, listed
 from samplepower.base.expressions import Evaluated, Expression
 from samplepower.base.types import BoolArray
 
@@ -109,10 +109,8 @@ def as_factor(evaluated: Evaluated, *, known_levels: list[Any] | None = None) ->
     position = {level: j for j, level in enumerate(levels)}
     unseen = [level for level in found if level not in position]
     if unseen:
-        raise ValueError(
-            f"{code!r} has the value {listed(unseen)}, which is not among its levels: "
-            f"{listed(levels)}."
-        )
+        message = f"{code!r} has the value {listed(unseen)}, which is not among its levels"
+        raise UnseenLevelError(f"{message}: {listed(levels)}.", code, unseen)
     codes = np.array([position[level] for level in found], dtype=np.intp)[codes]
     codes = _spread(_spread(codes, ~column.missing, -1), evaluated.observed, -1)
     return Factor(evaluated.expression, codes, codes < 0, list(levels), contrast)

@@ -214,6 +214,13 @@ def read_formula(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> tupl
     return _read_outcome(left[0][0], rows, namespace), Terms.evaluate(right, rows, namespace)
 
 
+def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
+    """Evaluate a formula's predictors, for planning before there is an outcome."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
+    return Terms.evaluate(_parse(formula)[1], rows, namespace)
+
+
 def read_terms(
     name: str, terms: str | Sequence[str], rows: Rows, namespace: Mapping[str, Any]
 ) -> Terms:

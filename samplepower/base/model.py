@@ -45,9 +45,13 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         # statsmodels refuses NaN while it looks for a constant, so that search is done here.
         super().__init__(inputs.endog, inputs.exog, hasconst=False)
         self.data.ynames, self.data.xnames = inputs.endog_name, list(inputs.exog_names)
-        self.formula = inputs.formula
+        self.data.param_names, self.formula = list(self._param_names), inputs.formula
         self.data.const_idx = constant_column(inputs.exog) if len(inputs.endog) else inputs.constant
         self.k_constant = self.data.k_constant = int(self.data.const_idx is not None)
+
+    @property
+    def _param_names(self) -> list[str]:
+        return self._inputs.exog_names
 
     @classmethod
     def _from_state(cls: type[_Model], inputs: Any) -> _Model:
@@ -80,16 +84,18 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         return self._from_state(replace(inputs, rows=rows, **empty))
 
     def _check_params(self, params: Any) -> FloatArray:
-        names = self._inputs.exog_names
+        names = self._param_names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
-        values = np.asarray(params, dtype=float)
+        values = np.array(params, dtype=float, ndmin=1)
         if values.shape != (len(names),):
             raise ValueError(f"params must hold {len(names)} values; got shape {values.shape}.")
         return values
 
     def predict(self, params: Any, exog: Any = None) -> FloatArray:
         """The linear predictor for a design matrix, by default the model's own."""
+        if self._param_names != self._inputs.exog_names:
+            raise TypeError(f"The parameters of {type(self).__name__} do not predict single rows.")
         matrix = self._data.exog if exog is None else np.asarray(exog, dtype=float)
         return matrix @ self._check_params(params)
 

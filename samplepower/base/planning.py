@@ -7,10 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_number
-from samplepower.base.summary import Summary, number
+from samplepower.base.summary import Printable, Summary, number
+from samplepower.base.types import FloatArray, IntArray
 
 
 def check_goal(power: float | None, budget: float | None, default: float) -> float | None:
@@ -33,6 +35,14 @@ def affordable(budget: float, price: float, spent: float = 0.0) -> int:
 def money(cost: float) -> float:
     """A cost without rounding error, so that three units at 0.1 fit a budget of 0.3."""
     return float(f"{cost:.13g}")
+
+
+def apportion(shares: FloatArray, total: int) -> IntArray:
+    """Whole numbers that sum to ``total``, as near to the shares as can be.
+
+    Rounding the running total spreads the remainders evenly along the sequence.
+    """
+    return np.diff(np.floor(np.cumsum(shares) * total + 0.5).astype(int), prepend=0)
 
 
 def first_reaching(reaches: Callable[[int], bool], low: int, high: int, guess: int) -> int | None:
@@ -68,7 +78,7 @@ class Plan:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class OptimalPlan(Plan):
+class OptimalPlan(Printable, Plan):
     """The best design, beside the conventional one that it competes with.
 
     Attributes
@@ -104,9 +114,3 @@ class OptimalPlan(Plan):
         """The planning values, the two designs and the saving."""
         facts = {k: f"{v:,.6g}" if isinstance(v, float) else v for k, v in self.assumptions.items()}
         return Summary(self._title, facts, self._tables(), self._notes())
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

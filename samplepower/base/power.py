@@ -130,15 +130,19 @@ class StudyPower(Power):
         (name,) = unknown
         check_option("alternative", alternative, Alternative)
         self._check_reachable(known, power, alternative)
-        sign = 1.0
-        if name == "effect_size" and alternative != "two-sided":
-            sign = self._orientation * (1 if alternative == "larger" else -1)
+        sign = self._sign(name, known, alternative)
         domain = self._domain(name, {**known, "sign": sign})
 
         def power_at(x: float) -> float:
             return self._power(alternative=alternative, **{**known, name: sign * x})
 
         return sign * solve(power_at, power, name, domain)
+
+    def _sign(self, name: str, known: dict[str, Any], alternative: Alternative) -> float:
+        """The direction in which to look for ``name``; the solver itself only looks upward."""
+        if name != "effect_size" or alternative == "two-sided":
+            return 1.0
+        return self._orientation * (1 if alternative == "larger" else -1)
 
     def _check_reachable(
         self, known: dict[str, Any], power: float | None, alternative: Alternative

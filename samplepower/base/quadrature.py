@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from samplepower.base.distributions import f_critical
 from samplepower.base.types import FloatArray
 
 _BITS = 30
@@ -52,3 +53,15 @@ def chi_at(scores: FloatArray, df: float) -> FloatArray:
     position = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
     cell = position.astype(np.intp)
     return table[cell] + (position - cell) * slopes[cell]
+
+
+def f_nodes(df_num: float, df_denom: float) -> tuple[FloatArray, FloatArray]:
+    """Values of an F distribution and their probabilities, for averaging a smooth function."""
+    scores, weights = _hermite()
+    return f_critical(special.ndtr(-scores), df_num, df_denom), weights
+
+
+@lru_cache(maxsize=1)
+def _hermite() -> tuple[FloatArray, FloatArray]:
+    scores, weights = special.roots_hermitenorm(12)
+    return scores, weights / weights.sum()

@@ -41,6 +41,7 @@ class Fit:
     n_groups: int | None = None
     design_facts: dict[str, Any] | None = None
     srs_cov: FloatArray | None = None
+    replicate_params: FloatArray | None = None
     notes: list[str] = field(default_factory=list)
 
     def check_testable(self, r: int) -> None:
@@ -97,6 +98,8 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     deff : Series
         The design effect: each variance over that of a simple random sample of as many rows, drawn
         with replacement. It is 1 without clusters or a design.
+    replicate_params : DataFrame or None
+        The estimates under each replicate weight of a ``ReplicateDesign``.
     nobs : int
         The number of rows that the fit used.
     dropped : dict
@@ -155,6 +158,11 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         return self._labelled(np.diag(fit.cov)) / self._labelled(np.diag(fit.srs_cov))
 
     @property
+    def replicate_params(self) -> pd.DataFrame | None:
+        values = self._fit.replicate_params
+        return None if values is None else pd.DataFrame(values.copy(), columns=self._fit.names)
+
+    @property
     def use_t(self) -> bool:
         return self._use_t
 
@@ -210,6 +218,16 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         cov = self.cov_params(matrix)
         return chi2_result(wald_statistic(matrix @ self._fit.params - values, cov), len(matrix))
 
+    @property
+    def llf(self) -> float:
+        return self.model.loglike(self.params)
+
+    def _not_a_regression(self, *args: Any, **kwargs: Any) -> Any:
+        """Only for regressions. It would otherwise be inherited, and fail obscurely."""
+        raise TypeError(f"{type(self).__name__} holds no regression coefficients.")
+
+    predict = wald_test_terms = t_test_pairwise = _not_a_regression
+
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, limits = "t" if self.use_t else "z", self.conf_int(alpha)
         table = {
@@ -233,7 +251,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         return [self._coefficient_table(alpha)]
 
-    def _summary_notes(self) -> list[str]:
+    def _summary_notes(self, alpha: float) -> list[str]:
         return []
 
     def _data_notes(self) -> list[str]:
@@ -256,7 +274,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
             facts["Degrees of freedom"] = f"{self._fit.df:,.1f}".removesuffix(".0")
         facts["Rows dropped"] = sum(self.dropped.values())
         notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
-        notes += self._notes() + self._summary_notes()
+        notes += self._notes() + self._summary_notes(alpha)
         return Summary(title or self._title, facts, self._summary_tables(alpha), notes)
 
     def __repr__(self) -> str:

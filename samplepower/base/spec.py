@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,11 @@ import numpy as np
 from samplepower.base.columns import refuse_numbers_as_text
 from samplepower.base.expressions import Expression, reevaluate
 from samplepower.base.factors import Factor, as_factor
-from samplepower.base.frames import as_frame
+from samplepower.base.frames import Rows, as_frame
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+
+_NUMBER = re.compile(r"(?<=[(\[,=<>]) ?-? ?\d+\.?\d*|(?<=- )\d+\.?\d*")
 
 
 @stored("factor_spec")
@@ -56,6 +59,27 @@ class DesignSpec:
         names = (name for spec in self.factors.values() for name in spec.expression.columns)
         return list(dict.fromkeys(names))
 
+    @property
+    def numeric_variables(self) -> list[str]:
+        """The variables that may take any value, because no factor has a level for each."""
+        factors = self.factors.values()
+        discrete = {
+            f.expression.columns[0] for f in factors if f.levels and f.expression.is_variable
+        }
+        return [name for name in self.variables if name not in discrete]
+
+    def constants(self, variable: str) -> list[float]:
+        """The numbers in the expressions that use ``variable``, such as the knots of a spline."""
+        found: list[Any] = []
+        for expression in (
+            f.expression for f in self.factors.values() if variable in f.expression.columns
+        ):
+            found += [float(x.replace(" ", "")) for x in _NUMBER.findall(expression.code)]
+            found += list(expression.names.values())
+            found += [state.get("_all_knots") for state in expression.states]
+        arrays = [np.ravel(x) for x in found]
+        return sorted({float(x) for array in arrays if array.dtype.kind in "if" for x in array})
+
     def fill(self, factors: Mapping[str, Factor], n_rows: int) -> FloatArray:
         """Build the matrix. A term is NaN in all its columns where a factor of it is missing."""
         matrix = np.empty((n_rows, len(self.column_names)), order="F")
@@ -76,6 +100,34 @@ class DesignSpec:
                 if factors[code].levels is not None or len(term.factors) > 1:
                     matrix[factors[code].missing, term.start : term.stop] = np.nan
         return matrix
+
+    def check_transferable(self, rows: Rows, matrix: FloatArray) -> None:
+        """Raise if a row's columns depend on the other rows, as those of ``I(x - x.mean())`` do.
+
+        Such a term would silently mean something else on new rows. ``matrix`` is the one that was
+        built from ``rows``.
+        """
+        if all(factor.expression.is_bare for factor in self.factors.values()):
+            return
+        if rows.frame is None or not set(self.variables) <= set(rows.frame.columns):
+            return
+        last = len(matrix) - 1
+        for some in (
+            [0, last // 3],
+            [last // 2, last],
+            [last // 4],
+            [last // 5, last // 7, 2 * last // 3],
+        ):
+            again = self.transform(rows.frame.iloc[rows.kept[some]])
+            tolerance = 1e-9 * np.nan_to_num(np.abs(matrix[some]).max(axis=0)) + 1e-12
+            same = (np.abs(again - matrix[some]) <= tolerance) | np.isnan(matrix[some])
+            if not same.all():
+                raise ValueError(
+                    f"{self.column_names[int(same.all(axis=0).argmin())]!r} depends on all the "
+                    "rows that it is computed from, so it would mean something else on new ones. "
+                    "Write its constants out, or use center() or standardize(), which remember "
+                    "theirs."
+                )
 
     def transform(self, data: Any) -> FloatArray:
         """Build the matrix for new rows, with the levels and transforms that the fit learnt."""

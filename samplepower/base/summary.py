@@ -116,3 +116,16 @@ class Summary(statsmodels_summary.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class Printable:
+    """Shows its ``summary()`` when it is printed, or displayed in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.checks import check_number, check_option
+from samplepower.base.checks import check_covariance, check_number, check_option
 from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
 from samplepower.base.formula import Terms, caller_namespace, read_formula, read_terms
 from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
@@ -289,7 +289,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         # The subsample-only fit rides along, so that one set of refits serves both.
         influence = np.hstack([kernel.influence(sample, moments), np.zeros((len(data.exog), k))])
         influence[measured, k:] = ols.influence()
-        cov, failures = design.covariance(np.append(moments.params, ols.params), influence, refit)
+        found = design.covariance(np.append(moments.params, ols.params), influence, refit)
+        cov = found.cov
         if design.sampled is not None:
             # A finite-population correction must not shrink the variance of the second phase.
             given = data.subsample_prob
@@ -300,9 +301,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             self._plain_fit(SmallSample(moments)),
             cov=cov[:k, :k],
             subsample_cov=cov[k:, k:],
-            srs_cov=design.srs_cov(influence[:, :k]),
-            notes=notes + failures,
-            **design.fit_fields(),
+            notes=notes + found.notes,
+            **design.fit_fields(influence, found, k),
         )
 
     def fit_known_variance(
@@ -332,8 +332,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 f"With {counted(moments.q, 'surrogate')}, gamma needs that many values and "
                 f"auxiliary_cov as many rows and columns; got {gamma.shape}, {covariance.shape}."
             )
-        if not (np.allclose(covariance, covariance.T) and np.linalg.eigvalsh(covariance)[0] > 0):
-            raise ValueError("auxiliary_cov must be symmetric and positive definite.")
+        check_covariance("auxiliary_cov", covariance)
         explained = check_number("gamma' auxiliary_cov gamma", gamma @ covariance @ gamma)
         if check_number("scale", scale) <= explained:
             raise ValueError(

@@ -157,7 +157,7 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
                 replicate = sample.weighted(weights / design.weights)
                 return fit.refit(replicate.subsample_weights, names)[base:]
 
-            cov = design.covariance(fit.params[base:], influence, refit)[0]
+            cov = design.covariance(fit.params[base:], influence, refit).cov
             statistic, df = self._fit.joint_test(fit.params[base:], cov)
             return f_result(statistic, r, df)
         groups = None if self._fit.groups is None else self._fit.groups[sample.measured]
@@ -188,7 +188,7 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
         gamma = self.gamma.to_frame("gamma").rename_axis("Surrogate")
         return [self._coefficient_table(alpha), pd.DataFrame(gain), gamma]
 
-    def _summary_notes(self) -> list[str]:
+    def _summary_notes(self, alpha: float) -> list[str]:
         moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
         if self.nobs == self.nobs_total:
             return ["The surrogate bought nothing: every row has the outcome already."]

@@ -12,11 +12,11 @@ import pandas as pd
 
 from samplepower.base.checks import check_number
 from samplepower.base.plotting import get_panels
-from samplepower.base.summary import Summary
+from samplepower.base.summary import Printable, Summary
 
 
 @dataclass(frozen=True, repr=False)
-class Exploration:
+class Exploration(Printable):
     """One row for each draw of the slopes (the paper's Simulation 1).
 
     Attributes
@@ -79,9 +79,3 @@ class Exploration:
             self.assumptions,
             [shown.rename_axis("Quantile")],
         )
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -14,7 +14,8 @@ from samplepower.base.checks import check_count
 from samplepower.base.columns import read_column
 from samplepower.base.errors import listed
 from samplepower.base.frames import as_frame, get_column
-from samplepower.base.summary import Summary
+from samplepower.base.planning import apportion
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
 from samplepower.matrix_sampling.kernel import check_identified
 
@@ -39,7 +40,7 @@ def refuse_too_many_forms(count: int, remedy: str) -> None:
         raise ValueError(f"That makes {count:,} forms; the limit is {MAX_FORMS:,}. {remedy}")
 
 
-class MatrixDesign:
+class MatrixDesign(Printable):
     """Which predictors each form of a questionnaire asks. The outcome is on every form.
 
     Parameters
@@ -176,10 +177,7 @@ class MatrixDesign:
 
     def counts(self, nobs: int) -> IntArray:
         """Whole numbers of respondents for each form, as near to the shares as can be."""
-        exact = self.shares * check_count("nobs", nobs)
-        counts = np.floor(exact + 1e-9).astype(int)
-        counts[np.argsort(counts - exact, kind="stable")[: int(nobs) - counts.sum()]] += 1
-        return counts
+        return apportion(self.shares, check_count("nobs", nobs))
 
     def apply(self, frame: Any, *, rng: Seed = None) -> pd.DataFrame:
         """Give each row a form at random, and return a copy without the answers that it skips."""
@@ -224,9 +222,3 @@ class MatrixDesign:
         except ValueError as error:
             notes.append(str(error))
         return Summary("Matrix Sampling Design", facts, [self._table()], notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -200,6 +200,9 @@ class MatrixSampledMI(MatrixSampledModel):
         names, weights = ["const", *problem.names[: k - 1]], problem.weights
         estimates, within, independent, scales, means, covariances = [], [], [], [], [], []
         notes: dict[str, None] = {}
+        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs - k}
+        if codes is not None:
+            fields |= {"df": int(codes.max()), "n_groups": int(codes.max()) + 1}
         for chain in range(m):
             values = self._completed(blocks, chain)
             fit = LeastSquares.of(
@@ -210,21 +213,16 @@ class MatrixSampledMI(MatrixSampledModel):
                 independent.append(within[-1] if codes is None else fit.cov("HC1"))
             else:
                 influence = fit.influence()
-                cov, failures = design.covariance(
-                    fit.params, influence, partial(fit.refit, names=names)
-                )
-                within.append(cov)
-                independent.append(design.srs_cov(influence))
-                notes |= dict.fromkeys(failures)
+                found = design.covariance(fit.params, influence, partial(fit.refit, names=names))
+                # One imputation's replicates would leave out the variance between imputations.
+                fields = design.fit_fields(influence, found, k) | {"replicate_params": None}
+                within.append(found.cov)
+                independent.append(fields["srs_cov"])
+                notes |= dict.fromkeys(found.notes)
             estimates.append(convert @ fit.params)
             scales.append(fit.scale)
             means.append(np.average(values, axis=0, weights=weights))
             covariances.append(np.atleast_2d(np.cov(values, rowvar=False, aweights=weights)))
-        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs - k}
-        if codes is not None:
-            fields |= {"df": int(codes.max()), "n_groups": int(codes.max()) + 1}
-        if design is not None:
-            fields = design.fit_fields()
         pool = Pool(
             np.array(estimates), convert @ np.mean(within, axis=0) @ convert.T, fields["df"]
         )

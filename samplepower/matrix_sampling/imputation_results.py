@@ -147,8 +147,8 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
             "Chains mixed": "yes" if self.mixed else "NO",
         }
 
-    def _summary_notes(self) -> list[str]:
+    def _summary_notes(self, alpha: float) -> list[str]:
         noise = (
             f"Monte Carlo error is at most {(self.mcse / self.bse).max():.0%} of a standard error."
         )
-        return [*super()._summary_notes(), noise]
+        return [*super()._summary_notes(alpha), noise]

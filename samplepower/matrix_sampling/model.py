@@ -125,9 +125,9 @@ class MatrixSampledFIML(MatrixSampledModel):
             def refit(weights: FloatArray) -> FloatArray:
                 return convert @ solution.refit(weights / weights.mean(), ridge)
 
-            cov, failures = data.design.covariance(estimates, influence, refit)
-            fields = {"srs_cov": data.design.srs_cov(influence[:, :k]), **data.design.fit_fields()}
-            notes += failures
+            found = data.design.covariance(estimates, influence, refit)
+            cov, fields = found.cov, data.design.fit_fields(influence, found, k)
+            notes += found.notes
             if data.design.sampled is not None:
                 # A finite-population correction must not shrink what the missing values add.
                 share = np.average(data.design.sampled, weights=data.design.weights**2)

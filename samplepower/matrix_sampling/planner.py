@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.checks import check_count, check_number
+from samplepower.base.checks import by_name, check_count, check_number
 from samplepower.base.distributions import linear_test_power, required_shift
 from samplepower.base.errors import listed, warn
 from samplepower.base.planning import affordable, first_reaching, money
@@ -23,7 +23,7 @@ from samplepower.matrix_sampling.design import (
 from samplepower.matrix_sampling.forms import MatrixDesign
 from samplepower.matrix_sampling.hypotheses import Contrast
 from samplepower.matrix_sampling.kernel import check_identified
-from samplepower.matrix_sampling.planning_values import by_name, observed_columns
+from samplepower.matrix_sampling.planning_values import observed_columns
 from samplepower.matrix_sampling.population import FRAGILE, SAFE, Population, fragility_note
 
 _FIRST_FLOOR = 20

@@ -8,28 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import check_number
+from samplepower.base.checks import by_name, check_covariance, check_number
 from samplepower.base.errors import listed
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.types import BoolArray
 from samplepower.matrix_sampling.forms import MatrixDesign
 from samplepower.matrix_sampling.kernel import check_size
 from samplepower.matrix_sampling.population import Population
 
 INTERCEPT = "Intercept"
-
-
-def by_name(argument: str, values: Any, names: list[str]) -> FloatArray:
-    """A dict or Series with exactly these keys, as an array in their order."""
-    if not isinstance(values, Mapping | pd.Series):
-        raise TypeError(
-            f"{argument} must be a dict or Series by name; got {type(values).__name__}."
-        )
-    values = dict(values)
-    absent, unknown = [n for n in names if n not in values], [n for n in values if n not in names]
-    if absent or unknown:
-        fault = f"has the unknown name {listed(unknown)}" if unknown else f"lacks {listed(absent)}"
-        raise ValueError(f"{argument} {fault}. It needs one value for each of {listed(names, 12)}.")
-    return np.array([check_number(f"{argument}[{name!r}]", values[name]) for name in names])
 
 
 def read_population(
@@ -44,14 +30,7 @@ def read_population(
     if not cov.columns.is_unique or sorted(cov.index, key=str) != sorted(names, key=str):
         raise ValueError("cov must have the same names, each once, on its rows and its columns.")
     check_size(len(names) + 1)
-    matrix = cov.loc[names].to_numpy(dtype=float, copy=True)
-    spread = np.sqrt(np.abs(np.diag(matrix)))
-    valid = np.isfinite(matrix).all() and spread.all()
-    if valid:
-        scaled = matrix / np.outer(spread, spread)
-        valid = np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 1e-10
-    if not valid:
-        raise ValueError("cov must be symmetric and positive definite, with no missing value.")
+    matrix = check_covariance("cov", cov.loc[names].to_numpy(dtype=float, copy=True))
     if isinstance(params, Mapping | pd.Series):
         params = {INTERCEPT: 0.0, **dict(params)}
     coefficients = by_name("params", params, [INTERCEPT, *names])

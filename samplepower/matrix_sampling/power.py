@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import check_count, check_number, check_probability
+from samplepower.base.checks import by_name_or_order, check_count, check_number, check_probability
 from samplepower.base.distributions import linear_test_power, required_shift
 from samplepower.base.errors import warn
 from samplepower.base.hypotheses import wald_statistic
@@ -29,7 +29,6 @@ from samplepower.matrix_sampling.model import MatrixSampledFIML
 from samplepower.matrix_sampling.planner import Goal, Planner
 from samplepower.matrix_sampling.planning_values import (
     INTERCEPT,
-    by_name,
     observed_columns,
     pilot_design,
     read_population,
@@ -281,11 +280,11 @@ class MatrixSamplingPower(StudyPower):
                 if draw
                 else generator.standard_normal(k - 1) / np.sqrt(np.diag(planned.cov))
             )
-            if not isinstance(slopes, Mapping | pd.Series):
-                slopes = dict(zip(self._names[1:], slopes, strict=True))
             drawn = replace(
                 planned,
-                params=np.append(planned.params[0], by_name("draw", slopes, self._names[1:])),
+                params=np.append(
+                    planned.params[0], by_name_or_order("draw", slopes, self._names[1:])
+                ),
             )
             drawn = drawn if rsquared is None else hypotheses.with_rsquared(drawn, rsquared)
             test = hypotheses.read(self.hypothesis, self._names, drawn)
@@ -416,7 +415,7 @@ class MatrixSamplingPower(StudyPower):
             n_reps=n_reps,
             rng=rng,
             n_jobs=n_jobs,
-            largest_batch=20,
+            batch_size=20,
         )
 
 

@@ -103,7 +103,7 @@ class IncompleteResults(RegressionResults[_Fit]):
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         return super()._coefficient_table(alpha).assign(fmi=self.fmi.map("{:.2f}".format))
 
-    def _summary_notes(self) -> list[str]:
+    def _summary_notes(self, alpha: float) -> list[str]:
         return ["fmi is the fraction of a coefficient's information that is missing."]
 
 

@@ -18,6 +18,15 @@ from samplepower.base.types import BoolArray, FloatArray, IntArray
 Refit = Callable[[FloatArray], FloatArray]
 
 
+@dataclass(frozen=True)
+class DesignCov:
+    """A design-based covariance, notes on how it was obtained, and any replicate estimates."""
+
+    cov: FloatArray
+    notes: list[str]
+    replicates: FloatArray | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class DesignVariance:
     """``weights`` and ``sampled``, the share of its stratum's PSUs in the sample, are per row."""
@@ -33,10 +42,8 @@ class DesignVariance:
         """The weights scaled to have mean 1."""
         return self.weights / self.weights.mean()
 
-    def covariance(
-        self, estimates: FloatArray, influence: FloatArray, refit: Refit
-    ) -> tuple[FloatArray, list[str]]:
-        """The design-based covariance of ``estimates``, and notes on how it was obtained."""
+    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
+        """The design-based covariance of ``estimates``."""
         raise NotImplementedError
 
     def srs_cov(self, influence: FloatArray) -> FloatArray:
@@ -46,9 +53,15 @@ class DesignVariance:
             sandwich(influence / np.sqrt(self.unit_weights)[:, None]) * n_rows / max(n_rows - 1, 1)
         )
 
-    def fit_fields(self) -> dict[str, Any]:
-        """The fields of a ``Fit`` that the design decides."""
-        return {"df": float(self.df), "cov_type": self.method, "design_facts": self.facts}
+    def fit_fields(self, influence: FloatArray, found: DesignCov, k: int) -> dict[str, Any]:
+        """The fields of a ``Fit`` that the design decides, for the first ``k`` estimates."""
+        return {
+            "df": float(self.df),
+            "cov_type": self.method,
+            "design_facts": self.facts,
+            "srs_cov": self.srs_cov(influence[:, :k]),
+            "replicate_params": None if found.replicates is None else found.replicates[:, :k],
+        }
 
 
 @stored("survey.linearized")
@@ -65,15 +78,12 @@ class Linearized(DesignVariance):
     factor: FloatArray
     lonely: BoolArray
 
-    def covariance(
-        self, estimates: FloatArray, influence: FloatArray, refit: Refit
-    ) -> tuple[FloatArray, list[str]]:
+    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
         totals = group_totals(influence, self.psu, len(self.stratum))
         centres = group_totals(totals, self.stratum) / np.bincount(self.stratum)[:, None]
         centres[self.lonely] = totals.mean(axis=0)
-        return sandwich(
-            (totals - centres[self.stratum]) * np.sqrt(self.factor)[self.stratum, None]
-        ), []
+        deviations = (totals - centres[self.stratum]) * np.sqrt(self.factor)[self.stratum, None]
+        return DesignCov(sandwich(deviations), [])
 
 
 @stored("survey.replicated")
@@ -87,9 +97,7 @@ class Replicated(DesignVariance):
     on_estimate: bool
     drop_failed: bool
 
-    def covariance(
-        self, estimates: FloatArray, influence: FloatArray, refit: Refit
-    ) -> tuple[FloatArray, list[str]]:
+    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
         values = np.full((len(self.names), len(estimates)), np.nan)
         failures = defaultdict(list)
         for j, name in enumerate(self.names):
@@ -117,4 +125,5 @@ class Replicated(DesignVariance):
         scales = self.scales[worked] * (
             self.scales.sum() / self.scales[worked].sum() if failures else 1
         )
-        return sandwich((values[worked] - centre) * np.sqrt(scales)[:, None]), notes
+        cov = sandwich((values[worked] - centre) * np.sqrt(scales)[:, None])
+        return DesignCov(cov, notes, values[worked])

@@ -1,0 +1,1 @@
+"""Means of a finite population, adjusted for auxiliary variables with known means."""

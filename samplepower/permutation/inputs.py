@@ -1,0 +1,230 @@
+"""A sample and its population, read from a formula or from arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.columns import read_column, refuse_near_duplicates
+from samplepower.base.errors import counted, listed
+from samplepower.base.formula import read_formula
+from samplepower.base.frames import Rows, constant_column, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.model import Inputs
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.permutation import population as populations
+from samplepower.permutation.population import Population
+from samplepower.survey.weights import Design, bind, drop_weightless
+
+MAX_DOMAINS = 1_000
+
+
+@stored("permutation.inputs")
+@dataclass(frozen=True, kw_only=True)
+class PermutationInputs(Inputs):
+    """``exog`` starts with a constant. ``domain`` is -1 for a row that only helps to calibrate."""
+
+    population: Population
+    domain: IntArray
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Known:
+    """The arguments that describe the population."""
+
+    frame: Any
+    means: Any
+    size: Any
+    cov: Any
+
+    def __post_init__(self) -> None:
+        if self.frame is not None and (self.means is not None or self.cov is not None):
+            raise ValueError(
+                "Give the population as a frame, or as its means and covariance; not both."
+            )
+
+    def check_given(self, names: list[str], has_design: bool) -> None:
+        if self.frame is None and names and self.means is None:
+            raise ValueError(
+                f"The auxiliary {listed(names)} has no population mean. Give population= or "
+                "population_means=."
+            )
+        if self.frame is None and names and self.size is None and not has_design:
+            raise ValueError(
+                "population_means needs population_size, for the finite-population correction. "
+                "Give np.inf if the population is far larger than the sample."
+            )
+
+    def finish(
+        self, population: Population, exog: FloatArray, names: list[str], spec: Any
+    ) -> Population:
+        size = populations.read_size(self.size)
+        if size is not None and population.size != size:
+            raise ValueError(
+                f"population_size={size:g}, but the population has {population.size:,.0f} rows."
+            )
+        if population.size is not None and len(exog) > population.size:
+            raise ValueError(
+                f"The sample has {counted(len(exog))}, more than the population's "
+                f"{population.size:,.0f}. Are the two the wrong way round?"
+            )
+        if self.cov is not None:
+            return replace(population, given_cov=populations.read_cov(self.cov, names, spec))
+        if population.spread is None and len(names) == 1 and np.isin(exog[:, 1], (0, 1)).all():
+            return replace(population, spread=np.diag(population.means * (1 - population.means)))
+        return population
+
+
+def _usable(
+    rows: Rows, endog: FloatArray, inside: BoolArray, no_auxiliary: BoolArray, name: str
+) -> tuple[Rows, BoolArray]:
+    reasons = {
+        "with a missing outcome": np.isnan(endog) & inside,
+        "with a missing auxiliary": no_auxiliary,
+    }
+    rows, keep = rows.drop_each(reasons)
+    if not (keep & inside).any():
+        raise ValueError(f"No row has {name!r} and every auxiliary.")
+    return rows, keep
+
+
+def _domains(rows: Rows, by: PerRow, inside: BoolArray) -> tuple[Rows, IntArray, list[str]]:
+    """Each kept row's domain. Rows outside them all are counted, but stay for calibration."""
+    domain, names, outside = np.where(inside, 0, -1), ["mean"], {"outside the subset": ~inside}
+    if by is not None:
+        column = read_column(rows.take_column("by", by))
+        outside["in no domain"] = inside & column.missing
+        inside = inside & ~column.missing
+        if not inside.any():
+            raise ValueError("by is missing in every usable row.")
+        domain[:] = -1
+        domain[inside], labels = pd.factorize(column.values[inside], sort=True)
+        if column.is_text:
+            refuse_near_duplicates(by if isinstance(by, str) else "by", labels)
+        if len(labels) > MAX_DOMAINS or len(labels) * len(domain) > 200_000_000:
+            raise ValueError(
+                f"by has {len(labels):,} values in {counted(len(domain))}. The limits are "
+                f"{MAX_DOMAINS:,} domains, and 200,000,000 for domains times rows."
+            )
+        names = [
+            f"mean[{int(x) if isinstance(x, float) and x.is_integer() else x}]"
+            for x in labels.tolist()
+        ]
+    counts = {
+        f"{reason} (they still help to calibrate)": int(mask.sum())
+        for reason, mask in outside.items()
+    }
+    dropped = {**rows.dropped, **{reason: count for reason, count in counts.items() if count}}
+    return replace(rows, dropped=dropped), domain, names
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    known: Known,
+    by: PerRow,
+    design: Design | None,
+    subset: PerRow,
+) -> PermutationInputs:
+    # The population of a survey design is the whole of it, so there a subset is a domain.
+    as_domain = design is not None and any(
+        x is not None for x in (known.frame, known.means, known.size)
+    )
+    rows = drop_weightless(Rows.of(data, None if as_domain else subset), design)
+    inside = np.ones(len(rows.kept), dtype=bool)
+    if as_domain and subset is not None:
+        inside = np.isin(rows.kept, Rows.of(data, subset).kept)
+    outcome, auxiliaries = read_formula(formula, rows, namespace)
+    if () not in auxiliaries.terms:
+        raise ValueError("The formula needs its intercept. Remove '0 +' or '- 1' from it.")
+    rows, keep = _usable(rows, outcome.values, inside, auxiliaries.any_missing, outcome.name)
+    exog, spec = auxiliaries.build(keep)
+    names = spec.column_names[1:]
+    known.check_given(names, design is not None)
+    if known.frame is not None:
+        spec.check_transferable(rows, exog)
+        pieces = populations.frame_pieces(known.frame, spec)
+        population = populations.from_pieces(pieces, names, exog[:, 1:].mean(axis=0))
+    else:
+        means = {} if known.means is None else known.means
+        population = populations.from_means(means, populations.read_size(known.size), spec)
+    rows, domain, labels = _domains(rows, by, inside[keep])
+    return PermutationInputs(
+        endog=outcome.values[keep],
+        exog=exog,
+        endog_name=outcome.name,
+        exog_names=spec.column_names,
+        rows=rows,
+        formula=formula,
+        spec=spec,
+        design=bind(design, rows),
+        population=known.finish(population, exog, names, spec),
+        domain=domain,
+        names=labels,
+    )
+
+
+def _without_constant(matrix: FloatArray, names: list[str]) -> tuple[FloatArray, list[str]]:
+    constant = constant_column(matrix)
+    if constant is None or np.fmax.reduce(matrix[:, constant]) != 1:
+        return matrix, names
+    return np.delete(matrix, constant, axis=1), names[:constant] + names[constant + 1 :]
+
+
+def _array_population(known: Known, exog: FloatArray, names: list[str]) -> Population:
+    if known.frame is not None:
+        frame = known.frame
+        if isinstance(frame, pd.DataFrame) and set(names) <= set(map(str, frame.columns)):
+            frame = frame.rename(columns=str)[names]
+        if not names:
+            return Population(np.empty(0), float(len(frame)))
+        matrix, _ = _without_constant(*read_matrix("population", frame, rows_of_arrays(frame), "x"))
+        if matrix.shape[1] != len(names):
+            raise ValueError(
+                f"population needs the columns {listed(names)}; got {matrix.shape[1]}."
+            )
+        return populations.from_pieces([matrix], names, exog[:, 1:].mean(axis=0))
+    given = [] if known.means is None else known.means
+    if isinstance(given, Mapping | pd.Series) and not isinstance(
+        getattr(given, "index", None), pd.RangeIndex
+    ):
+        given = [dict(given).get(name, math.nan) for name in names]
+    means = np.ravel(given).astype(float)
+    means = means[1:] if len(means) == len(names) + 1 and means[0] == 1 else means
+    if len(means) != len(names) or not np.isfinite(means).all():
+        raise ValueError(f"population_means needs a finite mean for each of {listed(names, 12)}.")
+    return Population(means, populations.read_size(known.size))
+
+
+def from_arrays(
+    endog: Any, exog: Any, known: Known, by: PerRow, design: Design | None
+) -> PermutationInputs:
+    rows = drop_weightless(rows_of_arrays(endog, exog), design)
+    values, endog_name = read_outcome(endog, rows)
+    matrix: FloatArray = np.empty((len(values), 0))
+    names: list[str] = []
+    if exog is not None:
+        matrix, names = _without_constant(*read_matrix("exog", exog, rows, "x"))
+    inside = np.ones(len(values), dtype=bool)
+    rows, keep = _usable(rows, values, inside, np.isnan(matrix).sum(axis=1) > 0, endog_name)
+    matrix = np.column_stack([np.ones(keep.sum()), matrix[keep]])
+    known.check_given(names, design is not None)
+    rows, domain, labels = _domains(rows, by, inside[keep])
+    return PermutationInputs(
+        endog=values[keep],
+        exog=matrix,
+        endog_name=endog_name,
+        exog_names=["const", *names],
+        rows=rows,
+        design=bind(design, rows),
+        population=known.finish(_array_population(known, matrix, names), matrix, names, None),
+        domain=domain,
+        names=labels,
+    )

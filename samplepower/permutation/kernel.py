@@ -1,0 +1,169 @@
+"""The regression estimator of a mean (Li and Stanek, equations 9 to 12), with weights and domains.
+
+For any column u the adjusted mean is m(u) = mean(u) - b(u)'(mean(x) - mu). A domain's mean is
+m(y in the domain) / m(being in the domain), and the whole population is the case of one domain.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from samplepower.base.linalg import triangular_factor
+from samplepower.base.ols import leverage
+from samplepower.base.types import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A sample, the population means ``mu`` of its auxiliaries, and where the slopes come from.
+
+    ``exog`` (n, 1 + p) starts with a constant, ``domain`` is -1 for a row outside every domain, and
+    ``weights`` sum to 1. The slopes are ``known``; or else b2, which uses ``population_cov``; or
+    else b1, those of least squares.
+    """
+
+    endog: FloatArray
+    exog: FloatArray
+    domain: IntArray
+    n_domains: int
+    weights: FloatArray
+    mu: FloatArray
+    known: FloatArray | None = None
+    population_cov: FloatArray | None = None
+    ddof: int = 1
+
+    def reweighted(self, weights: FloatArray) -> Calibration:
+        return replace(self, weights=weights / weights.sum())
+
+    @cached_property
+    def factor(self) -> FloatArray:
+        return triangular_factor([self.exog], self.weights)
+
+    @cached_property
+    def columns(self) -> FloatArray:
+        """The outcome within each domain and, unless it is everyone, each domain's indicator."""
+        if self.is_whole:
+            return self.endog[:, None]
+        member = self.domain[:, None] == np.arange(self.n_domains)
+        return np.hstack([np.where(member, self.endog[:, None], 0.0), member])
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return self.n_domains == 1 and self.domain.min() == 0
+
+    @cached_property
+    def _sample_mean(self) -> FloatArray:
+        return self.weights @ self.exog[:, 1:]
+
+    @cached_property
+    def deviations(self) -> FloatArray:
+        return self.exog[:, 1:] - self._sample_mean
+
+    @property
+    def gap(self) -> FloatArray:
+        return self._sample_mean - self.mu
+
+    @cached_property
+    def _centred(self) -> FloatArray:
+        return self.columns - self.weights @ self.columns
+
+    @cached_property
+    def _cross(self) -> FloatArray:
+        """The covariances (p, column) of the auxiliaries with each column, divided by n."""
+        return self.deviations.T @ (self._centred * self.weights[:, None])
+
+    def _solve(self, right: FloatArray) -> FloatArray:
+        """Turn covariances with the auxiliaries into slopes."""
+        if self.population_cov is None:
+            inverse = np.linalg.inv(self.factor[1:, 1:])
+            return inverse @ (inverse.T @ right)
+        n = len(self.endog)
+        return np.linalg.solve(self.population_cov, right) * n / (n - self.ddof)
+
+    @cached_property
+    def slopes(self) -> FloatArray:
+        """b for each column (p, column)."""
+        if self.known is not None:
+            return self.known[:, None]
+        return self._solve(self._cross) if len(self.mu) else np.empty((0, self.columns.shape[1]))
+
+    @cached_property
+    def adjusted(self) -> FloatArray:
+        """m(u) for each column: equation (11)."""
+        return self.weights @ self.columns - self.gap @ self.slopes
+
+    @cached_property
+    def ratios(self) -> FloatArray:
+        """g, by which calibration multiplies each weight."""
+        if self.known is not None or not len(self.mu):
+            return np.ones(len(self.endog))
+        return 1 - self.deviations @ self._solve(self.gap)
+
+    @cached_property
+    def resid(self) -> FloatArray:
+        return self._centred - self.deviations @ self.slopes
+
+    def means(self, adjusted: FloatArray) -> FloatArray:
+        """The domains' means, from m(u) along the last axis."""
+        if self.is_whole:
+            return adjusted
+        return adjusted[..., : self.n_domains] / adjusted[..., self.n_domains :]
+
+    def linearize(self, changes: FloatArray) -> FloatArray:
+        """The first-order changes in the domains' means, for ``changes`` in m(u)."""
+        if self.is_whole:
+            return changes
+        count = self.n_domains
+        return (
+            changes[:, :count] - self.means(self.adjusted) * changes[:, count:]
+        ) / self.adjusted[count:]
+
+    def influence(self) -> FloatArray:
+        """Each row's influence on m(u)."""
+        if self.population_cov is None:
+            return self.resid * (self.ratios * self.weights)[:, None]
+        # With b2 only the covariance with the outcome is estimated, and it is all that varies.
+        through_slopes = self._centred * (1 - self.ratios)[:, None] - self.gap @ self.slopes
+        return (self.resid - through_slopes) * self.weights[:, None]
+
+    def leverages(self) -> FloatArray:
+        return leverage(self.exog, self.factor, self.weights)
+
+    def leave_one_out(self) -> FloatArray:
+        """m(u) without each row in turn, for equal weights. A row of leverage 1 gives NaN."""
+        n = len(self.endog)
+        if self.known is not None:
+            return self.adjusted - self.resid / (n - 1)
+        if self.population_cov is None:
+            left = 1 - self.leverages()
+            return self.adjusted - self.influence() / np.where(left > 1e-10, left, np.nan)[:, None]
+        pulls = np.linalg.solve(self.population_cov, (self.gap - self.deviations / (n - 1)).T).T
+        own = (pulls * self.deviations).sum(axis=1)[:, None] * self._centred * n / (n - 1)
+        adjustment = (pulls @ self._cross * n - own) / (n - 1 - self.ddof)
+        return self.weights @ self.columns - self._centred / (n - 1) - adjustment
+
+    @cached_property
+    def pooled(self) -> Calibration:
+        """The same with the domains joined, and zero for the outcome outside them."""
+        if self.is_whole:
+            return self
+        endog = np.where(self.domain >= 0, self.endog, 0.0)
+        return replace(self, endog=endog, domain=np.zeros_like(self.domain), n_domains=1)
+
+    def resid_cov(self) -> FloatArray:
+        """The covariance that the auxiliaries leave in the columns, divided by n."""
+        if self.population_cov is None:
+            return self.resid.T @ (self.resid * self.weights[:, None])
+        return (
+            self._centred.T @ (self._centred * self.weights[:, None]) - self._cross.T @ self.slopes
+        )
+
+    @property
+    def rsquared(self) -> float:
+        """rho squared in equation (12), as these slopes estimate it."""
+        pooled = self.pooled
+        total = float(pooled.weights @ np.square(pooled._centred[:, 0]))
+        return 1 - float(pooled.resid_cov()[0, 0]) / total if np.ptp(pooled.endog) else 0.0

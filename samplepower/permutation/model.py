@@ -1,0 +1,331 @@
+"""The mean of a finite population, adjusted by regression on auxiliaries with known means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from samplepower.base.checks import by_name_or_order, check_count, check_option
+from samplepower.base.errors import counted, listed, warn
+from samplepower.base.formula import caller_namespace
+from samplepower.base.linalg import check_full_rank
+from samplepower.base.model import Model
+from samplepower.base.ols import LeastSquares, fitted_exactly
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray, PerRow
+from samplepower.permutation import inputs, variance
+from samplepower.permutation.inputs import Known, PermutationInputs
+from samplepower.permutation.kernel import Calibration
+from samplepower.permutation.results import PermutationFit, PermutationRegressionResults
+from samplepower.permutation.variance import CovType
+from samplepower.survey.weights import Design, refuse_cov_options
+
+Slope = Literal["sample", "population"]
+
+# A population unit is far out when it lies this many sample ranges beyond the sample.
+_FAR = 3.0
+
+
+@stored("PermutationRegressionEstimator")
+class PermutationRegressionEstimator(Model[PermutationInputs]):
+    """The mean of a finite population, adjusted for auxiliaries whose population means are known.
+
+    The sample is a simple random one, drawn without replacement, unless ``design`` says otherwise;
+    then this is the general regression estimator. No model for the outcome is assumed.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome in the sample. A boolean one gives a proportion.
+    exog : array_like, optional
+        The auxiliaries in the sample, with or without a constant.
+    population : array_like, optional
+        The auxiliaries for every unit of the population, the sampled ones included.
+    population_means, population_size, population_cov : optional
+        Instead of ``population``: the auxiliaries' means, the number of units (``np.inf`` is
+        allowed), and, for ``slope="population"``, their covariance.
+    by : Series or array, optional
+        Domains, each of which gets a mean.
+    design : SurveyDesign or ReplicateDesign, optional
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> counties = sp.datasets.midwest.load_pandas().data
+    >>> sample = counties.sample(60, random_state=1)
+    >>> results = sp.PermutationRegressionEstimator.from_formula(
+    ...     "percbelowpoverty ~ perchsd + percollege", sample, population=counties
+    ... ).fit()
+    >>> low, high = results.conf_int().loc["mean"]
+    >>> bool(low < counties["percbelowpoverty"].mean() < high)
+    True
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        population: Any = None,
+        population_means: Any = None,
+        population_size: float | None = None,
+        population_cov: Any = None,
+        by: PerRow = None,
+        design: Design | None = None,
+    ) -> None:
+        known = Known(population, population_means, population_size, population_cov)
+        super().__init__(inputs.from_arrays(endog, exog, known, by, design))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        population: Any = None,
+        population_means: Any = None,
+        population_size: float | None = None,
+        population_cov: Any = None,
+        by: PerRow = None,
+        design: Design | None = None,
+        subset: PerRow = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> PermutationRegressionEstimator:
+        """Build the estimator from a formula and the sample's frame.
+
+        Parameters
+        ----------
+        formula : str
+            The outcome on the auxiliaries; ``"y ~ 1"`` for the unadjusted mean.
+        data : DataFrame
+            The sample. Rows that lack the outcome or an auxiliary are dropped and counted.
+        population : DataFrame, optional
+            Every unit of the population, the sampled ones included.
+        population_means : dict, optional
+            Such as ``{"x": 3.2, "np.log(w)": 1.1, "g": {"a": 0.7, "b": 0.3}}``.
+        population_size : float, optional
+            The number of units, or ``np.inf``.
+        population_cov : DataFrame or array, optional
+            For ``slope="population"``, with the divisor N - ddof.
+        by : str, Series or array, optional
+            Domains, each of which gets a mean.
+        design : SurveyDesign or ReplicateDesign, optional
+        subset : str, Series or array, optional
+            The rows that make up the sample. With a design it is a domain instead: all rows are
+            calibrated to the whole population, and the mean is that of the subset.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+        """
+        known = Known(population, population_means, population_size, population_cov)
+        namespace = caller_namespace(eval_env)
+        return cls._from_state(
+            inputs.from_formula(formula, data, namespace, known, by, design, subset)
+        )
+
+    @property
+    def _param_names(self) -> list[str]:
+        return self._inputs.names
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        data = self._data
+        weights = np.ones(len(data.endog)) if data.design is None else data.design.weights
+        means = data.population.means
+        return Calibration(
+            data.endog, data.exog, data.domain, len(data.names), weights / weights.sum(), means
+        )
+
+    def _with_slopes(self, slope: Any, ddof: int) -> tuple[Calibration, str]:
+        data, calibration = self._data, replace(self._calibration, ddof=ddof)
+        names = data.exog_names[1:]
+        if isinstance(slope, str):
+            check_option("slope", slope, Slope)
+            if slope == "population" and names:
+                calibration = replace(calibration, population_cov=data.population.cov(ddof))
+            return calibration, slope
+        if not calibration.is_whole:
+            raise ValueError(
+                "Known slopes are for the whole population; a domain needs slope='sample'."
+            )
+        return replace(calibration, known=by_name_or_order("slope", slope, names)), "known"
+
+    def loglike(self, params: Any) -> float:
+        """The Gaussian working log-likelihood. The inference is design-based and does not use it.
+
+        For one mean it is that of the outcome's regression on the auxiliaries centred at their
+        population means, maximised over the slopes and the variance. For domains it is that of a
+        mean for each, under the calibration weights.
+        """
+        calibration, params = self._calibration, self._check_params(params)
+        inside = calibration.domain >= 0
+        resid, weights = (
+            calibration.endog[inside] - params[calibration.domain[inside]],
+            calibration.weights,
+        )
+        if calibration.is_whole:
+            scale = weights @ resid**2
+            if len(calibration.mu):
+                centred = calibration.exog[:, 1:] - calibration.mu
+                scale = LeastSquares.of(centred, resid, weights).factor[-1, -1] ** 2
+        else:
+            scale = np.average(resid**2, weights=(weights * calibration.ratios)[inside])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(-inside.sum() * (np.log(2 * math.pi * scale) + 1) / 2)
+
+    def fit(
+        self, *, slope: Slope | Any = "sample", cov_type: CovType | None = None, ddof: int = 1
+    ) -> PermutationRegressionResults:
+        """Estimate the mean, or each domain's.
+
+        Parameters
+        ----------
+        slope : {"sample", "population"} or array_like
+            The least-squares slopes (the paper's b1); those that use the auxiliaries' covariance in
+            the population (b2); or known slopes, by name or in order.
+        cov_type : {"jackknife", "linearized", "nonrobust"}, optional
+            By default the jackknife, which holds its coverage best. "linearized" is what R survey
+            gives after ``calibrate``, and "nonrobust" is the paper's equation (12).
+        ddof : {1, 0}
+            Moments are divided by n - ddof and N - ddof. The paper's worked example uses 0.
+        """
+        data = self._data
+        calibration, source = self._with_slopes(
+            slope, check_count("ddof", ddof, at_least=0, at_most=1)
+        )
+        (n, k), count, size = data.exog.shape, len(data.names), data.population.size
+        estimated = 1 if source == "known" else k
+        self._check_estimable(calibration, estimated + (source == "population" and k > 1))
+        plain = replace(
+            calibration, exog=data.exog[:, :1], mu=np.empty(0), known=None, population_cov=None
+        )
+        notes = self._doubts(calibration, source)
+        if data.design is None:
+            cov_type = cov_type or "jackknife"
+            check_option("cov_type", cov_type, CovType)
+            fields: dict[str, Any] = {"cov_type": cov_type, "df": max(n - estimated, 1)}
+            cov = variance.simple_random(calibration, cov_type, size or math.inf)
+            plain_cov = variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else cov
+        else:
+            refuse_cov_options(cov_type=cov_type)
+            ours, theirs = (
+                variance.DesignBased(c, data.design, size, data.exog_names)
+                for c in (calibration, plain)
+            )
+            influence = ours.influence()
+            found = ours.covariance(influence)
+            cov, plain_cov = (
+                found.cov,
+                (theirs.covariance(theirs.influence()) if k > 1 else found).cov,
+            )
+            fields = data.design.fit_fields(influence, found, count)
+            notes += found.notes
+        inside = data.domain >= 0
+        fit = PermutationFit(
+            names=data.names,
+            params=calibration.means(calibration.adjusted),
+            cov=cov[:count, :count],
+            nobs=int(inside.sum()),
+            notes=notes,
+            unit_totals=calibration.adjusted[:count],
+            unit_total_variances=np.diag(cov)[count:],
+            size=size,
+            weight_total=None if data.design is None else float(data.design.weights.sum()),
+            domain_sizes=np.bincount(data.domain[inside]),
+            observed_totals=np.bincount(data.domain[inside], data.endog[inside]).astype(float),
+            plain_params=plain.means(plain.adjusted),
+            plain_variances=np.diag(plain_cov)[:count],
+            slope=source,
+            slopes=calibration.pooled.slopes[:, 0],
+            rsquared=calibration.rsquared,
+            ratios=calibration.ratios,
+            is_proportion=bool(np.isin(data.endog[inside], (0, 1)).all()),
+            **fields,
+        )
+        return PermutationRegressionResults(self, fit)
+
+    def _check_estimable(self, calibration: Calibration, needed: int) -> None:
+        data, n = self._data, len(self._data.endog)
+        if n <= needed and n != data.population.size:
+            raise ValueError(
+                f"Too few rows: the sample has {n} usable, and this estimator needs at least "
+                f"{needed + 1}."
+            )
+        if calibration.known is None:
+            check_full_rank(calibration.factor, data.exog_names, "the sample")
+        sizes = np.bincount(data.domain[data.domain >= 0])
+        single = [name for name, count in zip(data.names, sizes, strict=True) if count == 1]
+        if single and n != data.population.size:
+            raise ValueError(
+                f"{listed(single)} rests on one sampled row, which gives no variance. Merge that "
+                "domain with another, or set by to missing there."
+            )
+        if not calibration.is_whole and calibration.adjusted[len(sizes) :].min() <= 0:
+            name = data.names[int(calibration.adjusted[len(sizes) :].argmin())]
+            raise ValueError(
+                f"The calibration weights of {name!r} sum to zero or less, so it has no mean. Use "
+                "fewer auxiliaries, or larger domains."
+            )
+
+    def _doubts(self, calibration: Calibration, source: str) -> list[str]:
+        data, doubts = self._data, []
+        n, population = len(data.endog), data.population
+        if n == population.size:
+            if (np.abs(calibration.gap) > 1e-6 * calibration.deviations.std(axis=0)).any():
+                raise ValueError(
+                    "The sample is as large as the population, but its auxiliaries have other "
+                    "means."
+                )
+            return []
+        negative = int((calibration.ratios < -1e-9).sum())
+        if negative:
+            doubts.append(
+                f"{negative:,} of {n:,} calibration weights are negative: the sample's auxiliaries "
+                "are far from the population's means, and the estimate extrapolates. Check their "
+                "units, or use fewer auxiliaries."
+            )
+        if population.lowest is not None and population.highest is not None:
+            low, high = data.exog[:, 1:].min(axis=0), data.exog[:, 1:].max(axis=0)
+            beyond = np.maximum(low - population.lowest, population.highest - high)
+            for j in np.flatnonzero(beyond > _FAR * (high - low)).tolist()[:1]:
+                doubts.append(
+                    f"The population has units far outside the sample's range of "
+                    f"{data.exog_names[j + 1]!r}: {population.lowest[j]:.4g} to "
+                    f"{population.highest[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g}. The "
+                    "interval may cover far less often than it says. Measure the extreme units "
+                    "too, as a stratum of their own."
+                )
+        if (
+            source == "sample"
+            and len(population.means)
+            and (alone := fitted_exactly(calibration.leverages()))
+        ):
+            doubts.append(
+                f"The regression passes exactly through {counted(alone)}, usually the only one of "
+                "a category. The jackknife gives it the others' residual variance; other standard "
+                "errors miss it. Merge small categories."
+            )
+        inside = data.domain >= 0
+        lowest, highest = _extremes(data.endog[inside], data.domain[inside], len(data.names))
+        flat = [
+            name for name, low, high in zip(data.names, lowest, highest, strict=True) if low == high
+        ]
+        if flat:
+            doubts.append(
+                f"Every sampled outcome behind {listed(flat)} is the same, so its standard error "
+                "of zero says nothing. For a proportion, use conf_int(method='wilson')."
+            )
+        for doubt in doubts:
+            warn(doubt)
+        return doubts
+
+
+def _extremes(values: FloatArray, groups: Any, count: int) -> tuple[FloatArray, FloatArray]:
+    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(lowest, groups, values)
+    np.maximum.at(highest, groups, values)
+    return lowest, highest

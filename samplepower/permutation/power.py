@@ -1,0 +1,410 @@
+"""Power and sample size for the mean of a finite population."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from samplepower.base.checks import check_count, check_number, check_probability
+from samplepower.base.distributions import sided, t_critical, t_power_beyond
+from samplepower.base.planning import affordable, check_goal, first_reaching, money
+from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.base.quadrature import f_nodes
+from samplepower.base.solver import Domain, solve
+from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
+from samplepower.permutation.design import Candidate, PermutationPlan
+from samplepower.permutation.model import PermutationRegressionEstimator
+from samplepower.permutation.results import PermutationRegressionResults
+from samplepower.simulation import one_at_a_time, rejection_rate
+from samplepower.simulation_results import SimulatedPower
+
+_HIGHEST = 1 - 1e-12
+# Below this sampling fraction a simulation does not build the population.
+_NEGLIGIBLE = 1e-3
+
+
+class PermutationRegressionPower(StudyPower):
+    """Plan a simple random sample from a finite population, with auxiliaries of known mean.
+
+    The power is that of ``PermutationRegressionEstimator``'s default test, in a population where
+    outcome and auxiliaries are roughly normal. It includes the finite-population correction, the
+    price of estimating the slopes, and the jackknife's tendency to overstate the variance.
+
+    Parameters
+    ----------
+    k_auxiliary : int
+        The number of auxiliary columns; 0 for the plain sample mean.
+    deff : float
+        The design effect, by which clustering or weighting multiplies the variance.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> planner = sp.PermutationRegressionPower(k_auxiliary=2)
+    >>> plan = planner.optimal_design(0.2, 1000, 0.6, cost_unit=50, cost_auxiliary=2000)
+    >>> plan.use_auxiliary, plan.nobs < plan.conventional.nobs
+    (True, True)
+    """
+
+    _labels: ClassVar[dict[str, str]] = {
+        "effect_size": "Effect size (mean minus null, in standard deviations)",
+        "population_size": "Population size",
+        "rsquared": "R-squared of the outcome on the auxiliaries",
+    }
+
+    def __init__(self, k_auxiliary: int = 1, *, deff: float = 1.0) -> None:
+        super().__init__(deff)
+        self.k_auxiliary = check_count("k_auxiliary", k_auxiliary, at_least=0)
+        if not self.k_auxiliary:
+            self.planned = {"rsquared": 0.0}
+
+    @classmethod
+    def from_results(cls, results: PermutationRegressionResults) -> PermutationRegressionPower:
+        """Plan from a pilot, whose population size and adjusted R-squared become the defaults."""
+        if not isinstance(results, PermutationRegressionResults):
+            raise TypeError(
+                "results must be a PermutationRegressionEstimator fit; got "
+                f"{type(results).__name__}."
+            )
+        fit, size = results._fit, results.population_size or math.inf
+        if fit.names != ["mean"]:
+            raise ValueError("Planning is for one mean. Fit the pilot without by=.")
+        # The fit's design effect is against sampling with replacement, but the power has its own
+        # finite-population correction.
+        deff = fit.design_effect(np.ones((1, 1))) / (
+            1 - results.nobs / size if fit.design_facts else 1
+        )
+        planner = cls(len(fit.slopes), deff=deff)
+        rsquared = min(max(results.rsquared_adj, 0.0), _HIGHEST) if len(fit.slopes) else 0.0
+        planner.planned = {"population_size": size, "rsquared": rsquared}
+        return planner
+
+    @property
+    def _fewest(self) -> int:
+        return self.k_auxiliary + 3 if self.k_auxiliary else 2
+
+    def _check(self, nobs: float, size: float, rsquared: float) -> tuple[float, float, float]:
+        nobs = check_number("nobs", nobs, at_least=self._fewest)
+        size = check_number("population_size", size, infinite=True)
+        if size < nobs:
+            raise ValueError(f"nobs={nobs:g} is more than population_size={size:g}.")
+        rsquared = check_number("rsquared", rsquared, at_least=0, below=1)
+        if rsquared and not self.k_auxiliary:
+            raise ValueError(f"rsquared={rsquared:g} needs an auxiliary, but k_auxiliary is 0.")
+        return nobs, size, rsquared
+
+    def _errors(
+        self, nobs: float, size: float, rsquared: float
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The true and the jackknife's standard error, in SDs, at nodes with these probabilities.
+
+        The nodes are values of the squared distance of the sample's auxiliary means from the
+        population's, which is what estimating the slopes costs.
+        """
+        (n, size, rsquared), p = self._check(nobs, size, rsquared), self.k_auxiliary
+        unsampled = 1 - n / size
+        variance = self.deff * (1 - rsquared) * unsampled / n / (1 - p / (size - 1))
+        if not p:
+            return np.sqrt([variance]), np.sqrt([variance]), np.ones(1)
+        ratios, weights = f_nodes(p, n - p)
+        distance, inflation = ratios * p / (n - p), (n - 2) / (n - p - 2)
+        jackknife = variance * (1 + unsampled * distance) * inflation
+        return np.sqrt(variance * (1 + distance)), np.sqrt(jackknife), weights
+
+    def _power(
+        self,
+        effect_size: float,
+        nobs: float,
+        alpha: float,
+        population_size: float,
+        rsquared: float,
+        alternative: Alternative,
+    ) -> float:
+        check_alternative(alternative)
+        effect_size, alpha = (
+            check_number("effect_size", effect_size),
+            check_probability("alpha", alpha),
+        )
+        true, reported, weights = self._errors(nobs, population_size, rsquared)
+        if not true.any():
+            found = effect_size != 0 and alternative != ("smaller" if effect_size > 0 else "larger")
+            return float(found)
+        df = nobs - self.k_auxiliary - 1
+        critical = t_critical(alpha / 2 if alternative == "two-sided" else alpha, df)
+        return float(
+            min(
+                weights
+                @ t_power_beyond(effect_size / true, df, critical * reported / true, alternative),
+                1,
+            )
+        )
+
+    def _nobs_domain(self, size: float, guess: float) -> Domain:
+        size = check_number("population_size", size, above=self._fewest, infinite=True)
+        return Domain(self._fewest, size, self._fewest + guess / (1 + guess / size))
+
+    def _domain(self, name: str, known: dict[str, Any]) -> Domain:
+        if name == "nobs":
+            guess = 8 * self.deff * abs(1 - known["rsquared"]) / known["effect_size"] ** 2
+            return self._nobs_domain(known["population_size"], guess)
+        if name == "population_size":
+            return Domain(known["nobs"], np.inf, 3 * known["nobs"], increasing=False)
+        if name == "rsquared":
+            return Domain(0.0, _HIGHEST, 0.5)
+        return super()._domain(name, known)
+
+    def power(
+        self,
+        effect_size: Numbers,
+        nobs: Numbers,
+        alpha: Numbers = 0.05,
+        population_size: Numbers = PLANNED,
+        rsquared: Numbers = PLANNED,
+        alternative: Alternative = "two-sided",
+    ) -> Numbers:
+        """The probability of rejecting. The arguments broadcast.
+
+        Parameters
+        ----------
+        effect_size : float or array
+            The population's mean minus its null value, over the outcome's standard deviation.
+        nobs, population_size : float or array
+            The sample's size and the population's, which may be ``np.inf``.
+        alpha : float or array
+        rsquared : float or array
+            The population's R-squared of the outcome on the auxiliaries.
+        alternative : {"two-sided", "larger", "smaller"}
+        """
+        return self._broadcast(
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            population_size=population_size,
+            rsquared=rsquared,
+        )
+
+    def solve_power(
+        self,
+        effect_size: float | None = None,
+        nobs: float | None = None,
+        alpha: float | None = None,
+        population_size: Any = PLANNED,
+        rsquared: Any = PLANNED,
+        *,
+        power: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> float:
+        """Solve for the one argument that is None. Pass None explicitly to override a pilot's."""
+        return self._solve(
+            power,
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            population_size=population_size,
+            rsquared=rsquared,
+        )
+
+    def margin_of_error(
+        self,
+        nobs: float,
+        alpha: float = 0.05,
+        population_size: Any = PLANNED,
+        rsquared: Any = PLANNED,
+        *,
+        sd: float = 1.0,
+    ) -> float:
+        """The typical half-width of the interval, for an outcome with standard deviation ``sd``."""
+        size, rsquared = (
+            self._given("population_size", population_size),
+            self._given("rsquared", rsquared),
+        )
+        _, reported, weights = self._errors(nobs, size, rsquared)
+        critical = t_critical(check_probability("alpha", alpha) / 2, nobs - self.k_auxiliary - 1)
+        return float(critical * check_number("sd", sd, above=0) * (weights @ reported))
+
+    def nobs_for_margin(
+        self,
+        margin: float,
+        alpha: float = 0.05,
+        population_size: Any = PLANNED,
+        rsquared: Any = PLANNED,
+        *,
+        sd: float = 1.0,
+    ) -> float:
+        """The sample size at which ``margin_of_error`` is ``margin``, in the units of ``sd``."""
+        margin = check_number("margin", margin, above=0)
+        width = partial(
+            self.margin_of_error,
+            alpha=alpha,
+            population_size=population_size,
+            rsquared=rsquared,
+            sd=sd,
+        )
+        if width(self._fewest) <= margin:
+            return float(self._fewest)
+        domain = self._nobs_domain(
+            self._given("population_size", population_size), (2 * sd / margin) ** 2
+        )
+        return solve(lambda n: margin / (margin + width(n)), 0.5, "nobs", domain)
+
+    def break_even_rsquared(self, nobs: float, population_size: Any = PLANNED) -> float:
+        """The R-squared below which estimating the slopes adds more variance than it removes.
+
+        Without a population size, given or from a pilot, the population is infinite.
+        """
+        size = (
+            self.planned.get("population_size", math.inf)
+            if population_size is PLANNED
+            else population_size
+        )
+        (n, size, _), p = self._check(nobs, size, 0.0), self.k_auxiliary
+        return 1 - (1 - p / (size - 1)) * (n - p - 2) / (n - 2) if p else 0.0
+
+    def optimal_design(
+        self,
+        effect_size: float,
+        population_size: Any = PLANNED,
+        rsquared: Any = PLANNED,
+        alpha: float = 0.05,
+        *,
+        cost_unit: float = 1,
+        cost_auxiliary: float = 0,
+        power: float | None = None,
+        budget: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> PermutationPlan:
+        """The cheapest sample that reaches ``power``, or the most powerful within ``budget``.
+
+        ``cost_unit`` is the cost of measuring one unit, and ``cost_auxiliary`` the one-off price of
+        the auxiliary data. The plan says whether to pay it. With no goal, the power is 0.8.
+        """
+        target = check_goal(power, budget, 0.8)
+        check_alternative(alternative)
+        check_reachable(effect_size, alpha, target, alternative)
+        size, rsquared = (
+            self._given("population_size", population_size),
+            self._given("rsquared", rsquared),
+        )
+        _, size, rsquared = self._check(self._fewest, size, rsquared)
+        unit, price = (
+            check_number("cost_unit", cost_unit, above=0),
+            check_number("cost_auxiliary", cost_auxiliary, at_least=0),
+        )
+        planners, most = (PermutationRegressionPower(0, deff=self.deff), self), int(min(size, 1e15))
+
+        def candidate(use: bool, nobs: int) -> Candidate:
+            reached = planners[use]._power(
+                effect_size, nobs, alpha, size, rsquared * use, alternative
+            )
+            return Candidate(
+                nobs=nobs, cost=money(unit * nobs + price * use), power=reached, use_auxiliary=use
+            )
+
+        def reaching(use: bool, goal: float) -> Candidate:
+            guess = round(min(8 / effect_size**2, most))
+            nobs = first_reaching(
+                lambda n: candidate(use, n).power >= goal, planners[use]._fewest, most, guess
+            )
+            if nobs is None:
+                raise ValueError(f"The effect is too small for any sample to reach power {goal:g}.")
+            return candidate(use, nobs)
+
+        if budget is None:
+            assert target is not None
+            plain = reaching(False, target)
+            best = min(plain, reaching(True, target), key=lambda each: each.cost)
+        else:
+            sizes = [min(affordable(budget, unit, price * use), most) for use in (False, True)]
+            if sizes[0] < 2:
+                raise ValueError(
+                    f"budget={budget:g} buys no study. The smallest costs {2 * unit:g}."
+                )
+            best = plain = candidate(False, sizes[0])
+            if sizes[1] >= self._fewest:
+                best = max(plain, candidate(True, sizes[1]), key=lambda each: each.power)
+        without, with_them = (reaching(use, target or best.power) for use in (False, True))
+        assumptions: dict[str, object] = {
+            "Effect size": float(effect_size),
+            "Population size": f"{size:,.0f}".replace("inf", "infinite"),
+            "R-squared": rsquared,
+            "Significance level": float(alpha),
+            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            "Cost per unit": unit,
+            "Cost of the auxiliaries": price,
+            **self._deff_fact,
+        }
+        return PermutationPlan(
+            **vars(best),
+            conventional=plain,
+            saving=0.0 if best is plain else 1 - best.cost / without.cost,
+            break_even_cost=money(unit * (without.nobs - with_them.nobs)),
+            assumptions=assumptions,
+        )
+
+    def simulate_power(
+        self,
+        effect_size: float,
+        nobs: int,
+        alpha: float = 0.05,
+        population_size: Any = PLANNED,
+        rsquared: Any = PLANNED,
+        alternative: Alternative = "two-sided",
+        *,
+        n_reps: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> SimulatedPower:
+        """Sample from normal populations with exactly these moments, and count the rejections."""
+        check_alternative(alternative)
+        size, rsquared = (
+            self._given("population_size", population_size),
+            self._given("rsquared", rsquared),
+        )
+        nobs = check_count("nobs", nobs)
+        _, size, rsquared = self._check(nobs, size, rsquared)
+        effect = check_number("effect_size", effect_size) / math.sqrt(self.deff)
+        built = nobs if nobs < _NEGLIGIBLE * size else check_count("population_size", size)
+        batch = partial(
+            _simulated_batch, effect, nobs, size, rsquared, self.k_auxiliary, alternative
+        )
+        alpha, cells = check_probability("alpha", alpha), built * (self.k_auxiliary + 1)
+        return rejection_rate(
+            batch, alpha, cells=cells, n_reps=n_reps, rng=rng, n_jobs=n_jobs, batch_size=25
+        )
+
+
+def _simulated_batch(
+    effect: float,
+    nobs: int,
+    size: float,
+    rsquared: float,
+    p: int,
+    alternative: Alternative,
+    rng: np.random.Generator,
+    count: int,
+) -> list[float | str]:
+    population = None
+    if nobs >= _NEGLIGIBLE * size:
+        population = rng.standard_normal((int(size), p + 1))
+        population = np.linalg.qr(population - population.mean(axis=0))[0] * math.sqrt(size - 1)
+
+    def pvalue(rng: np.random.Generator) -> float:
+        if population is None:
+            sample = rng.standard_normal((nobs, p + 1))
+        else:
+            sample = population[rng.choice(len(population), nobs, replace=False)]
+        endog = (
+            effect + math.sqrt(rsquared) * sample[:, 0] + math.sqrt(1 - rsquared) * sample[:, -1]
+        )
+        exog = sample[:, :p] if p else None
+        results = PermutationRegressionEstimator(
+            endog, exog, population_means=np.zeros(p), population_size=size
+        ).fit()
+        return float(sided(results.pvalues.iloc[0], results.params.iloc[0], alternative))
+
+    return one_at_a_time(pvalue)(rng, count)

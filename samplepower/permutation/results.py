@@ -1,0 +1,251 @@
+"""Results for the mean of a finite population, or of its domains."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from samplepower.base.checks import check_option, check_probability
+from samplepower.base.distributions import t_critical
+from samplepower.base.results import Fit, Results
+from samplepower.base.storage import stored
+from samplepower.base.summary import number
+from samplepower.base.types import FloatArray, IntArray
+
+IntervalMethod = Literal["t", "wilson", "logit"]
+
+
+@stored("permutation.fit")
+@dataclass(frozen=True, kw_only=True)
+class PermutationFit(Fit):
+    """Totals are per unit of the population. "plain" is the estimator without auxiliaries."""
+
+    unit_totals: FloatArray
+    unit_total_variances: FloatArray
+    size: float | None
+    weight_total: float | None
+    domain_sizes: IntArray
+    observed_totals: FloatArray
+    plain_params: FloatArray
+    plain_variances: FloatArray
+    slope: str
+    slopes: FloatArray
+    rsquared: float
+    ratios: FloatArray
+    is_proportion: bool
+
+
+@stored("PermutationRegressionResults")
+class PermutationRegressionResults(Results[PermutationFit]):
+    """A fitted ``PermutationRegressionEstimator``. ``params`` is "mean", or "mean[a]" by domain.
+
+    The totals, ``sample_mean`` and ``efficiency`` are numbers, or Series if there are domains.
+
+    Attributes
+    ----------
+    total, total_bse
+        The population total and its standard error; see also ``total_conf_int``.
+    observed_total, predicted_remainder
+        The total, split into the sum over the sample and the prediction for the other units.
+    sample_mean, efficiency
+        The mean without auxiliaries, and its variance over that of the adjusted mean.
+    slopes : Series
+    rsquared, rsquared_adj : float
+        The share of the outcome's variance that the auxiliaries account for.
+    weights : Series
+        The calibration weights. They sum to the population's size, or to 1 if it is infinite.
+    """
+
+    _title: ClassVar[str] = "Finite-Population Mean Results"
+
+    def __init__(self, model: Any, fit: PermutationFit) -> None:
+        super().__init__(model, fit)
+        self.rsquared, self.population_size = fit.rsquared, fit.size
+
+    def _by_domain(self, values: Any) -> Any:
+        return float(values[0]) if self._fit.names == ["mean"] else self._labelled(values)
+
+    @property
+    def _units(self) -> float | None:
+        """The population's size, or the design's estimate of it."""
+        size = self._fit.size
+        return size if size is not None and math.isfinite(size) else self._fit.weight_total
+
+    def _scaled(self, values: FloatArray) -> FloatArray:
+        if self._units is None:
+            raise ValueError("A total needs a finite population_size, a population or a design.")
+        return self._units * values
+
+    @property
+    def total(self) -> Any:
+        return self._by_domain(self._scaled(self._fit.unit_totals))
+
+    @property
+    def total_bse(self) -> Any:
+        return self._by_domain(self._scaled(np.sqrt(self._fit.unit_total_variances)))
+
+    def total_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the totals, with the limits in columns 0 and 1."""
+        total, bse = np.atleast_1d(self.total, self.total_bse)
+        half = t_critical(check_probability("alpha", alpha) / 2, self.df_inference.to_numpy()) * bse
+        labels = [name.replace("mean", "total", 1) for name in self._fit.names]
+        return pd.DataFrame({0: total - half, 1: total + half}, labels)
+
+    @property
+    def observed_total(self) -> Any:
+        return self._by_domain(self._fit.observed_totals)
+
+    @property
+    def predicted_remainder(self) -> Any:
+        return self.total - self.observed_total
+
+    @property
+    def sample_mean(self) -> Any:
+        return self._by_domain(self._fit.plain_params)
+
+    @property
+    def efficiency(self) -> Any:
+        plain, ours = self._fit.plain_variances, np.diag(self._fit.cov)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._by_domain(np.where(plain == ours, 1.0, plain / ours))
+
+    @property
+    def slopes(self) -> pd.Series:
+        return pd.Series(self._fit.slopes.copy(), self.model.exog_names[1:])
+
+    @property
+    def rsquared_adj(self) -> float:
+        estimated = 0 if self._fit.slope == "known" else len(self._fit.slopes)
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / max(self.nobs - estimated - 1, 1)
+
+    @property
+    def weights(self) -> pd.Series:
+        if self._fit.slope == "known" and len(self._fit.slopes):
+            raise ValueError(
+                "With known slopes the estimate is not a weighted sum of the outcomes alone. See "
+                "prediction_weights."
+            )
+        weights = self.model._calibration.weights * self._fit.ratios * (self._units or 1.0)
+        return pd.Series(weights, self.model._data.rows.labels, name="weight")
+
+    @property
+    def prediction_weights(self) -> pd.Series:
+        """Equation (8): what each sampled outcome and centred auxiliary adds to the remainder."""
+        if self._fit.design_facts is not None or self._fit.names != ["mean"]:
+            raise ValueError("Equation (8) is for the overall mean of a simple random sample.")
+        unsampled = 1 - self.nobs / (self._fit.size or math.inf)
+        labels = [self.model.endog_names, *self.slopes.index]
+        return pd.Series(np.append(unsampled, -self._fit.slopes) / self.nobs, labels)
+
+    def _domain_spread(self, shares: FloatArray) -> FloatArray:
+        """Welch's sum of squared variance shares over each domain's degrees of freedom."""
+        return np.square(shares) @ (1 / np.clip(self._fit.domain_sizes - 1, 1, self._fit.df))
+
+    @property
+    def _uses_welch(self) -> bool:
+        return len(self.params) > 1 and self._fit.design_facts is None
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        if not self._uses_welch:
+            return super()._contrast_df(matrix)
+        parts = np.square(matrix) * (np.diag(self._fit.cov) + 1e-300)
+        return np.minimum(1 / self._domain_spread(parts / parts.sum(axis=1)[:, None]), self._fit.df)
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        statistic, df = super()._joint_test(matrix, values)
+        if not self._uses_welch:
+            return statistic, df
+        # Welch's analysis of variance, in Johansen's form for any hypothesis.
+        r, basis = len(matrix), np.linalg.qr((matrix * self.bse.to_numpy()).T)[0]
+        spread = float(self._domain_spread(np.square(basis).sum(axis=1)))
+        return statistic / (1 + 2 * (r - 1) * spread / (r * (r + 2))), min(
+            r * (r + 2) / (3 * spread), df
+        )
+
+    def conf_int(self, alpha: float = 0.05, *, method: IntervalMethod = "t") -> pd.DataFrame:
+        """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
+
+        "t" agrees with the tests. For a proportion, "wilson" (on the effective sample size) and
+        "logit" stay within 0 and 1, and "wilson" also copes with an estimate of 0 or 1.
+        """
+        check_option("method", method, IntervalMethod)
+        fit, limits = self._fit, super().conf_int(alpha)
+        if method == "t":
+            return limits
+        if not fit.is_proportion:
+            raise ValueError(f"method={method!r} is for an outcome that is 0 or 1.")
+        share, critical = (
+            np.clip(fit.params, 0, 1),
+            t_critical(alpha / 2, self.df_inference.to_numpy()),
+        )
+        spread = share * (1 - share)
+        interior = (spread > 1e-12) & (np.diag(fit.cov) > 0)
+        # The variance per unit of spread, which is one over the effective sample size.
+        unsampled = 1 - self.nobs / (fit.size or math.inf)
+        unit = np.divide(np.diag(fit.cov), spread, out=unsampled / fit.domain_sizes, where=interior)
+        if method == "wilson":
+            pull = critical**2 * unit
+            half = np.sqrt(pull * spread + pull**2 / 4)
+            ends = [
+                np.clip((share + pull / 2 + side * half) / (1 + pull), 0, 1) for side in (-1, 1)
+            ]
+        elif spread.min() <= 1e-12:
+            raise ValueError("An estimate of 0 or 1 has no logit. Use method='wilson'.")
+        else:
+            half = critical * np.sqrt(unit / spread)
+            ends = [special.expit(special.logit(share) + side * half) for side in (-1, 1)]
+        return pd.DataFrame(np.column_stack(ends), fit.names)
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self._fit = replace(self._fit, ratios=np.empty(0))
+
+    def _summary_facts(self) -> dict[str, object]:
+        fit = self._fit
+        size = "not given" if fit.size is None else f"{fit.size:,.0f}".replace("inf", "infinite")
+        facts: dict[str, object] = {"Sample size": self.nobs, "Population size": size}
+        if len(fit.slopes):
+            facts |= {"Slopes": fit.slope, "R-squared": f"{fit.rsquared:.3f}"}
+        return facts
+
+    @property
+    def _is_census(self) -> bool:
+        return (
+            self._fit.size is not None and not self._fit.cov.any() and self.nobs >= self._fit.size
+        )
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        fit, table = self._fit, self._coefficient_table(alpha).rename(columns={"coef": "estimate"})
+        tables = [table[["estimate", "std err"]] if not fit.cov.any() else table]
+        if self._units is not None:
+            limits = self.total_conf_int(alpha)
+            columns = [self.total, self.total_bse, limits[0], limits[1], self.observed_total]
+            headers = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "observed"]
+            tables.append(
+                pd.DataFrame(np.column_stack(np.atleast_1d(*columns)), limits.index, headers)
+            )
+        if len(fit.slopes):
+            gain = {
+                "rows": fit.domain_sizes,
+                "unadjusted": fit.plain_params,
+                "its std err": np.sqrt(fit.plain_variances),
+                "efficiency": [number(float(x), 2) for x in np.atleast_1d(self.efficiency)],
+            }
+            means = self.model._inputs.population.means
+            slopes = pd.DataFrame({"slope": self.slopes, "population mean": means})
+            tables += [pd.DataFrame(gain, fit.names), slopes.rename_axis("Auxiliary")]
+        return tables
+
+    def _summary_notes(self, alpha: float) -> list[str]:
+        if self._is_census:
+            return ["This is a census: every unit was measured, so there is no sampling error."]
+        if self._fit.size is None and self._fit.design_facts is None:
+            return ["No population size was given, so there is no finite-population correction."]
+        if np.max(self.efficiency) < 1:
+            return ["The auxiliaries bought nothing: the unadjusted mean has the smaller variance."]
+        return []

@@ -1,0 +1,1 @@
+"""What a biased estimator or a wrong variance does to a test."""

@@ -1,0 +1,314 @@
+"""Planning a survey test that may have a biased estimator or a wrong variance."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from samplepower.base.checks import check_count, check_number, check_probability
+from samplepower.base.distributions import f_sf, sided, t_critical, t_power_beyond
+from samplepower.base.foreign import Estimates
+from samplepower.base.planning import check_goal
+from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.base.results import Results
+from samplepower.base.solver import Domain
+from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.power_curves.design import Search, SurveyPlan
+from samplepower.simulation import rejection_rate
+from samplepower.simulation_results import SimulatedPower
+
+
+class SurveyPower(StudyPower):
+    """Power of the test of one mean from a complex survey, with its imperfections.
+
+    The estimator has the variance ``deff / nobs``, in units of the outcome's variance, and is off
+    by ``bias``. The test uses ``variance_ratio`` times the true variance, with ``df`` degrees of
+    freedom.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> planner = sp.SurveyPower()
+    >>> round(planner.solve_power(0.1, 3000, 0.05, bias=None, deff=2, df=30, power=0.8), 3)
+    -0.025
+    """
+
+    _labels: ClassVar[dict[str, str]] = {
+        "effect_size": "Effect size (mean minus null, in standard deviations)",
+        "bias": "Bias of the estimator (in standard deviations)",
+        "variance_ratio": "Test's variance over the true one",
+        "deff": "Design effect",
+        "df": "Degrees of freedom",
+    }
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.planned = {"deff": 1.0, "df": math.inf}
+
+    @classmethod
+    def from_results(cls, results: Any, param: Any = None) -> SurveyPower:
+        """Plan from a pilot: the design effect and df of ``param`` become the defaults."""
+        if not isinstance(results, Results):
+            raise TypeError(f"results must be a samplepower fit; got {type(results).__name__}.")
+        estimates, planner = Estimates.of(results), cls()
+        contrast = estimates.one_parameter(param)[0]
+        clustered = results._fit.srs_cov is not None
+        df = estimates.df(contrast) if clustered else math.inf
+        planner.planned = {"deff": results._fit.design_effect(contrast[None]), "df": df}
+        return planner
+
+    def _check(
+        self,
+        effect_size: float,
+        nobs: float,
+        bias: float,
+        variance_ratio: float,
+        deff: float,
+        df: float,
+    ) -> tuple[float, float, float]:
+        """The estimator's mean in standard errors, the test's error over the true one, and df."""
+        mean = check_number("effect_size", effect_size) + check_number("bias", bias)
+        precision = check_number("nobs", nobs, above=0) / check_number("deff", deff, above=0)
+        ratio = check_number("variance_ratio", variance_ratio, above=0)
+        return (
+            mean * math.sqrt(precision),
+            math.sqrt(ratio),
+            check_number("df", df, at_least=1, infinite=True),
+        )
+
+    def _power(
+        self,
+        effect_size: float,
+        nobs: float,
+        alpha: float,
+        bias: float,
+        variance_ratio: float,
+        deff: float,
+        df: float,
+        alternative: Alternative,
+    ) -> float:
+        check_alternative(alternative)
+        shift, ratio, df = self._check(effect_size, nobs, bias, variance_ratio, deff, df)
+        alpha = check_probability("alpha", alpha)
+        critical = t_critical(alpha / 2 if alternative == "two-sided" else alpha, df)
+        return float(t_power_beyond(shift, df, critical * ratio, alternative))
+
+    def _check_reachable(
+        self, known: dict[str, Any], power: float | None, alternative: Alternative
+    ) -> None:
+        effect, bias, exact = known["effect_size"], known["bias"], known["variance_ratio"] == 1
+        # With no effect the question is the test's size, which a bias or a wrong variance can move.
+        if bias is None or known["variance_ratio"] is None:
+            effect = None
+        elif effect is not None and bias:
+            if effect + bias == 0:
+                raise ValueError("The bias cancels the effect, so the power is the test's size.")
+            effect += bias
+        elif not exact and (known["df"] is None or known["alpha"] is None):
+            effect = None
+        check_reachable(effect, known["alpha"] if exact else None, power, alternative)
+
+    def _sign(self, name: str, known: dict[str, Any], alternative: Alternative) -> float:
+        if name == "bias" and alternative == "two-sided":
+            return math.copysign(1.0, known["effect_size"])
+        return super()._sign("effect_size" if name == "bias" else name, known, alternative)
+
+    def _domain(self, name: str, known: dict[str, Any]) -> Domain:
+        if name in ("effect_size", "bias"):
+            # The search starts where the two cancel, and goes the way that the test looks.
+            low = -known["sign"] * known["bias" if name == "effect_size" else "effect_size"]
+            error = math.sqrt(
+                check_number("deff", known["deff"], above=0)
+                / check_number("nobs", known["nobs"], above=0)
+            )
+            return Domain(low, np.inf, low + 2.8 * error)
+        if name == "nobs":
+            return Domain(
+                1e-9, np.inf, 8 * abs(known["deff"]) / (known["effect_size"] + known["bias"]) ** 2
+            )
+        if name in ("variance_ratio", "deff"):
+            return Domain(1e-12, np.inf, 1.0, increasing=False)
+        return Domain(1.0, np.inf, 10.0) if name == "df" else super()._domain(name, known)
+
+    def power(
+        self,
+        effect_size: Numbers,
+        nobs: Numbers,
+        alpha: Numbers = 0.05,
+        bias: Numbers = 0,
+        variance_ratio: Numbers = 1,
+        deff: Numbers = PLANNED,
+        df: Numbers = PLANNED,
+        alternative: Alternative = "two-sided",
+    ) -> Numbers:
+        """The probability of rejecting; with no effect, the true size. The arguments broadcast.
+
+        Parameters
+        ----------
+        effect_size, bias : float or array
+            The mean minus its null value, and the estimator's bias, in standard deviations.
+        nobs, alpha : float or array
+        variance_ratio : float or array
+            The variance that the test uses over the true one. Ignoring the design gives 1 / deff.
+        deff : float or array
+            The design effect; by default 1, or the pilot's.
+        df : float or array, optional
+            The design's degrees of freedom. None is a normal test, and the default without a pilot.
+        alternative : {"two-sided", "larger", "smaller"}
+        """
+        return self._broadcast(
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            bias=bias,
+            variance_ratio=variance_ratio,
+            deff=deff,
+            df=math.inf if df is None else df,
+        )
+
+    def solve_power(
+        self,
+        effect_size: float | None = None,
+        nobs: float | None = None,
+        alpha: float | None = None,
+        bias: float | None = 0,
+        variance_ratio: float | None = 1,
+        deff: Any = PLANNED,
+        df: Any = PLANNED,
+        *,
+        power: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> float:
+        """Solve for the one argument that is None; ``df`` only if no other is.
+
+        Solving for ``bias`` gives the largest that the study can bear, with the sign that works
+        against the effect. With no effect, it gives the bias that raises the size to ``power``.
+        """
+        if df is None and any(
+            x is None for x in (effect_size, nobs, alpha, bias, variance_ratio, deff, power)
+        ):
+            df = math.inf
+        return self._solve(
+            power,
+            alternative,
+            effect_size=effect_size,
+            nobs=nobs,
+            alpha=alpha,
+            bias=bias,
+            variance_ratio=variance_ratio,
+            deff=deff,
+            df=df,
+        )
+
+    def optimal_design(
+        self,
+        effect_size: float,
+        icc: float,
+        alpha: float = 0.05,
+        *,
+        cost_cluster: float,
+        cost_unit: float = 1,
+        power: float | None = None,
+        budget: float | None = None,
+        max_cluster_size: int = 1000,
+        bias: float = 0,
+        variance_ratio: float = 1,
+        alternative: Alternative = "two-sided",
+    ) -> SurveyPlan:
+        """The cheapest cluster sample for ``power``, or the most powerful within ``budget``.
+
+        With c clusters of m units and the intraclass correlation ``icc``, the design effect is
+        ``1 + (m - 1) * icc``, df is c - 1, and the cost is ``c * (cost_cluster + m * cost_unit)``.
+        With no goal, the power is 0.8.
+        """
+        target = check_goal(power, budget, 0.8)
+        check_alternative(alternative)
+        known = {
+            "effect_size": effect_size,
+            "alpha": alpha,
+            "bias": bias,
+            "variance_ratio": variance_ratio,
+            "df": 1,
+        }
+        self._check_reachable(known, target, alternative)
+        icc = check_number("icc", icc, at_least=0, at_most=1)
+
+        def reached(count: int, size: int) -> float:
+            deff = 1 + (size - 1) * icc
+            return self._power(
+                effect_size, count * size, alpha, bias, variance_ratio, deff, count - 1, alternative
+            )
+
+        prices = (
+            check_number("cost_cluster", cost_cluster, at_least=0),
+            check_number("cost_unit", cost_unit, above=0),
+        )
+        search = Search(reached, *prices, icc, check_count("max_cluster_size", max_cluster_size))
+        find = partial(search.reaching, target) if target else partial(search.within, budget or 0.0)
+        best, plain = find(search.sizes), find(range(1, 2))
+        rival = plain if target else search.reaching(best.power, range(1, 2))
+        assumptions: dict[str, object] = {
+            "Effect size": float(effect_size),
+            "Intraclass correlation": icc,
+            "Significance level": float(alpha),
+            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            "Cost per cluster": prices[0],
+            "Cost per unit": prices[1],
+        }
+        return SurveyPlan(
+            **vars(best),
+            conventional=plain,
+            saving=1 - best.cost / rival.cost,
+            assumptions=assumptions,
+        )
+
+    def simulate_power(
+        self,
+        effect_size: float,
+        nobs: float,
+        alpha: float = 0.05,
+        bias: float = 0,
+        variance_ratio: float = 1,
+        deff: Any = PLANNED,
+        df: Any = PLANNED,
+        alternative: Alternative = "two-sided",
+        *,
+        n_reps: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> SimulatedPower:
+        """Simulate the means of df + 1 equal PSUs, test their mean, and count the rejections."""
+        check_alternative(alternative)
+        df = math.inf if df is None else self._given("df", df)
+        shift, ratio, df = self._check(
+            effect_size, nobs, bias, variance_ratio, self._given("deff", deff), df
+        )
+        n_psus = 1 if math.isinf(df) else check_count("df", df) + 1
+        batch = partial(_simulated_pvalues, shift, ratio, n_psus, alternative)
+        return rejection_rate(
+            batch,
+            check_probability("alpha", alpha),
+            cells=n_psus,
+            n_reps=n_reps,
+            rng=rng,
+            n_jobs=n_jobs,
+        )
+
+
+def _simulated_pvalues(
+    shift: float,
+    ratio: float,
+    n_psus: int,
+    alternative: Alternative,
+    rng: np.random.Generator,
+    size: int,
+) -> list[float | str]:
+    """A single PSU stands for a variance that is known."""
+    means = shift + math.sqrt(n_psus) * rng.standard_normal((size, n_psus))
+    errors = means.std(axis=1, ddof=1) / math.sqrt(n_psus) if n_psus > 1 else 1.0
+    statistics = means.mean(axis=1) / (ratio * errors)
+    return sided(f_sf(statistics**2, 1, n_psus - 1 or math.inf), statistics, alternative).tolist()

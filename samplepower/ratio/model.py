@@ -1,0 +1,202 @@
+"""The ratio of a regression's means at two settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.columns import Variable
+from samplepower.base.formula import caller_namespace, read_formula
+from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.model import Model
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, CovType, FloatArray, PerRow
+from samplepower.ratio.points import read_sides
+from samplepower.ratio.regression import LinearModel, RatioInputs
+from samplepower.ratio.results import RatioFit, RatioOfMeansResults
+from samplepower.survey.weights import Design, bind, drop_weightless, read_weights
+
+
+@stored("RatioOfMeans")
+class RatioOfMeans(Model[RatioInputs]):
+    """The mean of a linear regression at one setting, over its mean at another.
+
+    Tests and confidence sets are Fieller's, and are exact when the errors are independent and
+    normal with constant variance.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As in least squares. Rows with a missing value are dropped and counted.
+    numerator, denominator : array_like
+        Rows of ``exog``'s kind, or any contrasts. A matrix gives a ratio for each row.
+    weights : array_like, optional
+        Precision weights, as in weighted least squares.
+    design : SurveyDesign or ReplicateDesign, optional
+        How the rows were sampled, if not at random.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> data = sp.datasets.emissions.load_pandas().data
+    >>> results = sp.RatioOfMeans.from_formula(
+    ...     "hc ~ miles", data, numerator={"miles": 50}, denominator={"miles": 4}
+    ... ).fit()
+    >>> results.conf_set()
+    <95% Fieller set for 1.26782 (interval): [1.10906, 1.45428]>
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        numerator: Any,
+        denominator: Any,
+        *,
+        weights: PerRow = None,
+        design: Design | None = None,
+    ) -> None:
+        rows = _weighted_rows(rows_of_arrays(endog, exog), weights, design)
+        endog, endog_name = read_outcome(endog, rows)
+        exog, exog_names = read_matrix("exog", exog, rows, "x")
+        rows, keep = _complete_rows(rows, endog, np.isnan(exog).sum(axis=1) > 0)
+        top, bottom, names = read_sides(numerator, denominator, None, exog_names)
+        super().__init__(
+            RatioInputs(
+                endog=endog[keep],
+                exog=exog[keep],
+                endog_name=endog_name,
+                exog_names=exog_names,
+                rows=rows,
+                design=bind(design, rows),
+                weights=None if weights is None else read_weights(rows, weights),
+                numerator=top,
+                denominator=bottom,
+                names=names,
+            )
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        numerator: Any,
+        denominator: Any,
+        weights: PerRow = None,
+        design: Design | None = None,
+        subset: PerRow = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> RatioOfMeans:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Any linear model, such as ``"hc ~ miles + hinge(miles, 30)"``.
+        data : DataFrame
+        numerator, denominator : dict, DataFrame or array_like
+            A point such as ``{"miles": 50}``, a frame of points, or contrasts of the coefficients.
+            Several points give several ratios, and a single one on either side serves for all.
+        weights : str, Series or array, optional
+            Precision weights. Sampling weights belong in ``design``.
+        design : SurveyDesign or ReplicateDesign, optional
+        subset : str, Series or array, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+        """
+        namespace = caller_namespace(eval_env)
+        rows = _weighted_rows(Rows.of(data, subset), weights, design)
+        outcome, predictors = read_formula(formula, rows, namespace)
+        rows, keep = _complete_rows(rows, outcome.values, predictors.any_missing)
+        exog, spec = predictors.build(keep)
+        top, bottom, names = read_sides(numerator, denominator, spec, spec.column_names)
+        if top.points or bottom.points:
+            spec.check_transferable(rows, exog)
+        assert rows.frame is not None
+        columns = [name for name in spec.variables if name in rows.frame.columns]
+        return cls._from_state(
+            RatioInputs(
+                endog=outcome.values[keep],
+                exog=exog,
+                endog_name=outcome.name,
+                exog_names=spec.column_names,
+                rows=rows,
+                formula=formula,
+                spec=spec,
+                design=bind(design, rows),
+                weights=None if weights is None else read_weights(rows, weights),
+                numerator=top,
+                denominator=bottom,
+                names=names,
+                variables={name: Variable.of(rows.take(name, name)) for name in columns},
+            )
+        )
+
+    @property
+    def _param_names(self) -> list[str]:
+        return self._inputs.names
+
+    @cached_property
+    def _linear(self) -> LinearModel:
+        return LinearModel._from_state(self._inputs)
+
+    def loglike(self, params: Any) -> float:
+        """The regression's normal log-likelihood, maximised with the ratios held at ``params``."""
+        data, factor = self._data, self._linear._least_squares.factor
+        held = (
+            data.numerator.contrasts
+            - self._check_params(params)[:, None] * data.denominator.contrasts
+        )
+        whitened = np.linalg.solve(factor[:-1, :-1].T, held.T)
+        # The constraints take from the fit its projection on the directions that they span.
+        lost = whitened @ np.linalg.lstsq(whitened, factor[:-1, -1], rcond=1e-10)[0]
+        return self._linear._loglike_at(float(factor[-1, -1] ** 2 + lost @ lost))
+
+    def fit(
+        self,
+        *,
+        cov_type: CovType | None = None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> RatioOfMeansResults:
+        """Fit the regression by least squares, and form the ratios.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC1", "HC3", "cluster"}, optional
+            The regression's covariance; by default "nonrobust", for which the tests are exact.
+        groups : str, Series or array, optional
+            The clusters, for ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``, as statsmodels spells it.
+        """
+        linear = self._linear.fit(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)._fit
+        data = self._inputs
+        fit = RatioFit.of(linear, data.numerator.contrasts, data.denominator.contrasts, data.names)
+        return RatioOfMeansResults(self, fit)
+
+
+def _weighted_rows(rows: Rows, weights: PerRow, design: Design | None) -> Rows:
+    if weights is None:
+        return drop_weightless(rows, design)
+    if design is not None:
+        raise ValueError(
+            "weights cannot be used with design=. Sampling weights belong in the design."
+        )
+    return rows.drop(rows.take_floats("weights", weights) == 0, "with zero weight")
+
+
+def _complete_rows(
+    rows: Rows, endog: FloatArray, no_predictor: BoolArray
+) -> tuple[Rows, BoolArray]:
+    reasons = {"with a missing outcome": np.isnan(endog), "with a missing predictor": no_predictor}
+    rows, keep = rows.drop_each(reasons)
+    if not keep.any():
+        raise ValueError("No row has both the outcome and every predictor.")
+    return rows, keep

@@ -1,0 +1,180 @@
+"""Meet a goal (a number of runs, a budget or a power) with the best design for a ratio."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+
+from samplepower.base.linalg import quadratic_forms
+from samplepower.base.planning import first_reaching, money
+from samplepower.base.types import Alternative, FloatArray, IntArray
+from samplepower.ratio.design import Designer, Solved
+from samplepower.ratio.plan import Candidate, RatioPlan
+from samplepower.ratio.study import Study, Truth, exact_power, unit_cov
+
+WorstCase = Literal["variance", "efficiency"]
+
+
+@dataclass(frozen=True)
+class Planner:
+    """With an ``effect_size`` the design serves the test; without, the estimate."""
+
+    study: Study
+    truths: list[Truth]
+    designer: Designer
+    worst_case: WorstCase
+    effect_size: float | None
+    alpha: float
+    alternative: Alternative
+
+    @cached_property
+    def _contrasts(self) -> FloatArray:
+        return np.array([truth.contrast(self.effect_size or 0.0) for truth in self.truths])
+
+    def _solve(self, budget: float) -> Solved:
+        targets = self._contrasts
+        # With nothing left to spend, the optimum only says where the next run would go.
+        budget = max(budget, 1e-6 * self.designer.lowest_cost)
+        if self.worst_case == "efficiency" and len(targets) > 1:
+            best = [
+                self.designer.solve(target[None], budget).optimum.variance for target in targets
+            ]
+            targets = targets / np.sqrt(best)[:, None]
+        return self.designer.solve(targets, budget)
+
+    def _judge(self, cov: FloatArray, nobs: int, cost: float) -> Candidate:
+        variances = quadratic_forms(np.array([truth.contrast() for truth in self.truths]), cov)
+        power, df = math.nan, nobs - self.study.k
+        if self.effect_size is not None:
+            power = 0.0
+            if df > 0:
+                options = self.effect_size, self.alpha, self.alternative
+                power = min(exact_power(truth, cov, df, *options) for truth in self.truths)
+        return Candidate(nobs=nobs, cost=money(cost), power=power, bse=math.sqrt(variances.max()))
+
+    def _cov(self, solved: Solved, counts: FloatArray) -> FloatArray:
+        basis, information = self.designer.basis, solved.problem.information(counts)
+        return basis @ np.linalg.pinv(information, 1e-13, hermitian=True) @ basis.T
+
+    def _whole(self, solved: Solved, budget: float) -> tuple[Candidate, IntArray] | None:
+        counts = self.designer.whole(solved, budget)
+        if counts is None:
+            return None
+        nobs = int(counts.sum()) + len(self.designer.required)
+        cost = float(solved.problem.costs @ counts) + self.designer.required_cost
+        return self._judge(self._cov(solved, counts.astype(float)), nobs, cost), counts
+
+    @cached_property
+    def _current_price(self) -> float:
+        assert self.study.points is not None
+        return float(self.study.shares @ self.designer.price(self.study.points))
+
+    def _current(self, nobs: int) -> Candidate:
+        cov = unit_cov(self.study.rows, self.study.shares * nobs)
+        return self._judge(cov, nobs, nobs * self._current_price)
+
+    def _current_reaching(self, power: float) -> Candidate:
+        nobs = first_reaching(
+            lambda n: self._current(n).power >= power, self.study.k + 1, 10**15, 16
+        )
+        if nobs is None:
+            raise ValueError(f"The effect is too small for any design to reach power {power:g}.")
+        return self._current(nobs)
+
+    def within(self, budget: float, what: str, assumptions: dict[str, object]) -> RatioPlan:
+        free = budget - self.designer.required_cost
+        if free < -1e-12 * budget:
+            raise ValueError(
+                f"{what} does not cover the {len(self.designer.required)} required runs."
+            )
+        solved = self._solve(free)
+        found = self._whole(solved, max(free, 0))
+        if found is None or found[0].power == 0:
+            needed = self.study.k + (self.effect_size is not None)
+            raise ValueError(
+                f"{what} is too little: the model needs at least {needed} well-placed runs."
+            )
+        affordable = budget * (1 + 1e-13) / self._current_price
+        nobs = max(math.floor(affordable), 1) if math.isfinite(affordable) else found[0].nobs
+        return self._plan(solved, *found, self._current(nobs), None, assumptions)
+
+    def reaching(self, power: float, assumptions: dict[str, object]) -> RatioPlan:
+        current, designer = self._current_reaching(power), self.designer
+        step = designer.uniform_cost or designer.lowest_cost / 8
+        budget = current.nobs * designer.lowest_cost
+
+        def suffices(solved: Solved, multiple: int) -> bool:
+            return self._fractional_power(solved, multiple * step) >= power
+
+        for _ in range(3):
+            # Find the scale at which the fractional design suffices, and optimise again there.
+            solved = self._solve(budget)
+            scaled = first_reaching(
+                partial(suffices, solved),
+                1,
+                10**15,
+                round(budget / step),
+            )
+            if scaled is None:
+                raise ValueError(f"No design in this region reaches power {power:g}.")
+            budget = scaled * step
+            if not len(designer.required):
+                break
+        tried: dict[int, tuple[Candidate, IntArray] | None] = {}
+
+        def reaches(multiple: int) -> bool:
+            found = tried[multiple] = self._whole(solved, multiple * step)
+            return found is not None and found[0].power >= power
+
+        multiple = first_reaching(reaches, 0, 10**15, round(budget / step))
+        assert multiple is not None
+        best = tried[multiple]
+        assert best is not None
+        return self._plan(solved, *best, current, 1 - best[0].cost / current.cost, assumptions)
+
+    def _fractional_power(self, solved: Solved, budget: float) -> float:
+        counts = solved.optimum.counts * budget / solved.problem.budget
+        nobs = math.ceil(counts.sum() - 1e-9) + len(self.designer.required)
+        return self._judge(self._cov(solved, counts), nobs, 0).power
+
+    def _plan(
+        self,
+        solved: Solved,
+        best: Candidate,
+        counts: IntArray,
+        current: Candidate,
+        saving: float | None,
+        assumptions: dict[str, object],
+    ) -> RatioPlan:
+        designer, spent = self.designer, best.cost - self.designer.required_cost
+        fractional = solved.optimum.counts * max(spent, 1e-12 * best.cost) / solved.problem.budget
+        table = designer.table(solved, counts, fractional)
+        required, added, amounts = (table[name].to_numpy() for name in table.columns)
+        runs = amounts.sum() + required.sum()
+        variance = float(quadratic_forms(self._contrasts, self._cov(solved, fractional)).max())
+        current_cov = unit_cov(self.study.rows, self.study.shares)
+        current_variance = float(quadratic_forms(self._contrasts, current_cov).max())
+        if saving is None:
+            saving = 1 - best.cost * best.bse**2 / (current.cost * current.bse**2)
+        sensitivity = solved.candidates[designer.spec.variables].reset_index(drop=True)
+        values = solved.optimum.sensitivity(solved.problem.rows, solved.problem.costs)
+        sensitivity.insert(sensitivity.shape[1], "sensitivity", values, allow_duplicates=True)
+        return RatioPlan(
+            **vars(best),
+            conventional=current,
+            saving=saving,
+            assumptions=assumptions,
+            points=table.index.to_frame(index=False),
+            counts=required + added,
+            added=added,
+            weights=(required + amounts) / runs,
+            added_weights=amounts / amounts.sum(),
+            asymptotic_variance=variance * runs,
+            efficiency=variance * best.cost / (current_variance * self._current_price),
+            certificate=designer.certificate(solved),
+            sensitivity=sensitivity,
+        )

@@ -1,0 +1,362 @@
+"""Power, precision and optimal designs for a ratio of means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.checks import (
+    by_name_or_order,
+    check_count,
+    check_number,
+    check_option,
+    check_probability,
+)
+from samplepower.base.distributions import t_critical, t_power
+from samplepower.base.formula import caller_namespace, read_right_side
+from samplepower.base.frames import Rows
+from samplepower.base.linalg import check_full_rank, triangular_factor
+from samplepower.base.planning import apportion
+from samplepower.base.power import StudyPower, check_alternative, check_reachable
+from samplepower.base.solver import Domain, solve
+from samplepower.base.types import Alternative, Numbers, PerRow, Seed
+from samplepower.ratio.design import Designer, read_costs
+from samplepower.ratio.kernel import Quotient
+from samplepower.ratio.plan import RatioPlan
+from samplepower.ratio.planner import Planner, WorstCase
+from samplepower.ratio.points import read_sides
+from samplepower.ratio.results import RatioOfMeansResults
+from samplepower.ratio.study import Study, Truth, exact_power, simulated_pvalues, unit_cov
+from samplepower.simulation import rejection_rate
+from samplepower.simulation_results import SimulatedPower
+from samplepower.survey.weights import read_weights
+
+
+class RatioOfMeansPower(StudyPower):
+    """Plan an experiment for a ratio of means. The power is exact for normal errors.
+
+    ``power`` and its relatives assume that ``nobs`` runs are spread as the current design is.
+
+    Parameters
+    ----------
+    formula : str
+        The model, such as ``"y ~ x"``. Its left side is ignored and may be left out.
+    params : dict, Series or sequence
+        The planning coefficients, by name or in the formula's order.
+    sigma : float
+        The standard deviation of the errors.
+    points : DataFrame or dict of lists
+        The current design, with a row for each run.
+    numerator, denominator : dict or array_like
+        As in ``RatioOfMeans.from_formula``, for one ratio.
+    counts : str, Series or array, optional
+        The runs, or their shares, at each row of ``points``.
+    deff : float
+        The design effect, by which clustering or weighting multiplies the variance.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> planner = sp.RatioOfMeansPower(
+    ...     "hc ~ miles", [0.266, 0.00158], 0.018, {"miles": [5, 20, 35, 50]},
+    ...     numerator={"miles": 50}, denominator={"miles": 4},
+    ... )
+    >>> plan = planner.optimal_design({"miles": (5, 50)}, nobs=11)
+    >>> plan.points["miles"].tolist(), plan.counts.tolist()
+    ([5.0, 50.0], [6, 5])
+    """
+
+    _labels: ClassVar[dict[str, str]] = {
+        "effect_size": "True ratio minus null ratio",
+        "nobs": "Runs",
+    }
+
+    def __init__(
+        self,
+        formula: str,
+        params: Any,
+        sigma: float,
+        points: Any,
+        numerator: Any,
+        denominator: Any,
+        *,
+        counts: PerRow = None,
+        deff: float = 1.0,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> None:
+        namespace, rows = caller_namespace(eval_env), Rows.of(points)
+        terms = read_right_side(formula, rows, namespace)
+        if terms.any_missing.any():
+            raise ValueError("points must give every predictor in every row.")
+        exog, spec = terms.build(~terms.any_missing)
+        spec.check_transferable(rows, exog)
+        top, bottom, names = read_sides(numerator, denominator, spec, spec.column_names)
+        if len(names) > 1:
+            raise ValueError(f"Planning is for one ratio; got {len(names)}.")
+        shares = read_weights(rows, counts)
+        check_full_rank(triangular_factor([exog], shares), spec.column_names, "points")
+        params = by_name_or_order("params", params, spec.column_names)
+        truth = Truth(
+            params, check_number("sigma", sigma, above=0), top.contrasts[0], bottom.contrasts[0]
+        )
+        assert rows.frame is not None
+        self._begin(Study(truth, exog, shares / shares.sum(), rows.frame.copy(), spec), deff)
+
+    def _begin(self, study: Study, deff: float) -> None:
+        super().__init__(deff)
+        #: The true ratio, and the errors' standard deviation.
+        self.ratio, self.sigma = study.truth.ratio, study.truth.sigma
+        self._truth = replace(study.truth, sigma=self.sigma * math.sqrt(self.deff))
+        self._study, self._cov = study, unit_cov(study.rows, study.shares)
+
+    @classmethod
+    def from_results(
+        cls, results: RatioOfMeansResults, ratio: str | int | None = None
+    ) -> RatioOfMeansPower:
+        """Plan from a fit: its coefficients, its residual variance, and its runs as the design.
+
+        ``ratio`` picks one of several. After a weighted fit, new runs have the mean weight.
+        """
+        if not isinstance(results, RatioOfMeansResults):
+            raise TypeError(f"results must be a RatioOfMeans fit; got {type(results).__name__}.")
+        j, data, linear = results._position(ratio), results.model._data, results._fit.regression
+        if results._quotients[j].is_fixed:
+            raise ValueError(
+                f"{results._fit.names[j]!r} is known exactly, so there is nothing to plan."
+            )
+        sigma = (
+            check_number(
+                "The pilot's residual variance", linear.scale / linear.mean_weight, above=0
+            )
+            ** 0.5
+        )
+        truth = Truth(
+            linear.params, sigma, data.numerator.contrasts[j], data.denominator.contrasts[j]
+        )
+        points = pd.DataFrame(
+            {name: each.to_array() for name, each in (data.variables or {}).items()}
+        )
+        weights = results.model._linear._least_squares.weights if data.design is not None else None
+        shares = np.ones(len(data.endog)) if weights is None else weights
+        planner = cls.__new__(cls)
+        deff = results._fit.design_effect(np.eye(len(results.params))[[j]])
+        planner._begin(Study(truth, data.exog, shares / shares.sum(), points, data.spec), deff)
+        return planner
+
+    def _check_nobs(self, nobs: float) -> float:
+        return check_number("nobs", nobs, at_least=self._study.k + 1)
+
+    def _power(
+        self, effect_size: float, nobs: float, alpha: float, alternative: Alternative
+    ) -> float:
+        check_alternative(alternative)
+        nobs, effect_size = self._check_nobs(nobs), check_number("effect_size", effect_size)
+        alpha = check_probability("alpha", alpha)
+        return exact_power(
+            self._truth, self._cov / nobs, nobs - self._study.k, effect_size, alpha, alternative
+        )
+
+    def _domain(self, name: str, known: dict[str, Any]) -> Domain:
+        fewest = self._study.k + 1
+        if name == "nobs":
+            return Domain(fewest, np.inf, fewest + 8 * (self.bse(1) / known["effect_size"]) ** 2)
+        if name == "effect_size":
+            return Domain(0.0, np.inf, 2 * self.bse(known["nobs"]))
+        return super()._domain(name, known)
+
+    def power(
+        self,
+        effect_size: Numbers,
+        nobs: Numbers,
+        alpha: Numbers = 0.05,
+        alternative: Alternative = "two-sided",
+    ) -> Numbers:
+        """The probability of rejecting. The arguments broadcast.
+
+        ``effect_size`` is the true ratio, which the planning coefficients fix, minus its null
+        value. For the test of no change it is ``planner.ratio - 1``.
+        """
+        return self._broadcast(alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+
+    def solve_power(
+        self,
+        effect_size: float | None = None,
+        nobs: float | None = None,
+        alpha: float | None = None,
+        *,
+        power: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> float:
+        """Solve for the one argument that is None."""
+        return self._solve(power, alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+
+    def bse(self, nobs: float) -> float:
+        """The ratio's standard error: equation (2.19)."""
+        contrast = self._truth.contrast()
+        return math.sqrt(contrast @ self._cov @ contrast / check_number("nobs", nobs, above=0))
+
+    def interval_length(self, nobs: float, alpha: float = 0.05) -> float:
+        """The length of Fieller's set when the estimates equal the planning values."""
+        truth, nobs = self._truth, self._check_nobs(nobs)
+        quotient = Quotient.of(
+            truth.top, truth.bottom, truth.params, truth.sigma**2 * self._cov / nobs
+        )
+        critical = t_critical(check_probability("alpha", alpha) / 2, nobs - self._study.k)
+        return quotient.confidence_set(float(critical), alpha).length
+
+    def nobs_for_length(self, length: float, alpha: float = 0.05) -> float:
+        """The number of runs at which ``interval_length`` is ``length``, or the fewest possible."""
+        length, fewest = check_number("length", length, above=0), self._study.k + 1
+        if self.interval_length(fewest, alpha) <= length:
+            return float(fewest)
+        domain = Domain(fewest, np.inf, fewest + (4 * self.bse(1) / length) ** 2)
+        return solve(
+            lambda n: length / (length + self.interval_length(n, alpha)), 0.5, "nobs", domain
+        )
+
+    def prob_unbounded(self, nobs: float, alpha: float = 0.05) -> float:
+        """The chance that the set is unbounded, for want of a significant denominator."""
+        truth, nobs = self._truth, self._check_nobs(nobs)
+        shift = truth.denominator / (
+            truth.sigma * math.sqrt(truth.bottom @ self._cov @ truth.bottom / nobs)
+        )
+        return float(
+            1 - t_power(shift, nobs - self._study.k, check_probability("alpha", alpha), "two-sided")
+        )
+
+    def optimal_design(
+        self,
+        region: Any,
+        nobs: int | None = None,
+        required: Any = None,
+        *,
+        effect_size: float | None = None,
+        alpha: float = 0.05,
+        cost: Any = 1,
+        power: float | None = None,
+        budget: float | None = None,
+        scenarios: Sequence[Any] | pd.DataFrame | None = None,
+        worst_case: WorstCase = "variance",
+        alternative: Alternative = "two-sided",
+    ) -> RatioPlan:
+        """Where to put the runs. Give one goal: ``nobs``, ``budget`` or ``power``.
+
+        Parameters
+        ----------
+        region : dict or DataFrame
+            For each predictor, an interval ``(low, high)``, a set of values or one value; or a
+            frame of candidate points.
+        nobs : int, optional
+            The number of runs, the required ones included.
+        required : DataFrame or dict of lists, optional
+            Runs that must be made. They count toward ``nobs`` and the cost.
+        effect_size, alpha, alternative : optional
+            As in ``power``. With an effect size the design maximises that test's power; without,
+            it minimises the ratio's variance. A ``power`` goal without one tests a ratio of 1.
+        cost : float, callable or str
+            The cost of a run; a function from a frame of points to their costs; or the name of a
+            column of ``region``.
+        power, budget : float, optional
+        scenarios : list or DataFrame, optional
+            Sets of planning coefficients to use instead of the one. The design is then the best in
+            the worst of them.
+        worst_case : {"variance", "efficiency"}
+            Whether the worst is the largest variance, or the largest ratio of a variance to the
+            least that its own scenario allows.
+        """
+        study, spec = self._study, self._study.spec
+        if (
+            spec is None
+            or study.points is None
+            or not set(spec.variables) <= set(study.points.columns)
+        ):
+            raise ValueError(
+                "optimal_design needs a formula whose predictors are columns of its data."
+            )
+        check_option("worst_case", worst_case, WorstCase)
+        check_alternative(alternative)
+        goals = {"nobs": nobs, "budget": budget, "power": power}
+        given = [name for name, value in goals.items() if value is not None]
+        if len(given) != 1:
+            found = f"not both {' and '.join(given)}" if given else "such as nobs=20"
+            raise ValueError(f"Give one of nobs, budget and power, {found}.")
+        if power is not None and effect_size is None:
+            effect_size = self.ratio - 1
+        check_reachable(effect_size, check_probability("alpha", alpha), power, alternative)
+        truths = [self._truth]
+        if scenarios is not None:
+            sets = (
+                scenarios.to_dict("records") if isinstance(scenarios, pd.DataFrame) else scenarios
+            )
+            truths = [
+                replace(self._truth, params=by_name_or_order("A scenario", each, spec.column_names))
+                for each in sets
+            ]
+            check_count("The number of scenarios", len(truths), at_most=1000)
+        price = read_costs(cost, region, spec.variables)
+        designer = Designer(spec, region, required, price, self._truth.contrast())
+        assumptions: dict[str, object] = {
+            "Planned ratio": self.ratio,
+            "Sigma": self.sigma,
+            **self._deff_fact,
+        }
+        if scenarios is not None:
+            assumptions |= {"Scenarios": len(truths), "Worst case in": worst_case}
+        if effect_size is not None:
+            assumptions |= {"Effect size": float(effect_size), "Significance level": float(alpha)}
+        planner = Planner(study, truths, designer, worst_case, effect_size, alpha, alternative)
+        if power is not None:
+            return planner.reaching(power, assumptions | {"Target power": float(power)})
+        if budget is not None:
+            budget = check_number("budget", budget, above=0)
+            return planner.within(budget, f"budget={budget:g}", assumptions | {"Budget": budget})
+        if designer.uniform_cost is None:
+            raise ValueError(
+                "With a cost that depends on the point, give budget or power, not nobs."
+            )
+        free = check_count("nobs", nobs) - len(designer.required)
+        return planner.within(
+            free * designer.uniform_cost + designer.required_cost, f"nobs={nobs}", assumptions
+        )
+
+    def simulate_power(
+        self,
+        effect_size: float,
+        nobs: int,
+        alpha: float = 0.05,
+        alternative: Alternative = "two-sided",
+        *,
+        n_reps: int = 2000,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+    ) -> SimulatedPower:
+        """Simulate experiments on the design, rounded to whole runs, and count rejections."""
+        check_alternative(alternative)
+        nobs, study = (
+            check_count("nobs", nobs, at_least=self._study.k + 1, at_most=10**8),
+            self._study,
+        )
+        exog = np.repeat(study.rows, apportion(study.shares, nobs), axis=0)
+        names = study.spec.column_names if study.spec else [f"column {j}" for j in range(study.k)]
+        check_full_rank(triangular_factor([exog]), names, f"{nobs} runs of this design")
+        batch = partial(
+            simulated_pvalues,
+            self._truth,
+            exog,
+            check_number("effect_size", effect_size),
+            alternative,
+        )
+        return rejection_rate(
+            batch,
+            check_probability("alpha", alpha),
+            cells=nobs,
+            n_reps=n_reps,
+            rng=rng,
+            n_jobs=n_jobs,
+        )

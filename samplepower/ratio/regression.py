@@ -1,0 +1,162 @@
+"""The least-squares regression behind a ratio, with any of the package's covariances."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from samplepower.base.checks import check_option
+from samplepower.base.columns import Variable
+from samplepower.base.errors import counted, warn
+from samplepower.base.linalg import check_full_rank, is_dependent, triangular_factor
+from samplepower.base.model import Inputs, Model
+from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
+from samplepower.base.regression import RegressionFit, RegressionResults
+from samplepower.base.sandwich import read_groups
+from samplepower.base.storage import stored
+from samplepower.base.summary import number
+from samplepower.base.types import CovType, FloatArray, PerRow
+from samplepower.ratio.points import Side
+from samplepower.survey.weights import refuse_cov_options
+
+
+@stored("ratio.inputs")
+@dataclass(frozen=True, kw_only=True)
+class RatioInputs(Inputs):
+    """``variables`` holds the formula's raw predictors, which are the current design."""
+
+    numerator: Side
+    denominator: Side
+    names: list[str]
+    weights: FloatArray | None = None
+    variables: dict[str, Variable] | None = field(default=None, metadata={"per_row": True})
+
+
+@stored("ratio.linear_fit")
+@dataclass(frozen=True, kw_only=True)
+class LinearFit(RegressionFit):
+    rsquared: float
+    mean_weight: float
+
+
+@stored("LinearResults")
+class LinearResults(RegressionResults[LinearFit]):
+    """The regression behind a ratio. It also has ``rsquared``, ``rsquared_adj`` and ``ssr``."""
+
+    _title: ClassVar[str] = "Least Squares Regression Results"
+
+    def __init__(self, model: Any, fit: LinearFit) -> None:
+        super().__init__(model, fit)
+        self.rsquared, self.ssr = fit.rsquared, fit.scale * self.df_resid
+        self.rsquared_adj = 1 - (1 - fit.rsquared) * (fit.nobs - self.k_constant) / self.df_resid
+
+    def _summary_facts(self) -> dict[str, object]:
+        return {
+            "No. observations": self.nobs,
+            "R-squared": f"{self.rsquared:.3f}",
+            "Residual std. dev.": math.sqrt(self.scale),
+            "Log-likelihood": number(self.llf, 2),
+        }
+
+
+@stored("LinearModel")
+class LinearModel(Model[RatioInputs]):
+    """Ordinary or weighted least squares."""
+
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        data = self._data
+        if len(data.endog) <= len(data.exog_names):
+            raise ValueError(
+                f"Too few rows: {counted(len(data.exog_names), 'coefficient')} need at least "
+                f"{len(data.exog_names) + 1} complete ones, and there are {len(data.endog)}."
+            )
+        weights = data.weights if data.design is None else data.design.unit_weights
+        fit = LeastSquares.of(data.exog, data.endog, weights)
+        check_full_rank(fit.factor, data.exog_names, "the data")
+        return fit
+
+    def _loglike_at(self, ssr: float) -> float:
+        data, n = self._data, len(self._data.endog)
+        constant = 0.0 if data.weights is None else np.log(data.weights).sum() / 2
+        with np.errstate(divide="ignore"):
+            return float(constant - n * (np.log(2 * math.pi * ssr / n) + 1) / 2)
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood, maximised over the variance."""
+        resid = self._least_squares.factor @ np.append(-self._check_params(params), 1)
+        return self._loglike_at(float(resid @ resid))
+
+    def fit(
+        self,
+        *,
+        cov_type: CovType | None = None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> LinearResults:
+        """Fit, with the arguments of ``RatioOfMeans.fit``."""
+        data, fit = self._data, self._least_squares
+        (n, k), notes = data.exog.shape, self._doubts(cov_type)
+        if data.design is not None:
+            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+            influence = fit.influence()
+            found = data.design.covariance(
+                fit.params, influence, partial(fit.refit, names=data.exog_names)
+            )
+            cov, fields = found.cov, data.design.fit_fields(influence, found, k)
+            notes += found.notes
+        else:
+            cov_type = cov_type or "nonrobust"
+            check_option("cov_type", cov_type, CovType)
+            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
+            cov, fields = fit.cov(cov_type, codes), {"cov_type": cov_type, "df": n - k}
+            if codes is not None:
+                count = int(codes.max()) + 1
+                fields |= {"df": count - 1, "n_groups": count, "srs_cov": fit.cov("HC1")}
+        ssr, weights = (
+            float(fit.factor[-1, -1] ** 2),
+            np.ones(n) if fit.weights is None else fit.weights,
+        )
+        spans_constant = self.k_constant or is_dependent(
+            triangular_factor([data.exog, np.ones((n, 1))]), k
+        )
+        centre = np.average(data.endog, weights=weights) if spans_constant else 0.0
+        total = float(weights @ np.square(data.endog - centre))
+        result = LinearFit(
+            names=data.exog_names,
+            params=fit.params,
+            cov=cov,
+            nobs=n,
+            notes=notes,
+            scale=fit.scale,
+            llf=self._loglike_at(ssr),
+            k_free=k,
+            constant=self.data.const_idx,
+            rsquared=1 - ssr / total if total else math.nan,
+            mean_weight=float(weights.mean()),
+            **fields,
+        )
+        return LinearResults(self, result)
+
+    def _doubts(self, cov_type: CovType | None) -> list[str]:
+        fit, doubts = self._least_squares, []
+        if abs(fit.factor[-1, -1]) <= 1e-13 * np.linalg.norm(fit.factor[:, -1]):
+            doubts.append(
+                "The regression fits exactly, so the errors and tests rest on rounding alone."
+            )
+        robust = cov_type in ("HC1", "cluster") or self._data.design is not None
+        if robust and (
+            alone := fitted_exactly(leverage(fit.exog, fit.factor[:-1, :-1], fit.weights))
+        ):
+            doubts.append(
+                f"The fit passes exactly through {counted(alone)} (leverage 1), so robust standard "
+                "errors miss their noise."
+            )
+        for doubt in doubts:
+            warn(doubt)
+        return doubts

@@ -1,0 +1,282 @@
+"""Results for ratios of means: exact tests, and the sets that they leave unrejected."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from samplepower.base.checks import check_option, check_probability
+from samplepower.base.distributions import f_sf, t_critical
+from samplepower.base.errors import listed, warn
+from samplepower.base.hypotheses import drop_redundant, read_hypothesis
+from samplepower.base.results import Fit, Results, f_result
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray
+from samplepower.ratio import plots
+from samplepower.ratio.kernel import FiellerSet, Quotient, gradients
+from samplepower.ratio.regression import LinearFit, LinearResults
+
+IntervalMethod = Literal["fieller", "delta"]
+
+
+@stored("ratio.fit")
+@dataclass(frozen=True, kw_only=True)
+class RatioFit(Fit):
+    regression: LinearFit
+
+    @classmethod
+    def of(
+        cls, linear: LinearFit, top: FloatArray, bottom: FloatArray, names: list[str]
+    ) -> RatioFit:
+        jacobian, replicates = gradients(top, bottom, linear.params), linear.replicate_params
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return cls(
+                names=names,
+                params=(top @ linear.params) / (bottom @ linear.params),
+                cov=jacobian @ linear.cov @ jacobian.T,
+                srs_cov=None if linear.srs_cov is None else jacobian @ linear.srs_cov @ jacobian.T,
+                replicate_params=None
+                if replicates is None
+                else (replicates @ top.T) / (replicates @ bottom.T),
+                df=linear.df,
+                cov_type=linear.cov_type,
+                nobs=linear.nobs,
+                n_groups=linear.n_groups,
+                design_facts=linear.design_facts,
+                notes=linear.notes,
+                regression=linear,
+            )
+
+
+class RatioTest(ContrastResults):
+    """A test whose ``method``, "exact" or "delta", shows in its summary."""
+
+    def __init__(self, plain: ContrastResults, method: str, intervals: Any = None) -> None:
+        for name, value in vars(plain).items():
+            setattr(self, name, value)
+        self.method, self._intervals = method, intervals
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        limits = super().conf_int(alpha)
+        return limits if self._intervals is None else self._intervals(limits, alpha)
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        how = {"exact": "exact, by Fieller's method", "delta": "approximate, by the delta method"}
+        said = how.get(self.method, "exact for single ratios, else by the delta method")
+        if self.effect is None:
+            return f"{super().summary()} ({said})"
+        return super().summary(xname, alpha, f"Test of Ratios ({said})" if title is None else title)
+
+
+@stored("RatioOfMeansResults")
+class RatioOfMeansResults(Results[RatioFit]):
+    """A fitted ``RatioOfMeans``. ``params`` is "ratio", or "ratio[label]" for each of several.
+
+    ``bse`` and ``cov_params`` come from the delta method (equation 2.19). ``tvalues``, ``pvalues``,
+    ``conf_int`` and tests of ratios against constants do not use them, and are exact.
+
+    Attributes
+    ----------
+    regression
+        The fitted regression, with its own ``params``, ``predict`` and ``summary``.
+    means : DataFrame
+        The numerator and the denominator of each ratio, with their standard errors.
+    """
+
+    _title: ClassVar[str] = "Ratio of Means Results"
+
+    @property
+    def regression(self) -> LinearResults:
+        return LinearResults(self.model._linear, self._fit.regression)
+
+    @property
+    def llf(self) -> float:
+        return self._fit.regression.llf
+
+    @property
+    def _contrasts(self) -> tuple[FloatArray, FloatArray]:
+        return self.model._inputs.numerator.contrasts, self.model._inputs.denominator.contrasts
+
+    @cached_property
+    def _quotients(self) -> list[Quotient]:
+        linear = self._fit.regression
+        return [
+            Quotient.of(*pair, linear.params, linear.cov)
+            for pair in zip(*self._contrasts, strict=True)
+        ]
+
+    @property
+    def means(self) -> pd.DataFrame:
+        regression = self.regression
+        table: dict[str, FloatArray] = {}
+        for name, contrasts in zip(("numerator", "denominator"), self._contrasts, strict=True):
+            table[name] = contrasts @ self._fit.regression.params
+            table[f"{name}_bse"] = regression._contrast_bse(contrasts)
+        return pd.DataFrame(table, self._fit.names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._labelled([quotient.statistic(0.0) for quotient in self._quotients])
+
+    def _position(self, ratio: str | int | None) -> int:
+        names = self._fit.names
+        if ratio is None and len(names) == 1:
+            return 0
+        for name in (ratio, f"ratio[{ratio}]"):
+            if name in names:
+                return names.index(str(name))
+        raise ValueError(f"ratio must be one of {listed(names, 12)}; got {ratio!r}.")
+
+    def _sets(self, alpha: float) -> list[FiellerSet]:
+        critical = float(t_critical(check_probability("alpha", alpha) / 2, self._fit.df))
+        return [quotient.confidence_set(critical, alpha) for quotient in self._quotients]
+
+    def conf_set(self, alpha: float = 0.05, ratio: str | int | None = None) -> Any:
+        """Fieller's set, which may be two rays or the whole line.
+
+        With several ratios it is a dict of sets by name, unless ``ratio`` picks one.
+        """
+        sets = self._sets(alpha)
+        if ratio is None and len(sets) > 1:
+            return dict(zip(self._fit.names, sets, strict=True))
+        return sets[self._position(ratio)]
+
+    def conf_int(self, alpha: float = 0.05, *, method: IntervalMethod = "fieller") -> pd.DataFrame:
+        """Fieller's intervals, or symmetric ones by the delta method.
+
+        An unbounded set gives (-inf, inf) and a warning; ``conf_set`` has the set itself.
+        """
+        check_option("method", method, IntervalMethod)
+        if method == "delta":
+            return super().conf_int(alpha)
+        sets = dict(zip(self._fit.names, self._sets(alpha), strict=True))
+        unbounded = [name for name, found in sets.items() if found.kind != "interval"]
+        if unbounded:
+            warn(
+                f"The confidence set of {listed(unbounded)} is unbounded, because its denominator "
+                "is not clearly different from zero. conf_set() gives the set itself."
+            )
+        return pd.DataFrame([_hull(found) for found in sets.values()], self._fit.names)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> RatioTest:
+        """Test each constraint: exactly if it has one ratio, as ``"ratio = 1"``, else by delta."""
+        matrix, values = read_hypothesis(r_matrix, self._fit.names)
+        plain = super().t_test((matrix, values), use_t=use_t)
+        single = {
+            i: int(row.nonzero()[0][0])
+            for i, row in enumerate(matrix)
+            if np.count_nonzero(row) == 1
+        }
+        for i, j in single.items():
+            plain.statistic[i] = np.sign(matrix[i, j]) * self._quotients[j].statistic(
+                values[i] / matrix[i, j]
+            )
+        df = math.inf if use_t is False else self._fit.df
+        plain.pvalue = np.squeeze(f_sf(plain.statistic**2, 1, df))
+
+        def intervals(limits: FloatArray, alpha: float) -> FloatArray:
+            for i, j in single.items():
+                found = self._quotients[j].confidence_set(float(t_critical(alpha / 2, df)), alpha)
+                limits[i] = np.sort(matrix[i, j] * np.array(_hull(found)))
+            return limits
+
+        method = "exact" if len(single) == len(matrix) else "mixed" if single else "delta"
+        return RatioTest(plain, method, intervals)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> RatioTest:
+        """Test constraints jointly: exactly if they fix each of their ratios, else by delta."""
+        matrix, values = drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
+        used = np.flatnonzero(matrix.any(axis=0))
+        if len(used) > len(matrix):
+            return RatioTest(super().wald_test((matrix, values), use_f=use_f), "delta")
+        ratios = np.linalg.solve(matrix[:, used], values)
+        quotients = [self._quotients[j] for j in used]
+        fixed = np.array([quotient.is_fixed for quotient in quotients])
+        settled = [
+            float(q.statistic(r)) ** 2 for q, r in zip(quotients, ratios, strict=True) if q.is_fixed
+        ]
+        if fixed.all() or any(settled):
+            return RatioTest(f_result(max(settled), len(used), self._fit.df), "exact")
+        top, bottom = (contrasts[used] for contrasts in self._contrasts)
+        held = (top - ratios[:, None] * bottom)[~fixed]
+        return RatioTest(self.regression.wald_test(held, use_f=use_f), "exact")
+
+    def plot_fit(
+        self,
+        variable: str | None = None,
+        ratio: str | int | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the data, the fitted curve and the two means, and return the figure.
+
+        ``variable`` is on the x axis; by default the numeric one in which the two points differ.
+        """
+        return plots.plot_fit(self, variable, self._position(ratio), alpha, ax)
+
+    def plot_pvalue(
+        self,
+        values: Any = None,
+        ratio: str | int | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the exact p-value against the ratio's null value, and return the figure."""
+        j = self._position(ratio)
+        return plots.plot_pvalue(self._quotients[j], self._sets(alpha)[j], self._fit.df, values, ax)
+
+    def _summary_facts(self) -> dict[str, object]:
+        facts = self.regression._summary_facts()
+        del facts["Log-likelihood"]
+        return facts
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        data, means, sets = self.model._inputs, self.means, self._sets(alpha)
+        rows = {}
+        for j, name in enumerate(self._fit.names):
+            for label, side in (("numerator", data.numerator), ("denominator", data.denominator)):
+                rows[f"{label}: {side.describe(j)}"] = means.loc[
+                    name, [label, f"{label}_bse"]
+                ].to_numpy()
+        statistics = np.array([quotient.statistic(1.0) for quotient in self._quotients])
+        limits = np.array([_hull(found) for found in sets])
+        ratios = {
+            "ratio": self.params,
+            "std err": self.bse,
+            f"[{alpha / 2:g}": limits[:, 0],
+            f"{1 - alpha / 2:g}]": limits[:, 1],
+            "t (ratio=1)": [f"{t:.2f}" for t in statistics],
+            "P>|t|": [f"{p:.3f}" for p in f_sf(statistics**2, 1, self._fit.df)],
+        }
+        if self._fit.design_facts is not None:
+            ratios["deff"] = self.deff.map("{:.2f}".format)
+        return [
+            pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "std err"]),
+            pd.DataFrame(ratios),
+        ]
+
+    def _summary_notes(self, alpha: float) -> list[str]:
+        notes = [
+            "The limits and the test are Fieller's. The ratio's std err is by the delta method."
+        ]
+        for name, found in zip(self._fit.names, self._sets(alpha), strict=True):
+            if found.kind != "interval":
+                notes.append(
+                    f"The denominator of {name} is not clearly different from zero, so its set is "
+                    f"unbounded: {found}."
+                )
+        return notes
+
+
+def _hull(found: FiellerSet) -> tuple[float, float]:
+    return found.intervals[0] if found.kind == "interval" else (-math.inf, math.inf)

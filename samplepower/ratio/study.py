@@ -1,0 +1,92 @@
+"""The planning values of a ratio, and what a given design makes of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.distributions import f_sf, sided, t_power
+from samplepower.base.linalg import quadratic_forms, triangular_factor
+from samplepower.base.spec import DesignSpec
+from samplepower.base.types import Alternative, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The coefficients, the errors' standard deviation, and the contrasts of the two means."""
+
+    params: FloatArray
+    sigma: float
+    top: FloatArray
+    bottom: FloatArray
+
+    def __post_init__(self) -> None:
+        if abs(self.denominator) <= 1e-14 * np.abs(self.bottom) @ np.abs(self.params):
+            raise ValueError("The planning coefficients make the denominator's mean zero.")
+
+    @property
+    def denominator(self) -> float:
+        return float(self.bottom @ self.params)
+
+    @property
+    def ratio(self) -> float:
+        return float(self.top @ self.params) / self.denominator
+
+    def contrast(self, effect_size: float = 0.0) -> FloatArray:
+        """Equation (2.10) at the null ratio, scaled to have its variance in the ratio's units."""
+        return (self.top - (self.ratio - effect_size) * self.bottom) * self.sigma / self.denominator
+
+
+@dataclass(frozen=True)
+class Study:
+    """A truth, and the current design: its distinct ``rows``, their ``shares`` and ``points``."""
+
+    truth: Truth
+    rows: FloatArray
+    shares: FloatArray
+    points: pd.DataFrame | None
+    spec: DesignSpec | None
+
+    @property
+    def k(self) -> int:
+        return self.rows.shape[1]
+
+
+def unit_cov(rows: FloatArray, counts: FloatArray | IntArray) -> FloatArray:
+    """The inverse of X'X, for ``counts`` runs at each of ``rows``."""
+    inverse = np.linalg.inv(triangular_factor([rows], counts.astype(float)))
+    return inverse @ inverse.T
+
+
+def exact_power(
+    truth: Truth,
+    cov: FloatArray,
+    df: float,
+    effect_size: float,
+    alpha: float,
+    alternative: Alternative,
+) -> float:
+    """The noncentral-t power of test (2.11), for a design whose inverse X'X is ``cov``."""
+    variance = float(quadratic_forms(truth.contrast(effect_size)[None], cov)[0])
+    return float(t_power(effect_size / math.sqrt(variance), df, alpha, alternative))
+
+
+def simulated_pvalues(
+    truth: Truth,
+    exog: FloatArray,
+    effect_size: float,
+    alternative: Alternative,
+    rng: np.random.Generator,
+    size: int,
+) -> list[float | str]:
+    """Fit ``size`` simulated outcomes on one design at once, and run the exact test on each."""
+    basis, triangle = np.linalg.qr(exog)
+    endog = exog @ truth.params + truth.sigma * rng.standard_normal((size, len(exog)))
+    projected, df = endog @ basis, exog.shape[0] - exog.shape[1]
+    scales = np.square(endog - projected @ basis.T).sum(axis=1) / df
+    direction = np.linalg.solve(triangle.T, truth.contrast(effect_size))
+    statistics = projected @ direction / np.sqrt(scales * (direction @ direction))
+    return sided(f_sf(statistics**2, 1, df), statistics, alternative).tolist()
