@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+import statsmodels.formula
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
@@ -12,6 +13,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--formula-engine", help="the engine for statsmodels 0.15 to use")
+
+
+def pytest_configure(config):
+    if engine := config.getoption("--formula-engine"):
+        statsmodels.formula.options.formula_engine = engine
 
 
 @pytest.fixture(autouse=True)

@@ -16,9 +16,10 @@ from samplepower.base.types import BoolArray, FloatArray
 
 _NUMBER_KINDS = {"floating", "mixed-integer-float", "decimal", "empty", "integer-na"}
 # Digits as a spreadsheet may write them: signs, currency, separators, exponent, percent.
-_LOOKS_NUMERIC = re.compile(
-    r"[\s'(<>=+\-\u2212$\u20ac\u00a3]*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?[\s%)$\u20ac\u00a3-]*"
-)
+_DIGITS = r"[\s'(<>=+\-\u2212$\u20ac\u00a3]*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?"
+_LOOKS_NUMERIC = re.compile(_DIGITS + r"[\s%)$\u20ac\u00a3-]*")
+# The same with a short unit. A few such values, like "5 mg" and "10 mg", are honest categories.
+_HAS_UNIT, _FEW_DOSES = re.compile(_DIGITS + r"\s*[^\W\d]{1,4}\.?\s*"), 8
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,8 @@ def _object_column(values: Any, missing: BoolArray) -> Column:
 def refuse_numbers_as_text(name: str, levels: Any) -> None:
     """Raise if the distinct values of a text column are mostly numbers."""
     texts = [str(level) for level in levels]
-    numeric = [text for text in texts if _LOOKS_NUMERIC.fullmatch(text)]
+    patterns = [_LOOKS_NUMERIC, _HAS_UNIT][: 1 + (len(texts) > _FEW_DOSES)]
+    numeric = [text for text in texts if any(each.fullmatch(text) for each in patterns)]
     if not numeric or 2 * len(numeric) < len(texts):
         return
     unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna()

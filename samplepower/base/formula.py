@@ -42,6 +42,11 @@ def _parse(formula: str) -> tuple[_Terms, _Terms]:
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula: {error}") from None
+    except RecursionError:
+        raise ValueError(
+            f"The formula has about {formula.count('+') + 1:,} terms; the limit of its parser is "
+            "about 400. Pass arrays to the model's constructor instead."
+        ) from None
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in terms)
         for terms in (description.lhs_termlist, description.rhs_termlist)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -52,6 +53,8 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
         names = [str(column) for column in frame.columns]
         close = difflib.get_close_matches(name, names, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 10)}."
+        if len(names) == 1 and name in names[0] and (found := re.search(r"[;\t|]", names[0])):
+            hint = f"Their only column is {names[0]!r}: read the file with sep={found[0]!r}."
         raise ValueError(f"The data have no column {name!r}. {hint}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):

@@ -14,7 +14,7 @@ from samplepower.matrix_sampling.coordinates import Coordinates, Regression
 from samplepower.matrix_sampling.likelihood import Normal, expected_information, triangle
 
 #: Up to the first fragility the large-sample power is good; from the second it earns a warning.
-SAFE, FRAGILE = 0.05, 0.1
+SAFE, FRAGILE = 0.03, 0.1
 
 
 def fragility_note(fragility: float, nobs: float) -> str:

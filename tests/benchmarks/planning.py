@@ -1,0 +1,81 @@
+"""Planning calls, as multiples of the time of statsmodels' ``TTestIndPower().solve_power``."""
+
+from statsmodels.stats.power import TTestIndPower
+
+import samplepower as sp
+from samplepower.base import quadrature
+from samplepower.double_sampling import wald_power
+from tests.benchmarks._work import shown, timed
+from tests.cases import BIG_FIVE, POWERS, SLOPES, TEN_FORMS
+from tests.reporting import show
+
+
+def multiples(title, calls, must):
+    def afresh(call):
+        # A repeated call must not be timed on what the last one left behind.
+        wald_power._statistics.cache_clear()
+        quadrature._chi_table.cache_clear()
+        return call()
+
+    unit = timed(lambda: TTestIndPower().solve_power(0.5, None, 0.05, 0.8), runs=51)[0]
+    times = {
+        name: max(timed(lambda c=c: afresh(c))[0] for c in each) for name, each in calls.items()
+    }
+    rows = [
+        {"Call": name, "Time": shown(t), "Multiple": f"{t / unit:.3g}"} for name, t in times.items()
+    ]
+    show(f"{title}; the unit is {shown(unit)}", rows)
+    return max(times.values()) <= must * unit
+
+
+def bench_solve_power():
+    def solvers(planner, arguments):
+        power = planner.power(**arguments)
+        return [
+            lambda k=k: planner.solve_power(**{**arguments, k: None}, power=power)
+            for k in arguments
+        ]
+
+    calls = {case.name: solvers(case.build(), case.arguments) for case in POWERS}
+    small = {"effect_size": 1.0, "nobs": 8, "alpha": 0.05, "nobs_total": 26, "rho": 0.9}
+    calls["double, Table 2"] = solvers(sp.DoubleSamplingPower(2), small)
+    big_five = sp.MatrixSamplingPower(TEN_FORMS, BIG_FIVE, SLOPES, 1.248602, hypothesis="x1 = 0")
+    calls["matrix, Big Five"] = solvers(big_five, {"effect_size": 0.5, "nobs": 2000, "alpha": 0.05})
+    return multiples("solve_power, for its slowest unknown", calls, 50)
+
+
+def bench_optimal_design():
+    data, points = (
+        sp.datasets.emissions.load_pandas().data,
+        {"numerator": {"miles": 50}, "denominator": {"miles": 4}},
+    )
+    line, spline = (
+        sp.RatioOfMeansPower.from_results(
+            sp.RatioOfMeans.from_formula(formula, data, **points).fit()
+        )
+        for formula in ("hc ~ miles", "hc ~ miles + hinge(miles, 29.792)")
+    )
+    big_five = sp.MatrixSamplingPower(
+        TEN_FORMS, BIG_FIVE, SLOPES, 1.248602, hypothesis=sp.RSquaredIncrease(0.01)
+    )
+    region, rhos = {"miles": (5, 50)}, (0.95, 0.9, 0.8, 0.7, 0.6)
+    calls = {
+        f"double sampling, Table 2, {test}": [
+            lambda rho=rho, test=test: sp.DoubleSamplingPower(2, test=test).optimal_design(1, rho)
+            for rho in rhos
+        ]
+        for test in ("wald", "causeur-husson")
+    }
+    calls["matrix sampling, Big Five"] = [
+        lambda m=m: big_five.optimal_design(max_items=m) for m in (2, None)
+    ]
+    calls["finite population"] = [
+        lambda: sp.PermutationRegressionPower().optimal_design(0.3, 100, 0.09)
+    ]
+    calls["ratio, line"] = [lambda: line.optimal_design(region, 11)]
+    calls["ratio, required runs"] = [
+        lambda: line.optimal_design(region, 11, {"miles": [5, 15, 30, 30]})
+    ]
+    calls["ratio, spline"] = [lambda: spline.optimal_design(region, 11)]
+    calls["cluster sample"] = [lambda: sp.SurveyPower().optimal_design(0.2, 0.05, cost_cluster=20)]
+    return multiples("optimal_design on the papers' examples, at its slowest", calls, 1000)

@@ -1,0 +1,27 @@
+import runpy
+import sys
+
+import pytest
+
+from tests.manual import PAGES, ROOT, rerun
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_shows_what_its_code_prints(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert rerun(page).split() == page.read_text(encoding="utf-8").split()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("double_sampling", "Optimal Double Sampling Design"),
+        ("smoking_prevalence", "N = 100, b1: the auxiliary pays from a relative risk of 1.7"),
+        ("ignored_design", "true size"),
+    ],
+)
+def test_examples(name, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
+    runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
+    assert list(tmp_path.glob("*.png"))
