@@ -396,6 +396,12 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 "rows, so the standard errors treat it as the outcome itself. They are too small "
                 "if it errs on other rows."
             )
+        spare = moments.nobs - moments.k - moments.q
+        if spare < 3 and moments.nobs < moments.nobs_total:
+            doubts.append(
+                f"With only {counted(spare, 'residual degree')} of freedom the tests reject too "
+                "often. Measure more outcomes, or use fewer predictors or surrogates."
+            )
         if cov_type in ("HC1", "cluster"):
             factor = moments.subsample[:-1, :-1]
             alone = fitted_exactly(leverage(sample.regressors, factor, sample.subsample_weights))

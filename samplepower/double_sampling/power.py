@@ -252,7 +252,10 @@ class DoubleSamplingPower(StudyPower):
         def power(nobs: float, total: float) -> float:
             return self._power(effect_size, nobs, alpha, total, rho, alternative)
 
-        return Search(power, costs, rho, self.k_predictors + 2, self._fewest, max_nobs_total)
+        # With one residual degree of freedom the default test rejects twice as often as it should,
+        # which the search would mistake for power.
+        fewest = self._fewest + (self.test == "wald")
+        return Search(power, costs, rho, self.k_predictors + 2, fewest, max_nobs_total)
 
     def optimal_design(
         self,
@@ -271,7 +274,8 @@ class DoubleSamplingPower(StudyPower):
         """The cheapest whole (n, N) that reaches ``power``, or the most powerful within ``budget``.
 
         A design costs ``cost_outcome * n + cost_auxiliary * (N - n)``. When a single sample wins,
-        it is returned, with ``nobs_total`` equal to ``nobs``.
+        it is returned, with ``nobs_total`` equal to ``nobs``. For the default test, a double sample
+        has at least two more outcomes than it has coefficients and surrogates.
 
         Parameters
         ----------

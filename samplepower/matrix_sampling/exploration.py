@@ -55,12 +55,16 @@ class Exploration(Printable):
     def plot(self) -> Any:
         """Draw the distributions of the sample size and the missing information."""
         left, right = get_panels(2)
-        both = [sizes[np.isfinite(sizes)] for sizes in (self.nobs, self.nobs_complete)]
-        bins = np.geomspace(both[1].min() * 0.9, both[0].max() * 1.1, 50)
-        for sizes, label in zip(both, ("this design", "ask everything"), strict=True):
-            left.hist(sizes, bins, alpha=0.7, label=label)
-        left.set(xscale="log", xlabel="Respondents needed", ylabel="Draws")
-        left.legend()
+        shares = np.arange(1, len(self.nobs) + 1) / len(self.nobs)
+        for sizes, label in ((self.nobs, "this design"), (self.nobs_complete, "ask everything")):
+            left.step(np.sort(sizes), shares, where="post", label=label)
+        finite = self.nobs[np.isfinite(self.nobs)]
+        if len(finite):
+            left.set_xlim(0, 1.1 * finite.quantile(0.97))
+        left.xaxis.set_major_formatter("{x:,.0f}")
+        left.locator_params(axis="x", nbins=4)
+        left.set(xlabel="Respondents", ylabel="Share of draws with enough power", ylim=(0, 1))
+        left.legend(loc="lower right")
         right.boxplot(self.fmi.to_numpy(), whis=(0, 100))
         right.set_xticks(range(1, self.fmi.shape[1] + 1), self.fmi.columns, rotation=45, ha="right")
         right.set(ylabel="Fraction of missing information", ylim=(0, 1))

@@ -279,6 +279,8 @@ def test_errors_name_the_cause(columns, options, message):
 
 
 def test_doubtful_fits_warn():
+    with pytest.warns(sp.InferenceWarning, match="only 2 residual degrees"):
+        fit(double_sample(7))
     with pytest.warns(sp.InferenceWarning, match="reproduces the outcome exactly"):
         results = fit(DATA.assign(y=DATA.z.where(DATA.y.notna())))
     assert_allclose(results.bse, smf.ols("z ~ x + g", DATA).fit().bse)

@@ -70,7 +70,7 @@ def test_limits(test):
 def every_design(planner, effect, rho, costs, budget, most):
     outcome, auxiliary, single = costs
     designs = [(single * m, m, m) for m in range(planner.k_predictors + 2, most + 1)]
-    for n in range(planner.k_predictors + planner.k_auxiliary + 2, most):
+    for n in range(planner.k_predictors + planner.k_auxiliary + 3, most):
         designs += [(outcome * n + auxiliary * (t - n), n, t) for t in range(n + 1, most + 1)]
     return [(c, planner.power(effect, n, 0.05, t, rho)) for c, n, t in designs if c <= budget]
 
