@@ -74,9 +74,14 @@ def run_batches(
     # The outer limit restores the caller's setting even if workers are threads of this process.
     with bar, _thread_pools().limit(limits=1):
         try:
-            stream = joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(tasks)
-            with contextlib.closing(stream):
-                for task, size, outcome in stream:
+            # joblib's multiprocessing back end can only return everything at the end.
+            streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+            parallel = joblib.Parallel(
+                n_jobs, return_as="generator_unordered" if streams else "list"
+            )
+            outcomes = parallel(tasks)
+            with contextlib.closing(outcomes) if streams else contextlib.nullcontext():
+                for task, size, outcome in outcomes:
                     finished[task], count = outcome, count + size
                     bar.update(size)
         except KeyboardInterrupt:

@@ -86,9 +86,10 @@ def _measure(group: pd.DataFrame, alpha: float) -> dict[str, float]:
     return {**row, "n_used": count}
 
 
-def _truths(truth: Any, parameters: list[Any], positions: list[int]) -> Any:
+def _truths(truth: Any, frame: pd.DataFrame) -> Any:
+    parameters = frame["parameter"].tolist()
     if isinstance(truth, Mapping | pd.Series):
-        unknown = [name for name in dict(truth) if name not in set(parameters)]
+        unknown = [name for name in dict(truth) if name not in parameters]
         if unknown and parameters:
             known = listed(dict.fromkeys(parameters))
             warn(f"truth names {listed(unknown)}, but the estimators report {known}.")
@@ -96,10 +97,11 @@ def _truths(truth: Any, parameters: list[Any], positions: list[int]) -> Any:
     values = np.asarray(np.nan if truth is None else truth, dtype=float)
     if values.ndim == 0:
         return np.full(len(parameters), values)
-    if positions and max(positions) + 1 != len(values):
-        warn(f"truth has {len(values)} values for {max(positions) + 1} parameters, and is ignored.")
-        return np.full(len(parameters), np.nan)
-    return values[positions]
+    fits = frame.groupby("estimator")["position"].transform("max") + 1 == len(values)
+    if not fits.all():
+        others = listed(frame["estimator"][~fits].unique())
+        warn(f"truth has {len(values)} values, which is not right for {others}. Give it by name.")
+    return np.where(fits, values[np.where(fits, frame["position"], 0).astype(int)], np.nan)
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,7 +140,8 @@ class SimulationResults:
                     tables.append(outcome[1])
         frame = pd.DataFrame(keys, columns=["replicate", "estimator", "parameter", "position"])
         frame[COLUMNS] = np.vstack(tables)
-        frame["truth"] = _truths(truth, frame["parameter"].tolist(), frame.pop("position").tolist())
+        frame["truth"] = _truths(truth, frame)
+        del frame["position"]
         columns = ["replicate", "estimator", "reason"]
         failed, warned = (pd.DataFrame(rows, columns=columns) for rows in (failures, warnings))
         return cls(frame, failed, warned, len(done), alpha, interrupted)

@@ -28,7 +28,9 @@ def main(package, prefix):
     for info in pkgutil.iter_modules(importlib.import_module(package).__path__):
         if info.name.startswith("_"):
             continue
-        for name, function in vars(importlib.import_module(f"{package}.{info.name}")).items():
+        for name, function in (
+            vars(importlib.import_module(f"{package}.{info.name}")).copy().items()
+        ):
             label = f"{info.name}.{name.removeprefix(prefix)}"
             if name.startswith(prefix) and (not wanted or wanted & {info.name, label}):
                 verdicts[label] = bool(function())

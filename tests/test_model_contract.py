@@ -177,3 +177,10 @@ def test_the_estimates_maximise_loglike(case):
     if not case.random:
         assert at == pytest.approx(results.llf)
         assert at > results.model.loglike(results.params - 0.01 * results.bse)
+
+
+@every_regression
+def test_a_term_that_depends_on_its_rows_never_predicts(case):
+    for convert in (lambda results: results, lambda results: pickle.loads(pickle.dumps(results))):
+        with pytest.raises(ValueError, match="depends on all the rows"):
+            convert(case.fit(case.data(), "y ~ g + I(x - x.mean())")).predict(NEW)

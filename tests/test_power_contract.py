@@ -114,3 +114,13 @@ def test_simulate_power(case):
     assert abs(simulated.power - planner.power(**arguments)) < 3.5 * simulated.mcse
     again = [planner.simulate_power(**arguments, n_reps=30, rng=1) for _ in range(2)]
     assert again[0] == again[1]
+
+
+@over([case for case in POWERS if case.design is not None])
+def test_a_budget_that_gives_every_design_full_power_still_compares_them(case):
+    planner, effect = case.build(), case.arguments["effect_size"]
+    plan = planner.optimal_design(effect_size=effect, power=0.9, **case.design)
+    rich = planner.optimal_design(effect_size=effect, budget=12 * plan.cost, **case.design)
+    assert rich.power > 0.9999
+    if case.name != "permutation":  # there the budget buys a census
+        assert rich.saving == pytest.approx(plan.saving, abs=0.12)

@@ -106,3 +106,10 @@ def test_an_interrupt_keeps_the_finished_replicates(capsys):
     assert "7/40" in capsys.readouterr().err
     assert list(study.replicates["estimate"]) == list(run().replicates["estimate"][:14:2])
     assert capsys.readouterr().err == ""
+
+
+def test_truth_in_order_is_not_given_to_an_estimator_of_another_size():
+    estimators = {"two": lambda data: data[:2], "one": lambda data: data[:1]}
+    with pytest.warns(sp.InferenceWarning, match="not right for 'one'"):
+        truth = sp.simulate(generate, estimators, 3, truth=[1, 2]).summary()["truth"]
+    assert truth.fillna(0).tolist() == [1, 2, 0]

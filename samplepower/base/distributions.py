@@ -9,8 +9,6 @@ from samplepower.base.types import Alternative, Numbers
 
 # Beyond this, F and t equal their limits to eight digits and SciPy's routines lose as many.
 _MAX_DF = 1e9
-# ncf.sf is negative at a noncentrality of exactly zero, and slow or NaN at enormous ones.
-_NONCENTRALITY = (1e-300, 1e10)
 
 
 def f_sf(statistic: Numbers, df_num: Numbers, df_denom: Numbers) -> Numbers:
@@ -33,25 +31,28 @@ def t_critical(alpha: Numbers, df: Numbers) -> Numbers:
     return -special.stdtrit(np.minimum(df, 1e15), alpha)
 
 
+def _noncentral_f_sf(
+    critical: Numbers, df_num: Numbers, df: Numbers, noncentrality: Numbers
+) -> Numbers:
+    # SciPy's is negative, or fails to converge, at a noncentrality of zero, and is NaN at huge
+    # ones.
+    noncentrality = np.clip(noncentrality, 1e-14, 1e10)
+    return np.clip(stats.ncf.sf(critical, df_num, np.minimum(df, _MAX_DF), noncentrality), 0, 1)
+
+
 def f_power(noncentrality: Numbers, df_num: Numbers, df_denom: Numbers, alpha: Numbers) -> Numbers:
     """The power of an F test."""
-    critical = f_critical(alpha, df_num, df_denom)
-    df = np.minimum(df_denom, _MAX_DF)
-    return np.clip(
-        stats.ncf.sf(critical, df_num, df, np.clip(noncentrality, *_NONCENTRALITY)), 0, 1
-    )
+    return _noncentral_f_sf(f_critical(alpha, df_num, df_denom), df_num, df_denom, noncentrality)
 
 
 def t_power_beyond(
     shift: Numbers, df: Numbers, critical: Numbers, alternative: Alternative
 ) -> Numbers:
     """The chance that t, centred ``shift`` standard errors from its null, passes ``critical``."""
-    df = np.minimum(df, _MAX_DF)
     if alternative == "two-sided":
-        noncentrality = np.clip(np.square(shift), *_NONCENTRALITY)
-        return np.clip(stats.ncf.sf(np.square(critical), 1, df, noncentrality), 0, 1)
+        return _noncentral_f_sf(np.square(critical), 1, df, np.square(shift))
     shift = np.clip(shift if alternative == "larger" else -shift, -1e5, 1e5)
-    return np.clip(stats.nct.sf(critical, df, shift), 0, 1)
+    return np.clip(stats.nct.sf(critical, np.minimum(df, _MAX_DF), shift), 0, 1)
 
 
 def t_power(shift: Numbers, df: Numbers, alpha: Numbers, alternative: Alternative) -> Numbers:

@@ -34,11 +34,15 @@ FORMULA_NAMES: dict[str, Any] = {
     "np": np,
     "pd": pd,
 }
-# An expression with one of these words deals with missing values itself, and sees every row.
-_SEES_MISSING = frozenset(
+# A column inside one of these calls may be missing without making the expression so.
+_FILLS = frozenset(
     {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"}
-    | {"combine_first", "ffill", "bfill", "interpolate", "shift", "diff", "rolling"}
+    | {"combine_first", "ffill", "bfill", "interpolate"}
 )
+# An expression with one of these words must see every row, in order.
+_SEES_MISSING = _FILLS | {"shift", "diff", "rolling"}
+# With one of these, integers would overflow silently, as a cube of three million does.
+_GROWS = frozenset({"Pow", "Mult", "power", "pow", "square", "multiply", "mul", "prod", "cumprod"})
 # One with these may create missing values. Elsewhere a new NaN is an accident, such as log(-1).
 _MAKES_MISSING = _SEES_MISSING | {"nan", "NA", "None", "mask", "where", "to_numeric"}
 _CALL, _QUOTED = "_call_", "_quoted_"
@@ -106,6 +110,8 @@ class Evaluated:
     value: Any
     observed: BoolArray
     may_be_missing: bool
+    #: Rows that were evaluated although one of their columns is missing.
+    void: BoolArray | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,8 @@ class _Parsed:
     functions: list[str]
     words: frozenset[str]
     is_bare: bool
+    #: The names whose missing values the expression itself deals with.
+    filled: frozenset[str]
 
 
 class _Renamer(ast.NodeTransformer):
@@ -155,7 +163,9 @@ def _parse(code: str) -> _Parsed:
         ) from None
     words, local_names = set(), set()
     for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute):
+        if isinstance(node, ast.BinOp):
+            words.add(type(node.op).__name__)
+        elif isinstance(node, ast.Attribute):
             words.add(node.attr)
         elif isinstance(node, ast.arg):
             local_names.add(node.arg)
@@ -165,12 +175,16 @@ def _parse(code: str) -> _Parsed:
             words.add("None")
     renamer = _Renamer(local_names)
     tree = ast.fix_missing_locations(renamer.visit(tree))
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    fills = [c for c in calls if ast.unparse(c.func).split(".")[-1].removeprefix(_CALL) in _FILLS]
+    filled = {node.id for call in fills for node in ast.walk(call) if isinstance(node, ast.Name)}
     return _Parsed(
         compile(tree, "<formula>", "eval"),
         renamer.variables,
         renamer.functions,
         frozenset(words | set(renamer.functions)),
         isinstance(tree.body, ast.Name),
+        frozenset(name for alias, name in renamer.variables.items() if alias in filled),
     )
 
 
@@ -187,8 +201,10 @@ def _remember(value: Any) -> Any:
         return copy.deepcopy(value)
     if isinstance(value, types.ModuleType):
         return Reference(value.__name__, "", value)
-    module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", "") or ""
+    module = getattr(value, "__module__", "") or ""
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", repr(type(value)))
+    if isinstance(value, np.ufunc):
+        module = "numpy" if getattr(np, value.__name__, None) is value else "scipy.special"
     return Reference(module, str(name), value)
 
 
@@ -220,8 +236,10 @@ def _read(raw: Any) -> Column:
     return read_column(raw)
 
 
-def _as_argument(column: Column, observed: BoolArray) -> Any:
+def _as_argument(column: Column, observed: BoolArray, grows: bool) -> Any:
     values = column.values[observed]
+    if grows and column.is_numeric and values.dtype.kind == "i":
+        values = values.astype(float)
     if values.ndim == 2:
         return values
     series = pd.Series(values, dtype=values.dtype, copy=False)
@@ -236,9 +254,11 @@ def _run(
     observed = np.ones(n_rows, dtype=bool)
     if parsed.is_bare and columns:
         return Evaluated(expression, next(iter(columns.values())), observed, True)
+    void = ~observed
+    for name, column in columns.items():
+        void |= column.missing & (name not in parsed.filled)
     if not parsed.words & _SEES_MISSING:
-        for column in columns.values():
-            observed &= ~column.missing
+        observed = ~void
     if not observed.any():
         return Evaluated(expression, np.empty(0), observed, True)
 
@@ -247,8 +267,11 @@ def _run(
         return value.resolve() if isinstance(value, Reference) else value
 
     states: list[dict[str, Any]] = []
+    grows = bool(parsed.words & _GROWS) and not code.startswith("C(")
     scope = {
-        alias: _as_argument(columns[name], observed) if name in columns else lookup(name, name)
+        alias: _as_argument(columns[name], observed, grows)
+        if name in columns
+        else lookup(name, name)
         for alias, name in parsed.variables.items()
     }
     for name in parsed.functions:
@@ -262,7 +285,11 @@ def _run(
             value = eval(parsed.program, scope)
     except Exception as error:
         refuse_text_inputs(columns)
-        raise ValueError(f"Cannot evaluate {code!r} in the formula: {error}") from error
+        beyond = "outside the outermost knots" in str(error)
+        reason = (
+            "a value is beyond its knots. Give lower_bound= and upper_bound=." if beyond else error
+        )
+        raise ValueError(f"Cannot evaluate {code!r} in the formula: {reason}") from error
     data = value.data if hasattr(value, "contrast") else value
     if np.ndim(data) == 0 or len(data) != observed.sum():
         found = f"{len(data):,} values" if np.ndim(data) else f"the single value {data!r}"
@@ -274,7 +301,9 @@ def _run(
         refuse_text_inputs(columns, only_if_text=read_column(data))
     if learn:
         expression = Expression(code, expression.columns, expression.names, states)
-    return Evaluated(expression, value, observed, bool(parsed.words & _MAKES_MISSING))
+    return Evaluated(
+        expression, value, observed, bool(parsed.words & _MAKES_MISSING), void[observed]
+    )
 
 
 def refuse_text_inputs(columns: Mapping[str, Column], only_if_text: Column | None = None) -> None:

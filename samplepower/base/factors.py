@@ -92,6 +92,8 @@ def as_factor(evaluated: Evaluated, *, known_levels: list[Any] | None = None) ->
         column = Column(matrix, np.isnan(matrix).any(axis=1))
     else:
         column = read_column(data)
+    if evaluated.void is not None and evaluated.void.any():
+        column = Column(column.values, column.missing | evaluated.void)
     levels = known_levels if known_levels is not None else levels
     if column.is_numeric and column.values.dtype.kind != "b" and not wrapped and levels is None:
         return _numeric(evaluated, column)

@@ -13,6 +13,7 @@ import pandas as pd
 from samplepower.base.checks import check_count
 from samplepower.base.errors import listed
 from samplepower.base.hypotheses import read_hypothesis
+from samplepower.base.linalg import quadratic_forms, square_root, warn_if_cancelled
 from samplepower.base.results import Results
 from samplepower.base.types import BoolArray, FloatArray
 
@@ -72,6 +73,17 @@ class Estimates:
             count = len(self.names)
             param = self.names[check_count("param", param or 0, at_least=-count, at_most=count - 1)]
         return self.combination("param", param)
+
+    def root(self, *contrasts: FloatArray) -> FloatArray:
+        """L with LL' = cov, with a warning if it cannot give these contrasts' variances."""
+        if isinstance(self.results, Results) and self.results._fit.cov_root is not None:
+            return self.results._fit.cov_root
+        matrix = np.array(contrasts)
+        warn_if_cancelled(quadratic_forms(matrix, self.cov), matrix, self.cov)
+        return square_root(self.cov)
+
+    def variance(self, contrast: FloatArray) -> float:
+        return float(np.square(contrast @ self.root(contrast)).sum())
 
     def df(self, contrast: FloatArray) -> float:
         """The degrees of freedom that the fit's own t test of ``contrast`` uses."""

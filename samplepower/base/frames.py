@@ -75,7 +75,7 @@ def align(name: str, value: Any, index: pd.Index) -> Any:
     if len(absent):
         raise ValueError(
             f"{name} is aligned by index, and lacks {counted(len(absent))} of the data, such as "
-            f"{listed(absent[:3])}. Pass an array to align by position."
+            f"{listed(absent[:3])}. Reindex it, with NaN where it is missing, or pass an array."
         )
     return value.reindex(index)
 
@@ -186,13 +186,14 @@ class Rows:
 
 
 def rows_of_arrays(*arrays: Any) -> Rows:
-    """Label the rows of an array constructor's arguments by the first index among them."""
+    """Label the rows of an array constructor's arguments by the longest index among them."""
     labelled = [array for array in arrays if isinstance(array, pd.Series | pd.DataFrame)]
     if np.ndim(arrays[0]) == 0:
         raise TypeError(
             f"endog must be an array; got {arrays[0]!r}. For a formula, use from_formula."
         )
-    index = labelled[0].index if labelled else pd.RangeIndex(len(arrays[0]))
+    # With the longest index, a shorter argument is an error instead of a silent loss of rows.
+    index = max((array.index for array in labelled), key=len, default=pd.RangeIndex(len(arrays[0])))
     return Rows(index, np.arange(len(index)))
 
 

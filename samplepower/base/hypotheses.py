@@ -23,6 +23,8 @@ def read_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, 
     A frame or Series is matched to the coefficients by label.
     """
     values = None
+    if isinstance(hypothesis, pd.Index):
+        hypothesis = hypothesis.tolist()
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
         hypothesis, values = hypothesis
     if isinstance(hypothesis, pd.Series):

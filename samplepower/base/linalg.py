@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from samplepower.base.errors import listed
+from samplepower.base.errors import listed, warn
 from samplepower.base.types import FloatArray
 
 # Rows per block, which keeps the working copy in cache and memory flat.
@@ -108,3 +108,27 @@ def check_full_rank(factor: FloatArray, names: Sequence[str], where: str) -> Non
 def quadratic_forms(rows: FloatArray, matrix: FloatArray) -> FloatArray:
     """r'Mr for each row r."""
     return np.einsum("...ij,...ij->...i", rows @ matrix, rows)
+
+
+def mean_ratio(matrix: FloatArray, top: FloatArray, bottom: FloatArray) -> float:
+    """The mean ratio of two covariances, over the space of the contrasts in ``matrix``."""
+    ratio = np.linalg.solve(matrix @ bottom @ matrix.T, matrix @ top @ matrix.T)
+    return float(np.trace(ratio) / len(matrix))
+
+
+def square_root(cov: FloatArray) -> FloatArray:
+    """L with LL' = cov, for a covariance that may be singular. Negative parts are dropped."""
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def warn_if_cancelled(variances: FloatArray, contrasts: FloatArray, cov: FloatArray) -> None:
+    """Warn if the variance of a contrast is the difference of far larger numbers."""
+    if (variances < 1e-13 * np.square(np.abs(contrasts) @ np.sqrt(np.abs(np.diag(cov))))).any():
+        warn(
+            "The variance of a contrast is lost in rounding error, so its test and interval are "
+            "unreliable. If the model has powers or products of a large variable such as a year, "
+            "centre that variable."
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -60,7 +61,12 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         return model
 
     def _constructor_state(self) -> dict[str, Any]:
-        return {"inputs": self._inputs}
+        return {"inputs": self._portable_inputs()}
+
+    def _portable_inputs(self) -> _Inputs:
+        """The inputs, with the check done that needs the caller's frame."""
+        inputs = self._inputs
+        return replace(inputs, spec=inputs.spec and inputs.spec.checked(inputs.rows, inputs.exog))
 
     def __reduce__(self) -> Any:
         return storage.reduce(self)
@@ -72,8 +78,27 @@ class Model(LikelihoodModel, Generic[_Inputs]):
             raise ValueError("This needs the data, which remove_data has removed. Fit again.")
         return self._inputs
 
+    @cached_property
+    def _constant(self) -> FloatArray | None:
+        """The combination of ``exog``'s columns that equals 1, if there is one."""
+        exog, position = self._data.exog, self.data.const_idx
+        weights = np.zeros(exog.shape[1])
+        if position is not None:
+            weights[position] = 1 / np.fmax.reduce(exog[:, position])
+            return weights
+        # A factor coded without a reference level has the constant among its columns.
+        missing = np.isnan(exog)
+        for mask in {column.tobytes(): column for column in missing.T}.values():
+            group = np.flatnonzero((missing == mask[:, None]).all(axis=0))
+            block = exog[np.ix_(~mask, group)]
+            solution = np.linalg.lstsq(block, np.ones(len(block)), rcond=None)[0]
+            if np.allclose(block @ solution, 1, rtol=0, atol=1e-10):
+                weights[group] = solution * (np.abs(solution * block).max(axis=0) > 1e-10)
+                return weights
+        return None
+
     def _without_data(self: _Model) -> _Model:
-        inputs = self._inputs
+        inputs = self._portable_inputs()
         empty: dict[str, Any] = {"constant": self.data.const_idx}
         for each in fields(inputs):
             if each.metadata.get("per_row"):

@@ -27,6 +27,22 @@ def check_goal(power: float | None, budget: float | None, default: float) -> flo
     return None
 
 
+#: Above this power, designs differ by less than the error in computing it.
+SATURATED = 0.9999
+
+
+def telling_effect(power_at: Callable[[float], float], effect_size: float) -> float:
+    """The effect at which to compare designs, given the best one's power as a function of it.
+
+    A large budget gives them all a power of 1. The effect is then halved until they differ again.
+    """
+    for _ in range(60):
+        if power_at(effect_size) < SATURATED:
+            break
+        effect_size /= 2
+    return effect_size
+
+
 def affordable(budget: float, price: float, spent: float = 0.0) -> int:
     """How many units ``budget`` buys after ``spent``. Rounding error does not lose the last one."""
     return math.floor((budget * (1 + 1e-13) - spent) / price)

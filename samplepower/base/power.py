@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import inspect
 import itertools
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -78,12 +79,20 @@ class StudyPower(Power):
     def __init__(self, deff: float = 1.0) -> None:
         super().__init__()
         self.deff = check_number("deff", deff, above=0)
+        #: The most degrees of freedom that the test can have: those of a pilot's survey design.
+        #: ``simulate_power`` does not mimic this limit.
+        self.design_df = math.inf
         #: The values taken from a pilot by ``from_results``.
         self.planned: dict[str, float] = {}
 
     @property
     def _deff_fact(self) -> dict[str, object]:
-        return {} if self.deff == 1 else {"Design effect": self.deff}
+        facts = {"Design effect": self.deff, "Design df": self.design_df}
+        return {name: value for name, value in facts.items() if value not in (1, math.inf)}
+
+    def _df(self, df: float, df_num: int = 1) -> float:
+        """A test's denominator degrees of freedom, within the design's."""
+        return min(df, max(self.design_df - df_num + 1, 1))
 
     def _power(self, *args: Any, **kwargs: Any) -> float:
         raise NotImplementedError

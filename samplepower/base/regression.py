@@ -24,12 +24,12 @@ from samplepower.base.types import FloatArray
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionFit(Fit):
-    """``k_free`` counts the likelihood's parameters; ``constant`` is the intercept's position."""
+    """``k_free`` counts the likelihood's parameters. The columns times ``constant`` are 1."""
 
     scale: float
     llf: float
     k_free: int
-    constant: int | None
+    constant: FloatArray | None
 
 
 _Fit = TypeVar("_Fit", bound=RegressionFit)
@@ -109,9 +109,12 @@ class RegressionResults(Results[_Fit]):
     def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
         """Independent constraints; by default that every slope is zero, or the mean if none."""
         if r_matrix is None:
-            r_matrix = np.eye(len(self.params))
-            if self._fit.constant is not None and len(r_matrix) > 1:
-                r_matrix = np.delete(r_matrix, self._fit.constant, axis=0)
+            r_matrix, constant = np.eye(len(self.params)), self._fit.constant
+            if constant is not None and len(r_matrix) > 1:
+                # The coefficients must be in proportion to those that give a constant.
+                j = int(np.abs(constant).argmax())
+                r_matrix[:, j] -= constant / constant[j]
+                r_matrix = np.delete(r_matrix, j, axis=0)
         return drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
 
     def _design_matrix(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index]:
@@ -123,8 +126,7 @@ class RegressionResults(Results[_Fit]):
                 is_column = exog.name in spec.variables
                 exog = exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
             frame = as_frame(exog, "exog")
-            if len(self.model._inputs.exog):
-                spec.check_transferable(self.model._inputs.rows, self.model._inputs.exog)
+            spec.check_transferable(self.model._inputs.rows, self.model._inputs.exog)
             return spec.transform(frame), frame.index
         if isinstance(exog, pd.DataFrame) and set(names) & set(map(str, exog.columns)):
             exog = exog.rename(columns=str)

@@ -20,9 +20,12 @@ from samplepower.base.checks import check_probability
 from samplepower.base.distributions import f_sf, t_critical
 from samplepower.base.errors import counted
 from samplepower.base.hypotheses import drop_redundant, read_hypothesis, wald_statistic
-from samplepower.base.linalg import quadratic_forms
+from samplepower.base.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
 from samplepower.base.summary import Summary, number
 from samplepower.base.types import FloatArray
+
+# A robust variance is noisy, so a smaller excess over the model's is put down to chance.
+_CLEARLY_LARGER = 1.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,15 @@ class Fit:
     design_facts: dict[str, Any] | None = None
     srs_cov: FloatArray | None = None
     replicate_params: FloatArray | None = None
+    replicate_scales: FloatArray | None = None
+    #: L with LL' = cov, if the fit has one. It keeps the variances of contrasts accurate.
+    cov_root: FloatArray | None = None
     notes: list[str] = field(default_factory=list)
+
+    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
+        if self.cov_root is not None:
+            return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T
+        return matrix @ self.cov @ matrix.T
 
     def check_testable(self, r: int) -> None:
         if self.srs_cov is not None and r > self.df:
@@ -61,12 +72,21 @@ class Fit:
         # Hotelling's adjustment, which keeps the level when the design has few PSUs.
         return statistic * (self.df - r + 1) / self.df, self.df - r + 1
 
-    def design_effect(self, matrix: FloatArray) -> float:
-        """The mean design effect of the contrasts in ``matrix``; 1 for independent rows."""
-        if self.srs_cov is None:
-            return 1.0
-        ratio = np.linalg.solve(matrix @ self.srs_cov @ matrix.T, matrix @ self.cov @ matrix.T)
-        return float(np.trace(ratio) / len(matrix))
+    def design_effect(self, matrix: FloatArray, normal_cov: FloatArray | None = None) -> float:
+        """The mean design effect of the contrasts in ``matrix``; 1 for independent rows.
+
+        Planning assumes the covariance ``normal_cov``. If the fit's robust one is clearly larger,
+        that factor is included, since the next study will need as many more rows.
+        """
+        independent = self.cov if self.srs_cov is None else self.srs_cov
+        robust = 1.0 if normal_cov is None else mean_ratio(matrix, independent, normal_cov)
+        deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.cov, self.srs_cov)
+        return deff * (robust if robust > _CLEARLY_LARGER else 1.0)
+
+    @property
+    def design_df(self) -> float:
+        """The degrees of freedom that clusters or a design impose."""
+        return np.inf if self.srs_cov is None else self.df
 
 
 _Fit = TypeVar("_Fit", bound=Fit)
@@ -125,10 +145,16 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
         fit = self._fit
-        return fit.joint_test(matrix @ fit.params - values, matrix @ fit.cov @ matrix.T)
+        self._contrast_bse(matrix)  # for its warning
+        return fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
 
     def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
-        return np.sqrt(np.maximum(quadratic_forms(matrix, self._fit.cov), 0))
+        fit = self._fit
+        if fit.cov_root is not None:
+            return np.linalg.norm(matrix @ fit.cov_root, axis=1)
+        variances = quadratic_forms(matrix, fit.cov)
+        warn_if_cancelled(variances, matrix, fit.cov)
+        return np.sqrt(np.maximum(variances, 0))
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -175,8 +201,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         fit = self._fit
         if r_matrix is None:
             return pd.DataFrame(fit.cov.copy(), index=fit.names, columns=fit.names)
-        matrix, _ = read_hypothesis(r_matrix, fit.names)
-        return matrix @ fit.cov @ matrix.T
+        return fit.contrast_cov(read_hypothesis(r_matrix, fit.names)[0])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals, with the lower limit in column 0 and the upper in column 1."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class DesignSpec:
     column_names: list[str]
     terms: list[TermSpec]
     factors: dict[str, FactorSpec]
+    #: A column found to depend on the rows that it is computed from, as ``I(x - x.mean())`` does.
+    row_dependent: str | None = None
 
     @property
     def variables(self) -> list[str]:
@@ -101,33 +103,36 @@ class DesignSpec:
                     matrix[factors[code].missing, term.start : term.stop] = np.nan
         return matrix
 
-    def check_transferable(self, rows: Rows, matrix: FloatArray) -> None:
-        """Raise if a row's columns depend on the other rows, as those of ``I(x - x.mean())`` do.
-
-        Such a term would silently mean something else on new rows. ``matrix`` is the one that was
-        built from ``rows``.
-        """
-        if all(factor.expression.is_bare for factor in self.factors.values()):
-            return
+    def checked(self, rows: Rows, matrix: FloatArray) -> DesignSpec:
+        """Look for a row-dependent column, by building a few rows of ``matrix`` by themselves."""
+        if all(factor.expression.is_bare for factor in self.factors.values()) or self.row_dependent:
+            return self
         if rows.frame is None or not set(self.variables) <= set(rows.frame.columns):
-            return
+            return self
         last = len(matrix) - 1
-        for some in (
-            [0, last // 3],
-            [last // 2, last],
-            [last // 4],
-            [last // 5, last // 7, 2 * last // 3],
-        ):
-            again = self.transform(rows.frame.iloc[rows.kept[some]])
-            tolerance = 1e-9 * np.nan_to_num(np.abs(matrix[some]).max(axis=0)) + 1e-12
+        for some in ([0, last // 3], [last // 2, last], [last // 4], [last // 5, 2 * last // 3]):
+            try:
+                again = self.transform(rows.frame.iloc[rows.kept[some]])
+            except ValueError:
+                # Dividing by the spread of one row, say, fails outright.
+                codes = (code for code, f in self.factors.items() if not f.expression.is_bare)
+                return replace(self, row_dependent=", ".join(codes))
+            tolerance = 1e-9 * np.nan_to_num(np.abs(matrix[some])).max(axis=0) + 1e-12
             same = (np.abs(again - matrix[some]) <= tolerance) | np.isnan(matrix[some])
             if not same.all():
-                raise ValueError(
-                    f"{self.column_names[int(same.all(axis=0).argmin())]!r} depends on all the "
-                    "rows that it is computed from, so it would mean something else on new ones. "
-                    "Write its constants out, or use center() or standardize(), which remember "
-                    "theirs."
+                return replace(
+                    self, row_dependent=self.column_names[int(same.all(axis=0).argmin())]
                 )
+        return self
+
+    def check_transferable(self, rows: Rows, matrix: FloatArray) -> None:
+        """Raise if a column would silently mean something else on new rows."""
+        if name := self.checked(rows, matrix).row_dependent:
+            raise ValueError(
+                f"{name!r} depends on all the rows that it is computed from, so it would mean "
+                "something else on new ones. Write its constants out, or use center() or "
+                "standardize(), which remember theirs."
+            )
 
     def transform(self, data: Any) -> FloatArray:
         """Build the matrix for new rows, with the levels and transforms that the fit learnt."""

@@ -113,6 +113,17 @@ class Search:
         nobs = min(affordable(budget, self.costs.single), self.max_total)
         return self.candidate(nobs, nobs) if nobs >= self.fewest_single else None
 
+    def best_within(self, budget: float) -> tuple[Candidate, Candidate]:
+        """The most powerful design that the budget buys, and the most powerful single sample."""
+        single, fewest = self.single_within(budget), self.fewest_single
+        if single is None:
+            raise ValueError(
+                f"budget={budget:g} buys no study. The smallest has {fewest} units and costs "
+                f"{self.costs.of(fewest, fewest):g}."
+            )
+        double = self.double_within(budget)
+        return double if double is not None and double.power > single.power else single, single
+
     def _most_total(self, budget: float, nobs: int) -> tuple[int, float]:
         """The largest N that the budget allows, whole and fractional."""
         if self.costs.auxiliary == 0:

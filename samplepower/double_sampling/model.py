@@ -1,42 +1,33 @@
-"""The double-sampling regression: its inputs, their checks, and the choice of covariance."""
+"""The double-sampling regression: the checks of a fit, and the choice of its covariance."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from samplepower.base.checks import check_covariance, check_number, check_option
-from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
-from samplepower.base.formula import Terms, caller_namespace, read_formula, read_terms
-from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.errors import counted, warn
+from samplepower.base.formula import caller_namespace
 from samplepower.base.linalg import check_full_rank, is_dependent, upper_factor
-from samplepower.base.model import Inputs, Model
+from samplepower.base.model import Model
 from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
 from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, CovType, FloatArray, IntArray, PerRow
-from samplepower.double_sampling import kernel
+from samplepower.base.types import CovType, FloatArray, IntArray, PerRow
+from samplepower.double_sampling import inputs, kernel
+from samplepower.double_sampling.inputs import DoubleSamplingInputs
 from samplepower.double_sampling.kernel import Moments, Sample
 from samplepower.double_sampling.results import (
-    NO_SURROGATE,
     DoubleSamplingFit,
     DoubleSamplingResults,
 )
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.survey.variance import DesignVariance
-from samplepower.survey.weights import Design, bind, drop_weightless, refuse_cov_options
-
-
-@stored("double_sampling.inputs")
-@dataclass(frozen=True, kw_only=True)
-class DoubleSamplingInputs(Inputs):
-    auxiliary: FloatArray
-    auxiliary_names: list[str]
-    subsample_prob: FloatArray | None = None
+from samplepower.survey.weights import Design, refuse_cov_options
 
 
 @stored("DoubleSamplingOLS")
@@ -82,27 +73,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         subsample_prob: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        rows = drop_weightless(rows_of_arrays(endog, exog, auxiliary), design)
-        endog, endog_name = read_outcome(endog, rows)
-        exog, exog_names = read_matrix("exog", exog, rows, "x")
-        auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
-        missing = (np.isnan(matrix).any(axis=1) for matrix in (exog, auxiliary))
-        rows, keep = _usable_rows(rows, endog_name, endog, *missing)
-        if not keep.all():
-            endog, exog, auxiliary = endog[keep], exog[keep], auxiliary[keep]
-        super().__init__(
-            DoubleSamplingInputs(
-                endog=endog,
-                exog=exog,
-                auxiliary=auxiliary,
-                endog_name=endog_name,
-                exog_names=exog_names,
-                auxiliary_names=auxiliary_names,
-                rows=rows,
-                subsample_prob=_read_probabilities(rows, subsample_prob, endog),
-                design=bind(design, rows),
-            )
-        )
+        super().__init__(inputs.from_arrays(endog, exog, auxiliary, subsample_prob, design))
 
     @classmethod
     def from_formula(
@@ -135,34 +106,11 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
         """
-        namespace, rows = caller_namespace(eval_env), drop_weightless(Rows.of(data, subset), design)
-        outcome, predictors = read_formula(formula, rows, namespace)
-        surrogates = read_terms("auxiliary", auxiliary, rows, namespace)
-        if outcome.name in surrogates.factors:
-            raise ValueError(f"The outcome {outcome.name!r} cannot be its own auxiliary.")
-        rows, keep = _usable_rows(
-            rows, outcome.name, outcome.values, predictors.any_missing, surrogates.any_missing
+        namespace = caller_namespace(eval_env)
+        read = inputs.from_formula(
+            formula, data, namespace, auxiliary, subsample_prob, design, subset
         )
-        for terms in (predictors, surrogates):
-            _check_levels(terms, keep, keep & ~np.isnan(outcome.values))
-        endog = outcome.values[keep]
-        exog, spec = predictors.build(keep)
-        columns, auxiliary_spec = surrogates.build(keep)
-        return cls._from_state(
-            DoubleSamplingInputs(
-                endog=endog,
-                exog=exog,
-                auxiliary=columns[:, 1:],
-                endog_name=outcome.name,
-                exog_names=spec.column_names,
-                auxiliary_names=auxiliary_spec.column_names[1:],
-                rows=rows,
-                subsample_prob=_read_probabilities(rows, subsample_prob, endog),
-                formula=formula,
-                spec=spec,
-                design=bind(design, rows),
-            )
-        )
+        return cls._from_state(read)
 
     @property
     def auxiliary(self) -> FloatArray:
@@ -323,10 +271,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         moments = self._moments
         if self._sample.subsample_weights is not None:
             raise ValueError("The known-variance test needs equal probabilities and no design.")
-        gamma, covariance = (
-            np.ravel(gamma).astype(float),
-            np.atleast_2d(auxiliary_cov).astype(float),
-        )
+        gamma = np.ravel(gamma).astype(float)
+        covariance = np.atleast_2d(auxiliary_cov).astype(float)
         if gamma.shape != (moments.q,) or covariance.shape != (moments.q, moments.q):
             raise ValueError(
                 f"With {counted(moments.q, 'surrogate')}, gamma needs that many values and "
@@ -366,7 +312,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             scale=float(small.scale),
             llf=kernel.maximum_loglike(moments),
             k_free=k * (q + 1) + (q + 1) * (q + 2) // 2,
-            constant=self.data.const_idx,
+            constant=self._constant,
             moments=moments,
             gamma=moments.gamma,
             rho=float(moments.rho),
@@ -396,6 +342,11 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 "rows, so the standard errors treat it as the outcome itself. They are too small "
                 "if it errs on other rows."
             )
+        if self._constant is None and moments.nobs < moments.nobs_total:
+            doubts.append(
+                "Without an intercept, a surrogate whose zero is not the outcome's buys little and "
+                "can distort the standard errors. Keep the intercept, or shift the surrogate."
+            )
         spare = moments.nobs - moments.k - moments.q
         if spare < 3 and moments.nobs < moments.nobs_total:
             doubts.append(
@@ -412,65 +363,3 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                     "single outcome: merge it with another."
                 )
         return doubts
-
-
-def _usable_rows(
-    rows: Rows, name: str, endog: FloatArray, no_predictor: BoolArray, no_surrogate: BoolArray
-) -> tuple[Rows, BoolArray]:
-    measured = ~np.isnan(endog)
-    if not measured.any():
-        raise ValueError(
-            f"No outcome is observed: {name!r} is missing in every row. It must be measured on a "
-            "subsample."
-        )
-    rows, keep = rows.drop_each(
-        {
-            "with a missing predictor": no_predictor,
-            NO_SURROGATE: no_surrogate & measured,
-            "with neither an outcome nor a surrogate": no_surrogate,
-        }
-    )
-    if not (keep & measured).any():
-        raise ValueError(
-            f"No complete rows: each of the {counted(int(measured.sum()))} where {name!r} is "
-            "observed lacks a predictor or a surrogate."
-        )
-    if NO_SURROGATE in rows.dropped:
-        warn(
-            f"Dropped {counted(rows.dropped[NO_SURROGATE])} {NO_SURROGATE}. MatrixSampledFIML with "
-            "auxiliary= can use such rows.",
-            DroppedRowsWarning,
-        )
-    return rows, keep
-
-
-def _check_levels(terms: Terms, keep: BoolArray, measured: BoolArray) -> None:
-    for code, factor in terms.factors.items():
-        if factor.levels is not None:
-            seen = factor.select(measured).levels or []
-            absent = [level for level in factor.select(keep).levels or [] if level not in seen]
-            if absent:
-                raise ValueError(
-                    f"No row with an outcome has the level {listed(absent)} of {code!r}. Measure "
-                    "some there, merge that level with another, or leave its rows out with subset=."
-                )
-
-
-def _read_probabilities(rows: Rows, value: PerRow, endog: FloatArray) -> FloatArray | None:
-    if value is None:
-        return None
-    if isinstance(value, int | float):
-        value = np.full(len(rows.index), value)
-    probabilities = rows.take_floats("subsample_prob", value)
-    unknown = np.isnan(probabilities) & ~np.isnan(endog)
-    if unknown.any():
-        raise ValueError(
-            f"subsample_prob is missing in {counted(int(unknown.sum()))} with an outcome."
-        )
-    outside = probabilities[(probabilities <= 0) | (probabilities > 1)]
-    if len(outside):
-        raise ValueError(
-            f"subsample_prob must be above 0 and at most 1; found {outside[0]:g}. Give "
-            "probabilities, not weights, and leave out rows that could not have been measured."
-        )
-    return probabilities

@@ -5,19 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option, check_probability
+from samplepower.base.distributions import linear_test_power
 from samplepower.base.hypotheses import wald_statistic
-from samplepower.base.planning import check_goal
+from samplepower.base.planning import check_goal, telling_effect
 from samplepower.base.plotting import finish_power_axes, get_axes
 from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
 from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, Numbers, Seed
 from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.design import (
+    Candidate,
     Costs,
     DoubleSamplingPlan,
     Search,
@@ -111,9 +114,12 @@ class DoubleSamplingPower(StudyPower):
             )
         matrix, values = results._hypothesis(hypothesis)
         moments = results._fit.moments
-        planner = cls(
-            len(matrix), moments.k - 1, moments.q, test, deff=results._fit.design_effect(matrix)
-        )
+        fit = results._fit
+        # Unequal second-phase probabilities are the pilot's own, and not planned for.
+        normal_cov = None if fit.weighted and fit.design_facts is None else results._small.cov
+        deff = fit.design_effect(matrix, normal_cov)
+        planner = cls(len(matrix), moments.k - 1, moments.q, test, deff=deff)
+        planner.design_df = fit.design_df
         planner.planned = {"rho": float(np.clip(results.rho, -_HIGHEST_RHO, _HIGHEST_RHO))}
         difference = matrix @ results._fit.params - values
         unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
@@ -155,6 +161,11 @@ class DoubleSamplingPower(StudyPower):
     ) -> float:
         check_alternative(alternative, self.df_num)
         effect_size, sizes, alpha, rho = self._check(effect_size, nobs, alpha, nobs_total, rho)
+        if math.isfinite(self.design_df):
+            # With clusters or a design the fit runs a plain F test on their degrees of freedom.
+            shift = effect_size * math.sqrt(nobs / (1 - (1 - nobs / sizes.nobs_total) * rho**2))
+            df = self._df(sizes.df_robust, self.df_num)
+            return float(linear_test_power(shift, self.df_num, df, alpha, alternative))
         if self.test == "wald":
             return wald_power(effect_size, sizes, rho, self.df_num, alpha, alternative)
         return PaperDistribution(sizes, rho, self.df_num).power(effect_size, alpha, alternative)
@@ -308,16 +319,15 @@ class DoubleSamplingPower(StudyPower):
             best, rival = search.cheapest(target, single), single
         else:
             assert budget is not None
-            single = search.single_within(budget)
-            if single is None:
-                fewest = search.fewest_single
-                raise ValueError(
-                    f"budget={budget:g} buys no study. The smallest has {fewest} units and costs "
-                    f"{costs.of(fewest, fewest):g}."
-                )
-            double = search.double_within(budget)
-            best = double if double is not None and double.power > single.power else single
-            rival = search.single_reaching(best.power, capped=False) or single
+
+            @cache
+            def at(effect: float) -> tuple[Search, Candidate, Candidate]:
+                found = self._search(effect, rho, alpha, costs, max_nobs_total, alternative)
+                return found, *found.best_within(budget)
+
+            judge, best, single = at(telling_effect(lambda f: at(f)[1].power, effect_size))
+            rival = judge.single_reaching(best.power, capped=False) or single
+            best, single = (search.candidate(each.nobs, each.nobs_total) for each in (best, single))
         assumptions: dict[str, object] = {
             "Effect size (f)": float(effect_size),
             "Correlation (rho)": float(rho),
@@ -329,7 +339,7 @@ class DoubleSamplingPower(StudyPower):
             "Test": f"{self.test}, {self.df_num} df",
             **self._deff_fact,
         }
-        saving = 0.0 if best is single else 1 - best.cost / rival.cost
+        saving = 0.0 if best == single else 1 - best.cost / rival.cost
         return DoubleSamplingPlan(
             **asdict(best), conventional=single, saving=saving, assumptions=assumptions
         )

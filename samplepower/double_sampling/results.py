@@ -19,10 +19,9 @@ from samplepower.base.storage import stored
 from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
+from samplepower.double_sampling.inputs import NO_SURROGATE
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
-
-NO_SURROGATE = "with an outcome but no surrogate"
 
 
 @stored("double_sampling.fit")
@@ -141,7 +140,7 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
                 f"The interaction test needs more than {base + products} outcomes; there are "
                 f"{self.nobs}."
             )
-        columns = [centred[:, [j]] * centred[:, k:] for j in range(k) if j != self._fit.constant]
+        columns = [centred[:, [j]] * centred[:, k:] for j in range(k) if np.ptp(centred[:, j])]
         exog = np.hstack([sample.regressors, *columns])
         exog = exog[:, independent_columns(exog)]
         r = exog.shape[1] - base

@@ -28,11 +28,8 @@ class Coordinates:
     @classmethod
     def whitening(cls, data: Reduced, centre: FloatArray, names: list[str], p: int) -> Coordinates:
         """Make each group of variables that are missing together uncorrelated, with variance 1."""
-        groups: dict[bytes, list[int]] = {}
-        for j, mask in enumerate(data.masks.T):
-            groups.setdefault(mask.tobytes(), []).append(j)
         shift, loadings = centre.copy(), np.zeros((len(names), len(names)))
-        for group in groups.values():
+        for group in data.groups:
             seen = np.flatnonzero(data.masks[data.owner, group[0]])
             block = data.rows[seen[:, None], [0, *(j + 1 for j in group)]]
             factor = upper_factor(np.vstack([block, np.zeros((len(group), len(group) + 1))]))

@@ -142,10 +142,8 @@ class MatrixDesign(Printable):
         cls, names: list[str], masks: BoolArray, shares: Any, blocks: Blocks | None = None
     ) -> MatrixDesign:
         design = cls([list(itertools.compress(names, mask)) for mask in masks], shares)
-        design.variables, design.blocks = (
-            list(names),
-            {k: list(v) for k, v in (blocks or {}).items()},
-        )
+        design.variables = list(names)
+        design.blocks = {k: list(v) for k, v in (blocks or {}).items()}
         return design
 
     @property

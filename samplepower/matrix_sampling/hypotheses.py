@@ -29,7 +29,8 @@ class RSquaredIncrease:
     increase : float
         The rise, such as 0.01 for 0.15 to 0.16.
     through : str, optional
-        The one predictor whose slope rises; that slope is tested against its planned value. By
+        The one predictor whose slope moves, by the least that gives the rise: down, if it is
+        negatively correlated with the outcome. That slope is tested against its planned value. By
         default all slopes grow in proportion, and are tested jointly against theirs.
     """
 
@@ -160,8 +161,8 @@ def _increase(given: RSquaredIncrease, names: list[str], planned: Population) ->
     def truth(effect: float) -> Population:
         rsquared = base + effect * given.increase
         extra = max(planned.scale * rsquared / (1 - rsquared) - planned.explained, 0)
-        # The positive root of variance * rise^2 + 2 * cross * rise = extra.
-        rise = (math.sqrt(cross**2 + variance * extra) - cross) / variance if effect > 0 else 0.0
+        # The smaller root of variance * rise^2 + 2 * cross * rise = extra.
+        rise = math.copysign(math.sqrt(cross**2 + variance * extra) - abs(cross), cross) / variance
         return replace(planned, params=planned.params + rise * identity[j])
 
     return _linear(label, identity[[j]], planned.params[[j]], truth, limits)

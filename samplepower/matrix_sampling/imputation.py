@@ -10,9 +10,9 @@ import numpy as np
 from scipy import stats
 
 from samplepower.base.checks import check_count, check_option
-from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
 from samplepower.base.ols import LeastSquares
-from samplepower.base.sandwich import read_groups
+from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
 from samplepower.matrix_sampling.chains import Block, Method, Sampler
@@ -76,7 +76,8 @@ class MatrixSampledMI(MatrixSampledModel):
         cov_type : {"nonrobust", "HC1", "cluster"}, optional
             The covariance within each completed data set; by default "nonrobust".
         groups, cov_kwds : optional
-            The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them.
+            The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
+            warns when that matters.
         """
         check_option("method", method, Method)
         m = check_count("n_imputations", n_imputations, at_least=2)
@@ -93,7 +94,7 @@ class MatrixSampledMI(MatrixSampledModel):
                 f"{m:,} imputations of {missing:,} missing values over {n_sweeps:,} sweeps would "
                 f"store more than the limit of {MAX_IMPUTED:,} numbers. Use MatrixSampledFIML."
             )
-        notes = self._sparse_pairs() + self._doubts(method)
+        notes = self._sparse_pairs() + self._doubts(method, codes)
         values = np.column_stack(problem.patterns.columns)
         sampler = Sampler(
             values,
@@ -122,7 +123,7 @@ class MatrixSampledMI(MatrixSampledModel):
             notes=notes + fields.pop("notes"),
             llf=np.nan,
             k_free=0,
-            constant=self.data.const_idx,
+            constant=self._constant,
             variables=problem.names,
             masks=problem.patterns.masks,
             sizes=problem.patterns.sizes,
@@ -141,7 +142,7 @@ class MatrixSampledMI(MatrixSampledModel):
         solution = solution if solution.maximum.converged else self._problem.solve(ridge=10)
         return self._problem.coordinates.moments(solution.maximum.point).cov
 
-    def _doubts(self, method: Method) -> list[str]:
+    def _doubts(self, method: Method, codes: IntArray | None) -> list[str]:
         problem, doubts = self._problem, []
         # Solving also raises, with names, if the columns are collinear.
         if self._plain_solution.maximum.on_boundary and method == "normal":
@@ -162,9 +163,36 @@ class MatrixSampledMI(MatrixSampledModel):
                 f"Matching imputes {listed(products, 3)} apart from the variables that it is made "
                 "of, which can bias its coefficient. Prefer MatrixSampledFIML."
             )
+        if clustered := self._clustered(codes):
+            doubts.append(
+                f"{listed(clustered, 3)} is clustered, but is imputed as if the rows were "
+                "independent, so tests may reject too often. Prefer MatrixSampledFIML."
+            )
         for doubt in doubts:
             warn(doubt)
         return doubts
+
+    def _clustered(self, codes: IntArray | None) -> list[str]:
+        """The columns whose imputations would dilute a design effect that matters."""
+        design, problem = self._data.design, self._problem
+        if design is None and codes is None:
+            return []
+        values = np.column_stack(problem.patterns.columns)
+        seen, values = ~np.isnan(values), np.nan_to_num(values)
+        weights = np.ones(len(values)) if problem.weights is None else problem.weights
+
+        def means(weights: FloatArray) -> FloatArray:
+            return weights @ values / (weights @ seen)
+
+        influence = (values - means(weights)) * seen * weights[:, None] / (weights @ seen)
+        with collect_warnings():
+            cov = (
+                sandwich(influence, codes)
+                if design is None
+                else design.covariance(means(weights), influence, means).cov
+            )
+        excess = (np.diag(cov) / np.square(influence).sum(axis=0) - 1) * (1 - seen.mean(axis=0))
+        return [problem.names[j] for j in np.flatnonzero(excess > 1).tolist()]
 
     def _blocks(self, method: Method) -> list[list[int]]:
         """The incomplete columns, in groups that are imputed as one."""
@@ -215,7 +243,10 @@ class MatrixSampledMI(MatrixSampledModel):
                 influence = fit.influence()
                 found = design.covariance(fit.params, influence, partial(fit.refit, names=names))
                 # One imputation's replicates would leave out the variance between imputations.
-                fields = design.fit_fields(influence, found, k) | {"replicate_params": None}
+                fields = design.fit_fields(influence, found, k) | {
+                    "replicate_params": None,
+                    "replicate_scales": None,
+                }
                 within.append(found.cov)
                 independent.append(fields["srs_cov"])
                 notes |= dict.fromkeys(found.notes)

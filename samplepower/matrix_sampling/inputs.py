@@ -149,40 +149,27 @@ class MatrixSampledModel(Model[MatrixInputs]):
             )
         )
 
-    @cached_property
-    def _constant(self) -> FloatArray:
-        """The combination of ``exog``'s columns that equals 1."""
-        exog, position = self._data.exog, self.data.const_idx
-        weights = np.zeros(exog.shape[1])
-        if position is not None:
-            weights[position] = 1 / np.fmax.reduce(exog[:, position])
-            return weights
-        # A factor coded without a reference level has the constant among its columns.
-        missing = np.isnan(exog)
-        for j in range(exog.shape[1]):
-            group = np.flatnonzero((missing == missing[:, [j]]).all(axis=0))
-            block = exog[np.ix_(~missing[:, j], group)]
-            solution = np.linalg.lstsq(block, np.ones(len(block)), rcond=None)[0]
-            if np.allclose(block @ solution, 1, rtol=0, atol=1e-10):
-                weights[group] = np.round(solution, 12)
-                return weights
-        raise ValueError(
-            "The regression needs an intercept, because it is derived from means and covariances. "
-            "Remove '0 +' or '- 1' from the formula, or add a constant column to exog."
-        )
+    @property
+    def _intercept(self) -> FloatArray:
+        if self._constant is None:
+            raise ValueError(
+                "The regression needs an intercept, because it is derived from means and "
+                "covariances. Remove '0 +' or '- 1' from the formula, or add a constant to exog."
+            )
+        return self._constant
 
     @cached_property
     def _predictors(self) -> list[int]:
         """The columns of ``exog`` that, with a constant, span it."""
         redundant = self.data.const_idx
         if redundant is None:
-            redundant = int(np.abs(self._constant).argmax())
+            redundant = int(np.abs(self._intercept).argmax())
         return [j for j in range(len(self._inputs.exog_names)) if j != redundant]
 
     @property
     def _to_params(self) -> FloatArray:
         """The matrix from an intercept and the slopes of ``_predictors`` to ``params``."""
-        return np.column_stack([self._constant, np.eye(len(self._constant))[:, self._predictors]])
+        return np.column_stack([self._intercept, np.eye(len(self._intercept))[:, self._predictors]])
 
     @cached_property
     def _problem(self) -> Problem:
@@ -197,9 +184,11 @@ class MatrixSampledModel(Model[MatrixInputs]):
                 f"model needs at least {len(columns) + 1}."
             )
         weights = None if data.design is None else data.design.unit_weights
-        return Problem.of(
-            Patterns.of(columns), [*names, data.endog_name], len(self._predictors), weights
-        )
+        sources = self._sources[:-1]
+        variables = frozenset().union(*(source.variables for source in sources))
+        related = [[j for j, s in enumerate(sources) if name in s.variables] for name in variables]
+        p = len(self._predictors)
+        return Problem.of(Patterns.of(columns), [*names, data.endog_name], p, weights, related)
 
     @cached_property
     def _plain_solution(self) -> Solution:

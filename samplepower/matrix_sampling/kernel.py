@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse import csgraph
 
 from samplepower.base.errors import ConvergenceWarning, listed, warn
 from samplepower.base.linalg import check_full_rank, upper_factor
@@ -30,6 +31,8 @@ from samplepower.matrix_sampling.optimize import (
 from samplepower.matrix_sampling.patterns import Patterns, Reduced
 
 MAXITER = 200
+# A working variable has variance 1, so less than this among some rows is none.
+_FLAT = 1e-12
 #: The information matrix grows with the fourth power of this, and then takes 0.4 GB.
 MAX_VARIABLES = 120
 
@@ -56,6 +59,33 @@ def check_identified(together: FloatArray, names: Sequence[str]) -> None:
         )
 
 
+def check_overlaps(data: Reduced, names: Sequence[str]) -> None:
+    """Raise if some variable does not vary where another is observed, as after a skip pattern.
+
+    Their covariance is then not identified, although the two are seen together.
+    """
+    constant, values, seen = data.rows[:, :1], data.rows[:, 1:], data.masks[data.owner]
+    counts = data.together
+    spread = np.square(values).T @ seen - np.square((values * constant).T @ seen) / counts
+    found = [([i], j) for i, j in np.argwhere(spread < _FLAT * counts).tolist()]
+    # Dummies can each vary and still miss a level between them.
+    for group in (group for group in data.groups if len(group) > 1):
+        block = data.rows[:, [0, *(i + 1 for i in group)]]
+        for j in (other[0] for other in data.groups if other is not group):
+            gram = (block.T * seen[:, j]) @ block
+            if np.linalg.eigvalsh(gram)[0] < _FLAT * gram[0, 0]:
+                found.append((group, j))
+    if found:
+        i, j = found[0]
+        group = next(group for group in data.groups if i[0] in group)
+        raise ValueError(
+            f"In the rows where {names[j]!r} is observed, {listed(names[g] for g in group)} "
+            f"{'is constant' if len(group) == 1 else 'lack a level or are collinear'}, so the "
+            "regression cannot be estimated. If that question was skipped by design, fit the "
+            "groups separately or code the skip as a value."
+        )
+
+
 @dataclass(frozen=True)
 class Problem:
     """Reduced data in working coordinates. The variables are ordered as in ``Coordinates``."""
@@ -65,29 +95,56 @@ class Problem:
     weights: FloatArray | None
     coordinates: Coordinates
     data: Reduced
+    #: Sets of columns that are made from one raw variable.
+    related: Sequence[list[int]]
 
     @classmethod
     def of(
-        cls, patterns: Patterns, names: list[str], p: int, weights: FloatArray | None = None
+        cls,
+        patterns: Patterns,
+        names: list[str],
+        p: int,
+        weights: FloatArray | None = None,
+        related: Sequence[list[int]] = (),
     ) -> Problem:
         data = patterns.reduce(weights)
         check_identified(data.together, names)
         coordinates = Coordinates.whitening(data, patterns.centre, names, p)
-        return cls(
-            patterns, names, weights, coordinates, coordinates.convert(data, patterns.centre)
-        )
+        data = coordinates.convert(data, patterns.centre)
+        check_overlaps(data, names)
+        return cls(patterns, names, weights, coordinates, data, related)
 
-    def with_ridge(self, ridge: float) -> Reduced:
-        """Add pseudo-observations with the observed means and variances, and no correlation."""
-        if not ridge or len(self.names) == 1:
-            return self.data
-        coordinates, d = self.coordinates, len(self.names)
-        spread = np.linalg.norm(coordinates.loadings, axis=0)
-        # They lack the outcome, so they steady the predictors' covariance without pulling the
-        # slopes to zero.
-        mask = np.arange(d) < d - 1
-        rows = linalg.block_diag(1, spread[:, None] * coordinates.inverse * mask)[:-1]
-        return self.data.with_pattern(mask, ridge, rows * np.sqrt(ridge))
+    @cached_property
+    def pseudo_rows(self) -> FloatArray:
+        """One pseudo-observation, in which unrelated predictors are uncorrelated.
+
+        Columns that are missing together, or are made from the same variable, keep their observed
+        relation: a square cannot be uncorrelated with its root. The outcome is left out, so the
+        slopes are not pulled to zero.
+        """
+        d = len(self.names)
+        linked = np.eye(d, dtype=bool)
+        for group in (*self.data.groups, *self.related):
+            linked[np.ix_(group, group)] = True
+        rows, labels = np.eye(d, d + 1), csgraph.connected_components(linked[:-1, :-1])[1]
+        for columns in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+            seen = (~self.data.masks[:, columns]).sum(axis=1)[self.data.owner] == 0
+            if seen.sum() <= len(columns):
+                raise ValueError(
+                    f"ridge needs rows in which {listed(self.names[j] for j in columns)} are all "
+                    "observed, because they share variables."
+                )
+            positions = np.append(0, columns + 1)
+            factor = upper_factor(self.data.rows[:, positions][seen])
+            rows[positions[:, None], columns + 1] = factor[:, 1:] / factor[0, 0]
+        return rows
+
+    def with_ridge(self, ridge: float, data: Reduced | None = None) -> Reduced:
+        """The data, or a reweighted version of them, with ``ridge`` pseudo-observations added."""
+        data, d = data or self.data, len(self.names)
+        if not ridge or d == 1:
+            return data
+        return data.with_pattern(np.arange(d) < d - 1, ridge, self.pseudo_rows * np.sqrt(ridge))
 
     def solve(self, ridge: float = 0.0, maxiter: int = MAXITER) -> Solution:
         data = self.with_ridge(ridge)
@@ -165,7 +222,8 @@ class Solution:
         data = problem.patterns.reduce(weights)
         check_identified(data.together, problem.names)
         data = problem.coordinates.convert(data, problem.patterns.centre)
-        found = maximize(replace(problem, data=data).with_ridge(ridge), self.maximum.point, MAXITER)
+        check_overlaps(data, problem.names)
+        found = maximize(problem.with_ridge(ridge, data), self.maximum.point, MAXITER)
         if not found.converged:
             raise ValueError("The fit reached the boundary or did not converge; ridge=10 may help.")
         return Regression(problem.coordinates, found.point).estimates

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.linalg import square_root
 from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
@@ -59,6 +60,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
         maxiter: int = MAXITER,
     ) -> MatrixSampledFIMLResults:
         """Maximise the likelihood.
@@ -77,6 +79,9 @@ class MatrixSampledFIML(MatrixSampledModel):
             The clusters, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
+        small_sample : bool, optional
+            Whether to multiply the normal-theory covariance by n / (n - k), as least squares does.
+            By default it is done when there are fewer than 20 outcomes for each coefficient.
         maxiter : int
             The most Newton steps.
         """
@@ -102,6 +107,12 @@ class MatrixSampledFIML(MatrixSampledModel):
         if not maximum.converged:
             notes.append(_convergence_note(solution, ridge))
             warn(notes[-1], ConvergenceWarning)
+        elif ridge and self._ridge_is_rejected(solution):
+            notes.append(
+                f"ridge={ridge:g} has moved the fit further than chance allows, because some "
+                "predictors are strongly correlated. The estimates are biased: use a smaller ridge."
+            )
+            warn(notes[-1])
         sensitivity = solution.sensitivity(information)
         convert = linalg.block_diag(self._to_params, np.eye(2))
         estimates = convert @ regression.estimates
@@ -111,6 +122,11 @@ class MatrixSampledFIML(MatrixSampledModel):
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
         fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs_outcome - k}
         cov = (naive + naive.T) / 2
+        if small_sample is None:
+            small_sample = nobs_outcome < 20 * k
+        if cov_type == "nonrobust" and small_sample:
+            cov *= nobs_outcome / (nobs_outcome - k)
+            notes.append("The covariance has the small-sample factor n / (n - k).")
         if cov_type != "nonrobust":
             influence = solution.influence(sensitivity @ convert.T)
             cov = sandwich(influence) * nobs_outcome / (nobs_outcome - k)
@@ -132,7 +148,8 @@ class MatrixSampledFIML(MatrixSampledModel):
                 # A finite-population correction must not shrink what the missing values add.
                 share = np.average(data.design.sampled, weights=data.design.weights**2)
                 unequal = np.mean(data.design.unit_weights**2)
-                cov[:k, :k] += share * unequal * _positive_part(naive[:k, :k] - complete)
+                root = square_root(naive[:k, :k] - complete)
+                cov[:k, :k] += share * unequal * root @ root.T
 
         moments = problem.coordinates.moments(maximum.point)
         d = len(problem.names)
@@ -145,7 +162,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             scale=float(estimates[-2]),
             llf=solution.loglike,
             k_free=d * (d + 3) // 2,
-            constant=self.data.const_idx,
+            constant=self._constant,
             variables=problem.names,
             masks=problem.patterns.masks,
             sizes=problem.patterns.sizes,
@@ -165,6 +182,12 @@ class MatrixSampledFIML(MatrixSampledModel):
         )
         return MatrixSampledFIMLResults(self, fit)
 
+    def _ridge_is_rejected(self, solution: Solution) -> bool:
+        """Whether a likelihood-ratio test at 0.1% prefers the plain fit."""
+        plain, p = self._plain_solution, len(self._predictors)
+        limit = special.chdtri(max(p, 1), 0.001) / 2
+        return plain.loglike - solution.loglike > limit
+
     def _non_normal(self) -> list[str]:
         """The incomplete columns that are not normal by construction."""
         problem, found = self._problem, []
@@ -182,12 +205,6 @@ class MatrixSampledFIML(MatrixSampledModel):
 def _is_binary(column: FloatArray) -> bool:
     low, high = np.fmin.reduce(column), np.fmax.reduce(column)
     return not ((column > low) & (column < high)).any()
-
-
-def _positive_part(matrix: FloatArray) -> FloatArray:
-    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
 
 
 def _convergence_note(solution: Solution, ridge: float) -> str:

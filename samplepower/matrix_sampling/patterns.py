@@ -35,6 +35,14 @@ class Reduced:
         """The pattern of each row."""
         return np.repeat(np.arange(len(self.masks)), np.diff(self.starts))
 
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The variables, in sets that are always missing together."""
+        groups: dict[bytes, list[int]] = {}
+        for j, mask in enumerate(self.masks.T):
+            groups.setdefault(mask.tobytes(), []).append(j)
+        return list(groups.values())
+
     @property
     def together(self) -> FloatArray:
         """The weight of the rows in which each pair of variables is observed."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from samplepower.base.checks import by_name, check_count, check_number
 from samplepower.base.distributions import linear_test_power, required_shift
 from samplepower.base.errors import listed, warn
-from samplepower.base.planning import affordable, first_reaching, money
+from samplepower.base.planning import SATURATED, affordable, first_reaching, money
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.matrix_sampling.design import (
     Candidate,
@@ -38,6 +39,7 @@ class Goal:
     one_sided: bool
     power: float | None
     budget: float | None
+    max_df: float
 
     @property
     def alternative(self) -> Alternative:
@@ -57,15 +59,13 @@ class Planner:
         cost_respondent: float,
         cost_item: Any,
     ) -> None:
-        self.design, self.needs, self.truth, self.contrast, self.goal = (
-            design,
-            needs,
-            truth,
-            contrast,
-            goal,
-        )
+        self.design = design
+        self.needs = needs
+        self.truth = truth
+        self.contrast = contrast
+        self.goal = goal
         self.k, names = len(needs) + 1, design.variables
-        self._needed_by_df: dict[int, float] = {}
+        self._needed_by_df: dict[float, float] = {}
         unused = [name for name in names if not any(name in need for need in needs)]
         if unused:
             raise ValueError(
@@ -95,7 +95,9 @@ class Planner:
         goal = self.goal
         shift = math.sqrt(noncentrality)
         return float(
-            linear_test_power(shift, goal.df_num, nobs - self.k, goal.alpha, goal.alternative)
+            linear_test_power(
+                shift, goal.df_num, min(nobs - self.k, goal.max_df), goal.alpha, goal.alternative
+            )
         )
 
     def _candidate(self, search: Search, masks: BoolArray, counts: IntArray) -> Candidate:
@@ -109,11 +111,17 @@ class Planner:
             nobs=nobs, cost=money(float(search.costs @ counts)), power=power, design=design
         )
 
+    @cached_property
+    def _complete_unit(self) -> float:
+        """The noncentrality that one full questionnaire adds."""
+        masks = np.ones((1, len(self.design.variables)), dtype=bool)
+        return self._search(masks, 1).noncentrality(np.ones(1))
+
     def _complete(self, power: float | None) -> Candidate:
         """Ask everyone everything: just enough people for ``power``, or the budget's worth."""
         masks = np.ones((1, len(self.design.variables)), dtype=bool)
         search = self._search(masks, 1)
-        unit = search.noncentrality(np.ones(1))
+        unit = self._complete_unit
         if power is not None:
             nobs = first_reaching(
                 lambda n: self._power(unit * n, n) >= power, self.k + 1, 10**15, round(8 / unit)
@@ -158,7 +166,7 @@ class Planner:
 
     def _needed(self, nobs: float) -> float:
         """The noncentrality that reaches the target power."""
-        goal, df = self.goal, max(round(nobs) - self.k, 1)
+        goal, df = self.goal, min(max(round(nobs) - self.k, 1), self.goal.max_df)
         if df not in self._needed_by_df:
             shift = required_shift(goal.power, goal.df_num, df, goal.alpha, goal.alternative)
             self._needed_by_df[df] = float(shift**2 * (1 + 1e-9))
@@ -188,8 +196,8 @@ class Planner:
             if (search.pairs @ counts).min() > 0:
                 if self.goal.budget is not None:
                     counts = counts * self.goal.budget / (search.costs @ counts)
-                for _ in range(3 * (self.goal.budget is None)):
-                    nobs = max(counts.sum(), 10 * self.k)
+                for _ in range(5 * (self.goal.budget is None)):
+                    nobs = max(math.ceil(counts.sum()), 2 * self.k)
                     counts = counts * self._needed(nobs) / search.noncentrality(counts)
                 rivals.append(counts)
         return rivals
@@ -217,6 +225,16 @@ class Planner:
             shared = max(float((search.pairs @ counts).min()), search.floor)
             search.floor = math.ceil(shared * np.clip(fragility / SAFE, 1.15, 3))
 
+    def _rounded(self, search: Search, masks: BoolArray, counts: FloatArray) -> Candidate:
+        """A rival with its shares as they are, for a whole number of respondents."""
+        nobs, used = math.ceil(counts.sum() - 1e-9), np.flatnonzero(counts)
+        design = MatrixDesign._from_masks(
+            self.design.variables, masks[used], counts[used], self.design.blocks
+        )
+        power = self._power(search.noncentrality(counts * nobs / counts.sum()), nobs)
+        cost = money(float(search.costs[used] @ design.counts(nobs)))
+        return Candidate(nobs=nobs, cost=cost, power=power, design=design)
+
     def plan(
         self,
         max_items: int | None,
@@ -236,7 +254,7 @@ class Planner:
             if min_together is None
             else self._fractional(search)
         )
-        counts = search.whole(fractional, goal.budget, self._needed)
+        counts: Any = search.whole(fractional, goal.budget, self._needed)
         options = [complete] * bool(masks.all(axis=1).any())
         if counts is not None and counts.sum() > self.k:
             options.append(self._candidate(search, masks, counts))
@@ -246,18 +264,34 @@ class Planner:
                 f"respondents costs {search.costs @ np.ceil(search.smallest()):g}. Raise the "
                 "budget or max_items, or lower min_together."
             )
-        best = min(
-            options, key=lambda c: (c.cost, -c.power) if goal.budget is None else (-c.power, c.cost)
+        information = [self._complete_unit * complete.nobs] * (options[0] is complete)
+        information += (
+            [] if options[-1] is complete or counts is None else [search.noncentrality(counts)]
         )
+        if goal.budget is None:
+            best = min(options, key=lambda each: (each.cost, -each.power))
+            # Where a rival is itself optimal, rounding must not make the plan dearer than it.
+            for rival in self._rivals(search, masks) if min_together is None else []:
+                rounded = self._rounded(search, masks, rival)
+                if rounded.cost < best.cost and rounded.power >= (goal.power or 0):
+                    best, counts = rounded, rival
+        else:
+            # A large budget gives every design a power of 1, and only the noncentrality tells.
+            ranks = [
+                (min(c.power, SATURATED), x) for c, x in zip(options, information, strict=True)
+            ]
+            best = options[ranks.index(max(ranks))]
         fragility = 0.0 if best is complete else self._fragility(masks, counts)
         caution = fragility_note(fragility, best.nobs) if fragility > FRAGILE else None
         if caution:
             warn(caution)
-        rival = complete if goal.budget is None or best is complete else self._complete(best.power)
+        rival_cost = complete.cost
+        if goal.budget is not None and best is not complete:
+            rival_cost *= information[-1] / (self._complete_unit * complete.nobs)
         return MatrixSamplingPlan(
             **vars(best),
             conventional=complete,
-            saving=1 - best.cost / rival.cost,
+            saving=1 - best.cost / rival_cost,
             assumptions=assumptions,
             min_together=min(search.floor, best.nobs),
             caution=caution,

@@ -121,20 +121,24 @@ class MatrixSamplingPower(StudyPower):
         if not isinstance(results, IncompleteResults):
             raise TypeError(f"results must be a FIML or MI fit; got {type(results).__name__}.")
         fit, p = results._fit, len(results.params) - 1
-        if fit.constant is None or not p:
+        if fit.constant is None or np.count_nonzero(fit.constant) > 1 or not p:
             raise ValueError("The pilot's model needs a predictor and an explicit intercept.")
-        names, slopes = fit.variables[:p], np.delete(fit.params, fit.constant)
+        if not getattr(results, "converged", True):
+            raise ValueError("The pilot's fit did not converge. Fit it again with ridge=10.")
+        constant = int(fit.constant.nonzero()[0][0])
+        names, slopes = fit.variables[:p], np.delete(fit.params, constant)
         needs = [source.variables for source in results.model._sources[:p]]
         if design is None:
             with_outcome = fit.masks[:, -1]
             design = pilot_design(fit.masks[with_outcome, :p], fit.sizes[with_outcome], needs)
-        params = {INTERCEPT: fit.params[fit.constant], **dict(zip(names, slopes, strict=True))}
+        params = {INTERCEPT: fit.params[constant], **dict(zip(names, slopes, strict=True))}
         cov, means = results.covariance.iloc[:p, :p], results.means.iloc[:p]
         planner = cls(design, cov, params, fit.scale, None, hypothesis, means=means, _needs=needs)
         tested = planner._test.contrast(planner._planned).matrix[:, :-2]
-        order = [fit.constant, *(j for j in range(p + 1) if j != fit.constant)]
+        order = [constant, *(j for j in range(p + 1) if j != constant)]
         matrix = (tested if tested.any() else np.eye(p + 1)[1:])[:, np.argsort(order)]
-        planner.deff = fit.design_effect(matrix)
+        planner.deff = fit.design_effect(matrix, getattr(fit, "naive_cov", None))
+        planner.design_df = fit.design_df
         return planner
 
     def _truth(self, test: Hypothesis, effect_size: float) -> Population:
@@ -183,7 +187,11 @@ class MatrixSamplingPower(StudyPower):
         k, alpha = len(self._names), check_probability("alpha", alpha)
         nobs = check_number("nobs", nobs, at_least=k + 1)
         shift = self._shift(check_number("effect_size", effect_size)) * math.sqrt(nobs / self.deff)
-        return float(linear_test_power(shift, self._test.df_num, nobs - k, alpha, alternative))
+        return float(
+            linear_test_power(
+                shift, self._test.df_num, self._df(nobs - k, self._test.df_num), alpha, alternative
+            )
+        )
 
     def _check_reachable(
         self, known: dict[str, Any], power: float | None, alternative: Alternative
@@ -294,7 +302,9 @@ class MatrixSamplingPower(StudyPower):
             ]
             rows.append((drawn.params, self._fmi(drawn), np.square(shifts) / self.deff))
         params, fmi, units = map(np.array, zip(*rows, strict=True))
-        nobs = _sample_sizes(units, self._test.df_num, k, alpha, power)
+        nobs = _sample_sizes(
+            units, self._test.df_num, k, self._df(math.inf, self._test.df_num), alpha, power
+        )
         facts = {
             "Hypothesis": self._test.label,
             "Draws": n_draws,
@@ -363,6 +373,7 @@ class MatrixSamplingPower(StudyPower):
             alternative != "two-sided",
             target,
             budget,
+            self._df(math.inf, self._test.df_num),
         )
         planner = Planner(
             self.design, self._needs, truth, contrast, goal, cost_respondent, cost_item
@@ -436,9 +447,11 @@ def _simulated_pvalue(
     return pvalue(results, alternative)
 
 
-def _sample_sizes(units: FloatArray, df_num: int, k: int, alpha: float, power: float) -> FloatArray:
+def _sample_sizes(
+    units: FloatArray, df_num: int, k: int, max_df: float, alpha: float, power: float
+) -> FloatArray:
     """The n that each noncentrality per respondent needs, by inverting n's required one."""
     sizes = k + np.geomspace(1, 1e7, 400)
-    needed = required_shift(power, df_num, sizes - k, alpha, "two-sided") ** 2
+    needed = required_shift(power, df_num, np.minimum(sizes - k, max_df), alpha, "two-sided") ** 2
     with np.errstate(divide="ignore"):
         return np.maximum(np.interp(-np.log(units), np.log(sizes / needed), needed) / units, k + 1)

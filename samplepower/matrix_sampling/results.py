@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_number
+from samplepower.base.linalg import mean_ratio
 from samplepower.base.plotting import get_axes
 from samplepower.base.regression import RegressionFit, RegressionResults
 from samplepower.base.results import chi2_result
@@ -203,8 +204,9 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
         matrix, values = self._hypothesis(r_matrix)
         solution, fit = self.model._problem.solve(self.ridge), self._fit
         drop = solution.loglike_drop(matrix @ self.model._to_params, values)
-        ratio = np.linalg.solve(matrix @ fit.naive_cov @ matrix.T, matrix @ fit.cov @ matrix.T)
-        return chi2_result(max(2 * drop, 0) * len(matrix) / np.trace(ratio), len(matrix))
+        return chi2_result(
+            max(2 * drop, 0) / mean_ratio(matrix, fit.cov, fit.naive_cov), len(matrix)
+        )
 
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"

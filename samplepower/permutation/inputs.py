@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,17 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.columns import read_column, refuse_near_duplicates
-from samplepower.base.errors import counted, listed
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.formula import read_formula
-from samplepower.base.frames import Rows, constant_column, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.frames import (
+    Rows,
+    as_frame,
+    constant_column,
+    get_column,
+    read_matrix,
+    read_outcome,
+    rows_of_arrays,
+)
 from samplepower.base.model import Inputs
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
@@ -134,9 +143,13 @@ def from_formula(
     subset: PerRow,
 ) -> PermutationInputs:
     # The population of a survey design is the whole of it, so there a subset is a domain.
-    as_domain = design is not None and any(
-        x is not None for x in (known.frame, known.means, known.size)
-    )
+    has_population = any(x is not None for x in (known.frame, known.means, known.size))
+    as_domain = design is not None and has_population
+    if subset is not None and has_population and design is None and known.frame is not data:
+        warn(
+            "The rows in subset are taken as the whole sample, so the population must be that "
+            "subgroup's own. For a subgroup of the population that you gave, use by=."
+        )
     rows = drop_weightless(Rows.of(data, None if as_domain else subset), design)
     inside = np.ones(len(rows.kept), dtype=bool)
     if as_domain and subset is not None:
@@ -181,8 +194,13 @@ def _without_constant(matrix: FloatArray, names: list[str]) -> tuple[FloatArray,
 def _array_population(known: Known, exog: FloatArray, names: list[str]) -> Population:
     if known.frame is not None:
         frame = known.frame
-        if isinstance(frame, pd.DataFrame) and set(names) <= set(map(str, frame.columns)):
-            frame = frame.rename(columns=str)[names]
+        if not isinstance(frame, np.ndarray | list | pd.Series) and not hasattr(frame, "dtype"):
+            frame = as_frame(frame, "population").rename(columns=str)
+            # Only auxiliaries that had no names of their own are matched by position.
+            if set(names) <= set(frame.columns) or not all(
+                re.fullmatch(r"x?\d+", n) for n in names
+            ):
+                frame = pd.DataFrame({name: get_column(frame, name) for name in names}, frame.index)
         if not names:
             return Population(np.empty(0), float(len(frame)))
         matrix, _ = _without_constant(*read_matrix("population", frame, rows_of_arrays(frame), "x"))

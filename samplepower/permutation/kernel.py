@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import triangular_factor
+from samplepower.base.linalg import is_dependent, triangular_factor
 from samplepower.base.ols import leverage
 from samplepower.base.types import FloatArray, IntArray
 
@@ -145,14 +145,6 @@ class Calibration:
         adjustment = (pulls @ self._cross * n - own) / (n - 1 - self.ddof)
         return self.weights @ self.columns - self._centred / (n - 1) - adjustment
 
-    @cached_property
-    def pooled(self) -> Calibration:
-        """The same with the domains joined, and zero for the outcome outside them."""
-        if self.is_whole:
-            return self
-        endog = np.where(self.domain >= 0, self.endog, 0.0)
-        return replace(self, endog=endog, domain=np.zeros_like(self.domain), n_domains=1)
-
     def resid_cov(self) -> FloatArray:
         """The covariance that the auxiliaries leave in the columns, divided by n."""
         if self.population_cov is None:
@@ -161,9 +153,17 @@ class Calibration:
             self._centred.T @ (self._centred * self.weights[:, None]) - self._cross.T @ self.slopes
         )
 
-    @property
-    def rsquared(self) -> float:
-        """rho squared in equation (12), as these slopes estimate it."""
-        pooled = self.pooled
-        total = float(pooled.weights @ np.square(pooled._centred[:, 0]))
-        return 1 - float(pooled.resid_cov()[0, 0]) / total if np.ptp(pooled.endog) else 0.0
+    def overall_regression(self) -> tuple[FloatArray, float]:
+        """The slopes, and rho squared of equation (12), over all the rows that are in a domain."""
+        inside = self.domain >= 0
+        if not self.is_whole:
+            weights = self.weights[inside] / self.weights[inside].sum()
+            fields = self.endog[inside], self.exog[inside], 0 * self.domain[inside], 1, weights
+            cov = self.population_cov if inside.all() else None
+            joined = Calibration(*fields, self.mu, None, cov, self.ddof)
+            if any(is_dependent(joined.factor, j) for j in range(len(joined.factor))):
+                return np.full(len(self.mu), np.nan), np.nan
+            return joined.overall_regression()
+        total = float(self.weights @ np.square(self._centred[:, 0]))
+        rsquared = 1 - float(self.resid_cov()[0, 0]) / total if np.ptp(self.endog) else 0.0
+        return self.slopes[:, 0], rsquared

@@ -17,12 +17,13 @@ from samplepower.base.linalg import check_full_rank
 from samplepower.base.model import Model
 from samplepower.base.ols import LeastSquares, fitted_exactly
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.permutation import inputs, variance
 from samplepower.permutation.inputs import Known, PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.results import PermutationFit, PermutationRegressionResults
 from samplepower.permutation.variance import CovType
+from samplepower.survey.variance import DesignVariance
 from samplepower.survey.weights import Design, refuse_cov_options
 
 Slope = Literal["sample", "population"]
@@ -163,10 +164,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         """
         calibration, params = self._calibration, self._check_params(params)
         inside = calibration.domain >= 0
-        resid, weights = (
-            calibration.endog[inside] - params[calibration.domain[inside]],
-            calibration.weights,
-        )
+        resid = calibration.endog[inside] - params[calibration.domain[inside]]
+        weights = calibration.weights
         if calibration.is_whole:
             scale = weights @ resid**2
             if len(calibration.mu):
@@ -208,6 +207,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             cov_type = cov_type or "jackknife"
             check_option("cov_type", cov_type, CovType)
             fields: dict[str, Any] = {"cov_type": cov_type, "df": max(n - estimated, 1)}
+            fields["domain_df"] = np.bincount(data.domain[data.domain >= 0]) - 1
             cov = variance.simple_random(calibration, cov_type, size or math.inf)
             plain_cov = variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else cov
         else:
@@ -218,13 +218,17 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             )
             influence = ours.influence()
             found = ours.covariance(influence)
-            cov, plain_cov = (
-                found.cov,
-                (theirs.covariance(theirs.influence()) if k > 1 else found).cov,
-            )
+            cov = found.cov
+            plain_cov = (theirs.covariance(theirs.influence()) if k > 1 else found).cov
             fields = data.design.fit_fields(influence, found, count)
             notes += found.notes
+            fields["domain_df"] = self._domain_df(data.design)
+            if not calibration.is_whole:
+                fields["srs_cov"] = variance.within_domains(fields["srs_cov"], calibration)
+            if size is not None and data.design.sampled is None and n > 0.05 * size:
+                notes.append("The design has no fpc, so there is no finite-population correction.")
         inside = data.domain >= 0
+        slopes, rsquared = calibration.overall_regression()
         fit = PermutationFit(
             names=data.names,
             params=calibration.means(calibration.adjusted),
@@ -239,14 +243,27 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             observed_totals=np.bincount(data.domain[inside], data.endog[inside]).astype(float),
             plain_params=plain.means(plain.adjusted),
             plain_variances=np.diag(plain_cov)[:count],
+            is_whole=calibration.is_whole,
             slope=source,
-            slopes=calibration.pooled.slopes[:, 0],
-            rsquared=calibration.rsquared,
+            slopes=slopes,
+            rsquared=rsquared,
             ratios=calibration.ratios,
             is_proportion=bool(np.isin(data.endog[inside], (0, 1)).all()),
             **fields,
         )
         return PermutationRegressionResults(self, fit)
+
+    def _domain_df(self, design: DesignVariance) -> IntArray:
+        if self._calibration.is_whole:
+            return np.array([design.df])
+        data = self._data
+        dfs = np.array([design.domain_df(data.domain == j) for j in range(len(data.names))])
+        if dfs.min() < 1:
+            raise ValueError(
+                f"{data.names[int(dfs.argmin())]!r} lies within one PSU, which gives no variance. "
+                "Merge that domain with another, or set by to missing there."
+            )
+        return dfs
 
     def _check_estimable(self, calibration: Calibration, needed: int) -> None:
         data, n = self._data, len(self._data.endog)

@@ -55,7 +55,7 @@ def read_size(size: Any) -> float | None:
 
 def frame_pieces(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
     """The population's auxiliary columns, some rows at a time."""
-    if not hasattr(population, "columns"):
+    if not (isinstance(population, pd.DataFrame) or hasattr(population, "get_columns")):
         population = as_frame(population, "population")
     step = max(_CELLS // len(spec.column_names), 1000)
     for start in range(0, len(population), step):
@@ -84,10 +84,8 @@ def from_pieces(pieces: Iterable[FloatArray], names: list[str], centre: FloatArr
     for piece in pieces:
         size += len(piece)
         missing += np.isnan(piece).sum(axis=0)
-        lowest, highest = (
-            np.minimum(lowest, piece.min(axis=0)),
-            np.maximum(highest, piece.max(axis=0)),
-        )
+        lowest = np.minimum(lowest, piece.min(axis=0))
+        highest = np.maximum(highest, piece.max(axis=0))
         piece = piece - centre
         total += piece.sum(axis=0)
         products += piece.T @ piece

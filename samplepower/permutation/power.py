@@ -10,7 +10,7 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_probability
 from samplepower.base.distributions import sided, t_critical, t_power_beyond
-from samplepower.base.planning import affordable, check_goal, first_reaching, money
+from samplepower.base.planning import affordable, check_goal, first_reaching, money, telling_effect
 from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
 from samplepower.base.quadrature import f_nodes
 from samplepower.base.solver import Domain, solve
@@ -70,14 +70,17 @@ class PermutationRegressionPower(StudyPower):
                 f"{type(results).__name__}."
             )
         fit, size = results._fit, results.population_size or math.inf
-        if fit.names != ["mean"]:
-            raise ValueError("Planning is for one mean. Fit the pilot without by=.")
+        if not fit.is_whole:
+            raise ValueError(
+                "Planning is for the overall mean. Fit the pilot without by= or subset=."
+            )
         # The fit's design effect is against sampling with replacement, but the power has its own
         # finite-population correction.
         deff = fit.design_effect(np.ones((1, 1))) / (
             1 - results.nobs / size if fit.design_facts else 1
         )
         planner = cls(len(fit.slopes), deff=deff)
+        planner.design_df = fit.design_df
         rsquared = min(max(results.rsquared_adj, 0.0), _HIGHEST) if len(fit.slopes) else 0.0
         planner.planned = {"population_size": size, "rsquared": rsquared}
         return planner
@@ -124,15 +127,13 @@ class PermutationRegressionPower(StudyPower):
         alternative: Alternative,
     ) -> float:
         check_alternative(alternative)
-        effect_size, alpha = (
-            check_number("effect_size", effect_size),
-            check_probability("alpha", alpha),
-        )
+        effect_size = check_number("effect_size", effect_size)
+        alpha = check_probability("alpha", alpha)
         true, reported, weights = self._errors(nobs, population_size, rsquared)
         if not true.any():
             found = effect_size != 0 and alternative != ("smaller" if effect_size > 0 else "larger")
             return float(found)
-        df = nobs - self.k_auxiliary - 1
+        df = self._df(nobs - self.k_auxiliary - 1)
         critical = t_critical(alpha / 2 if alternative == "two-sided" else alpha, df)
         return float(
             min(
@@ -219,12 +220,12 @@ class PermutationRegressionPower(StudyPower):
         sd: float = 1.0,
     ) -> float:
         """The typical half-width of the interval, for an outcome with standard deviation ``sd``."""
-        size, rsquared = (
-            self._given("population_size", population_size),
-            self._given("rsquared", rsquared),
-        )
+        size = self._given("population_size", population_size)
+        rsquared = self._given("rsquared", rsquared)
         _, reported, weights = self._errors(nobs, size, rsquared)
-        critical = t_critical(check_probability("alpha", alpha) / 2, nobs - self.k_auxiliary - 1)
+        critical = t_critical(
+            check_probability("alpha", alpha) / 2, self._df(nobs - self.k_auxiliary - 1)
+        )
         return float(critical * check_number("sd", sd, above=0) * (weights @ reported))
 
     def nobs_for_margin(
@@ -286,29 +287,24 @@ class PermutationRegressionPower(StudyPower):
         target = check_goal(power, budget, 0.8)
         check_alternative(alternative)
         check_reachable(effect_size, alpha, target, alternative)
-        size, rsquared = (
-            self._given("population_size", population_size),
-            self._given("rsquared", rsquared),
-        )
+        size = self._given("population_size", population_size)
+        rsquared = self._given("rsquared", rsquared)
         _, size, rsquared = self._check(self._fewest, size, rsquared)
-        unit, price = (
-            check_number("cost_unit", cost_unit, above=0),
-            check_number("cost_auxiliary", cost_auxiliary, at_least=0),
-        )
+        unit = check_number("cost_unit", cost_unit, above=0)
+        price = check_number("cost_auxiliary", cost_auxiliary, at_least=0)
         planners, most = (PermutationRegressionPower(0, deff=self.deff), self), int(min(size, 1e15))
+        planners[0].design_df = self.design_df
 
-        def candidate(use: bool, nobs: int) -> Candidate:
-            reached = planners[use]._power(
-                effect_size, nobs, alpha, size, rsquared * use, alternative
-            )
+        def candidate(use: bool, nobs: int, effect: float = effect_size) -> Candidate:
+            reached = planners[use]._power(effect, nobs, alpha, size, rsquared * use, alternative)
             return Candidate(
                 nobs=nobs, cost=money(unit * nobs + price * use), power=reached, use_auxiliary=use
             )
 
-        def reaching(use: bool, goal: float) -> Candidate:
-            guess = round(min(8 / effect_size**2, most))
+        def reaching(use: bool, goal: float, effect: float = effect_size) -> Candidate:
+            guess, fewest = round(min(8 / effect**2, most)), planners[use]._fewest
             nobs = first_reaching(
-                lambda n: candidate(use, n).power >= goal, planners[use]._fewest, most, guess
+                lambda n: candidate(use, n, effect).power >= goal, fewest, most, guess
             )
             if nobs is None:
                 raise ValueError(f"The effect is too small for any sample to reach power {goal:g}.")
@@ -318,16 +314,29 @@ class PermutationRegressionPower(StudyPower):
             assert target is not None
             plain = reaching(False, target)
             best = min(plain, reaching(True, target), key=lambda each: each.cost)
+            level = target, effect_size
         else:
             sizes = [min(affordable(budget, unit, price * use), most) for use in (False, True)]
             if sizes[0] < 2:
                 raise ValueError(
                     f"budget={budget:g} buys no study. The smallest costs {2 * unit:g}."
                 )
-            best = plain = candidate(False, sizes[0])
-            if sizes[1] >= self._fewest:
-                best = max(plain, candidate(True, sizes[1]), key=lambda each: each.power)
-        without, with_them = (reaching(use, target or best.power) for use in (False, True))
+            uses = [False, True][: 1 + (sizes[0] < size and sizes[1] >= self._fewest)]
+
+            def best_at(effect: float) -> Candidate:
+                return max(
+                    (candidate(use, sizes[use], effect) for use in uses), key=lambda c: c.power
+                )
+
+            telling = (
+                effect_size
+                if sizes[0] >= size
+                else telling_effect(lambda e: best_at(e).power, effect_size)
+            )
+            chosen, plain = best_at(telling), candidate(False, sizes[0])
+            best = candidate(True, chosen.nobs) if chosen.use_auxiliary else plain
+            level = chosen.power, telling
+        without, with_them = (reaching(use, *level) for use in (False, True))
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Population size": f"{size:,.0f}".replace("inf", "infinite"),
@@ -361,10 +370,8 @@ class PermutationRegressionPower(StudyPower):
     ) -> SimulatedPower:
         """Sample from normal populations with exactly these moments, and count the rejections."""
         check_alternative(alternative)
-        size, rsquared = (
-            self._given("population_size", population_size),
-            self._given("rsquared", rsquared),
-        )
+        size = self._given("population_size", population_size)
+        rsquared = self._given("rsquared", rsquared)
         nobs = check_count("nobs", nobs)
         _, size, rsquared = self._check(nobs, size, rsquared)
         effect = check_number("effect_size", effect_size) / math.sqrt(self.deff)

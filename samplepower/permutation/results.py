@@ -29,7 +29,9 @@ class PermutationFit(Fit):
     unit_total_variances: FloatArray
     size: float | None
     weight_total: float | None
+    is_whole: bool
     domain_sizes: IntArray
+    domain_df: IntArray
     observed_totals: FloatArray
     plain_params: FloatArray
     plain_variances: FloatArray
@@ -136,7 +138,7 @@ class PermutationRegressionResults(Results[PermutationFit]):
     @property
     def prediction_weights(self) -> pd.Series:
         """Equation (8): what each sampled outcome and centred auxiliary adds to the remainder."""
-        if self._fit.design_facts is not None or self._fit.names != ["mean"]:
+        if self._fit.design_facts is not None or not self._fit.is_whole:
             raise ValueError("Equation (8) is for the overall mean of a simple random sample.")
         unsampled = 1 - self.nobs / (self._fit.size or math.inf)
         labels = [self.model.endog_names, *self.slopes.index]
@@ -144,25 +146,23 @@ class PermutationRegressionResults(Results[PermutationFit]):
 
     def _domain_spread(self, shares: FloatArray) -> FloatArray:
         """Welch's sum of squared variance shares over each domain's degrees of freedom."""
-        return np.square(shares) @ (1 / np.clip(self._fit.domain_sizes - 1, 1, self._fit.df))
-
-    @property
-    def _uses_welch(self) -> bool:
-        return len(self.params) > 1 and self._fit.design_facts is None
+        return np.square(shares) @ (1 / np.clip(self._fit.domain_df, 1, self._fit.df))
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        if not self._uses_welch:
-            return super()._contrast_df(matrix)
         parts = np.square(matrix) * (np.diag(self._fit.cov) + 1e-300)
-        return np.minimum(1 / self._domain_spread(parts / parts.sum(axis=1)[:, None]), self._fit.df)
+        df = 1 / self._domain_spread(parts / parts.sum(axis=1)[:, None])
+        return np.minimum(df.round(9), self._fit.df)
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        statistic, df = super()._joint_test(matrix, values)
-        if not self._uses_welch:
+        fit, r = self._fit, len(matrix)
+        basis = np.linalg.qr((matrix * self.bse.to_numpy()).T)[0]
+        spread = float(self._domain_spread(np.square(basis).sum(axis=1)))
+        if fit.design_facts is not None:
+            fit = replace(fit, df=min(round(r / spread, 9), fit.df))
+        statistic, df = fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
+        if fit.design_facts is not None:
             return statistic, df
         # Welch's analysis of variance, in Johansen's form for any hypothesis.
-        r, basis = len(matrix), np.linalg.qr((matrix * self.bse.to_numpy()).T)[0]
-        spread = float(self._domain_spread(np.square(basis).sum(axis=1)))
         return statistic / (1 + 2 * (r - 1) * spread / (r * (r + 2))), min(
             r * (r + 2) / (3 * spread), df
         )
@@ -179,10 +179,8 @@ class PermutationRegressionResults(Results[PermutationFit]):
             return limits
         if not fit.is_proportion:
             raise ValueError(f"method={method!r} is for an outcome that is 0 or 1.")
-        share, critical = (
-            np.clip(fit.params, 0, 1),
-            t_critical(alpha / 2, self.df_inference.to_numpy()),
-        )
+        share = np.clip(fit.params, 0, 1)
+        critical = t_critical(alpha / 2, self.df_inference.to_numpy())
         spread = share * (1 - share)
         interior = (spread > 1e-12) & (np.diag(fit.cov) > 0)
         # The variance per unit of spread, which is one over the effective sample size.

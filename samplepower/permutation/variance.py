@@ -68,6 +68,15 @@ def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> F
     return cov * (1 - n / size)
 
 
+def within_domains(srs_cov: FloatArray, calibration: Calibration) -> FloatArray:
+    """Rescale it so that each domain is compared with a random sample of its own size."""
+    inside, n = calibration.domain >= 0, len(calibration.domain)
+    sizes = np.bincount(calibration.domain[inside])
+    shares = np.bincount(calibration.domain[inside], calibration.weights[inside])
+    scale = np.sqrt(shares * (n - 1) / (sizes - 1))
+    return srs_cov * np.outer(scale, scale)
+
+
 @dataclass(frozen=True)
 class DesignBased:
     """The covariance under a survey design. Totals are per unit of ``size``.

@@ -137,11 +137,11 @@ class PowerCurve(Printable):
             # Two fits of a single quantity may each call it something else.
             lone = len(tested.names) == 1 == len(trusted.names)
             weights = contrast if lone else tested.one_parameter(param)[0]
-            test_variance = float(weights @ tested.cov @ weights)
+            test_variance = tested.variance(weights)
         replicates = getattr(results, "replicate_params", None)
         return cls(
             float(contrast @ trusted.params) + offset,
-            float(contrast @ trusted.cov @ contrast),
+            trusted.variance(contrast),
             test_variance,
             trusted.df(contrast),
             alpha,
@@ -255,10 +255,8 @@ class PowerCurve(Printable):
         ``overlay`` adds other curves, by their labels, with bands of their own.
         """
         others = {"other": overlay} if isinstance(overlay, PowerCurve) else overlay or {}
-        curves, levels = (
-            [(label, self), *others.items()],
-            sorted(np.ravel(levels).tolist(), reverse=True),
-        )
+        curves = [(label, self), *others.items()]
+        levels = sorted(np.ravel(levels).tolist(), reverse=True)
         if null_values is None:
             ends = [
                 c.estimate + side * (c.width / 2 + 4.5 * math.sqrt(c.variance))

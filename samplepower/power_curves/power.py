@@ -11,7 +11,7 @@ import numpy as np
 from samplepower.base.checks import check_count, check_number, check_probability
 from samplepower.base.distributions import f_sf, sided, t_critical, t_power_beyond
 from samplepower.base.foreign import Estimates
-from samplepower.base.planning import check_goal
+from samplepower.base.planning import check_goal, telling_effect
 from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
 from samplepower.base.results import Results
 from samplepower.base.solver import Domain
@@ -55,8 +55,7 @@ class SurveyPower(StudyPower):
             raise TypeError(f"results must be a samplepower fit; got {type(results).__name__}.")
         estimates, planner = Estimates.of(results), cls()
         contrast = estimates.one_parameter(param)[0]
-        clustered = results._fit.srs_cov is not None
-        df = estimates.df(contrast) if clustered else math.inf
+        df = math.inf if results._fit.srs_cov is None else estimates.df(contrast)
         planner.planned = {"deff": results._fit.design_effect(contrast[None]), "df": df}
         return planner
 
@@ -237,20 +236,42 @@ class SurveyPower(StudyPower):
         self._check_reachable(known, target, alternative)
         icc = check_number("icc", icc, at_least=0, at_most=1)
 
-        def reached(count: int, size: int) -> float:
+        def reached(effect: float, count: int, size: int) -> float:
             deff = 1 + (size - 1) * icc
             return self._power(
-                effect_size, count * size, alpha, bias, variance_ratio, deff, count - 1, alternative
+                effect - bias,
+                count * size,
+                alpha,
+                bias,
+                variance_ratio,
+                deff,
+                count - 1,
+                alternative,
             )
 
         prices = (
             check_number("cost_cluster", cost_cluster, at_least=0),
             check_number("cost_unit", cost_unit, above=0),
         )
-        search = Search(reached, *prices, icc, check_count("max_cluster_size", max_cluster_size))
-        find = partial(search.reaching, target) if target else partial(search.within, budget or 0.0)
-        best, plain = find(search.sizes), find(range(1, 2))
-        rival = plain if target else search.reaching(best.power, range(1, 2))
+        largest = check_count("max_cluster_size", max_cluster_size)
+
+        def search(effect: float) -> Search:
+            """The designs for this sum of the effect and the bias."""
+            return Search(partial(reached, effect), *prices, icc, largest)
+
+        found, unclustered = search(effect_size + bias), range(1, 2)
+        if budget is None:
+            assert target is not None
+            best = found.reaching(target, found.sizes)
+            rival = plain = found.reaching(target, unclustered)
+        else:
+            telling = telling_effect(
+                lambda e: search(e).within(budget, found.sizes).power, effect_size + bias
+            )
+            chosen = search(telling).within(budget, found.sizes)
+            best = found.candidate(chosen.n_clusters, chosen.cluster_size)
+            plain = found.within(budget, unclustered)
+            rival = search(telling).reaching(chosen.power, unclustered)
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Intraclass correlation": icc,

@@ -59,7 +59,8 @@ class SourcesFit(Fit):
 class CombinedSources(Results[SourcesFit]):
     """The combined "mean", and a "bias[name]" for each source or group that may have one.
 
-    ``bse`` and the tests use the replicate variance if there is one.
+    ``bse`` and the tests use the replicate variance if there is one, enlarged for the error in the
+    weights if those come from an estimated covariance.
 
     Attributes
     ----------
@@ -174,6 +175,26 @@ def _labelled(name: str, table: Any, sources: list[str], square: bool) -> FloatA
     return values
 
 
+def _from_fits(
+    fits: dict[str, Any],
+) -> tuple[dict[str, float], Any, ReplicateMethod, FloatArray, float]:
+    first = next(iter(fits.values()))._fit
+    for name, results in fits.items():
+        scales = results._fit.replicate_scales
+        if (
+            len(results.params) > 1
+            or scales is None
+            or not np.array_equal(scales, first.replicate_scales)
+        ):
+            raise ValueError(
+                f"The fit {name!r} must have one parameter, and the same ReplicateDesign as the "
+                "others."
+            )
+    estimates = {name: float(results.params.iloc[0]) for name, results in fits.items()}
+    draws = np.hstack([results._fit.replicate_params for results in fits.values()])
+    return estimates, draws, "brr", first.replicate_scales, max(r._fit.df for r in fits.values())
+
+
 def combine_sources(
     estimates: Any,
     cov: Any = None,
@@ -181,7 +202,7 @@ def combine_sources(
     unbiased: str | Sequence[str],
     shared_bias: Mapping[str, Sequence[str]] | None = None,
     replicates: Any = None,
-    method: ReplicateMethod = "brr",
+    method: ReplicateMethod | None = None,
     fay: float = 0.0,
     scale: Any = None,
     df: float | None = None,
@@ -194,7 +215,8 @@ def combine_sources(
     Parameters
     ----------
     estimates : dict or Series
-        The estimates, by source.
+        The estimates by source. They may be fits of one parameter that share a ``ReplicateDesign``,
+        which then supply the replicates, their scale and ``df``.
     cov : DataFrame or array_like, optional
         Their covariance, or a working model for it, which sets the weights. By default it is that
         of the replicates.
@@ -203,10 +225,9 @@ def combine_sources(
     shared_bias : dict of lists, optional
         Named groups of sources with one bias each. Any other source has a bias of its own.
     replicates : DataFrame or array_like, optional
-        The sources' estimates (columns) under each replicate weight (rows), such as the fits'
-        ``replicate_params``.
+        The sources' estimates (columns) under each replicate weight (rows).
     method, fay, scale : optional
-        How the replicates were made, as in ``ReplicateDesign``.
+        How ``replicates`` were made, as in ``ReplicateDesign``. They need a ``method``.
     df : float, optional
         The degrees of freedom of the covariance; by default the replicates less one, or infinite.
 
@@ -222,24 +243,25 @@ def combine_sources(
         raise TypeError(
             f"estimates must be a dict or Series by source; got {type(estimates).__name__}."
         )
+    if all(isinstance(each, Results) for each in dict(estimates).values()):
+        estimates, replicates, method, scale, fits_df = _from_fits(dict(estimates))
+        df = fits_df if df is None else df
+    if replicates is not None and method is None:
+        raise ValueError("replicates needs method=, which decides the scale of their variance.")
     sources = list(estimates.keys())
     if len(set(sources)) < len(sources):
         raise ValueError(f"estimates repeats a source: {listed(sources, 12)}.")
-    values, biases = (
-        by_name("estimates", estimates, sources),
-        _bias_columns(sources, unbiased, shared_bias or {}),
-    )
+    values = by_name("estimates", estimates, sources)
+    biases = _bias_columns(sources, unbiased, shared_bias or {})
     exog = np.column_stack([np.ones(len(sources)), *biases.values()])
     r, trusted, draws = exog.shape[0] - exog.shape[1], None, None
     if replicates is not None:
         draws = _labelled("replicates", replicates, sources, square=False)
-        scales = ReplicateDesign(None, None, method, fay=fay, scale=scale)._scales(
+        scales = ReplicateDesign(None, None, method or "brr", fay=fay, scale=scale)._scales(
             max(len(draws), 2)
         )
-        trusted, df = (
-            sandwich((draws - values) * np.sqrt(scales)[:, None]),
-            len(draws) - 1 if df is None else df,
-        )
+        trusted = sandwich((draws - values) * np.sqrt(scales)[:, None])
+        df = len(draws) - 1 if df is None else df
         check_covariance("The replicates' covariance", trusted)
     if cov is None and trusted is None:
         raise ValueError("Give the estimates' cov, their replicates, or both.")
@@ -248,7 +270,7 @@ def combine_sources(
         if trusted is not None and cov is None
         else check_covariance("cov", _labelled("cov", cov, sources, square=True))
     )
-    df = math.inf if df is None else check_number("df", df, above=r, infinite=True)
+    df = math.inf if df is None else check_number("df", df, above=r + 1, infinite=True)
 
     def solve(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
         weighted = np.linalg.solve(matrix, exog)
@@ -271,13 +293,15 @@ def combine_sources(
             cov=working,
         )
     )
+    # Weights that are estimated from the same covariance cost degrees of freedom and add variance.
+    spent = r if (cov is None or trusted is None) and math.isfinite(df) else 0
+    inflation = df * (df - 1) / ((df - spent) * (df - spent - 1)) if spent else 1.0
     fit = SourcesFit(
         names=names,
         params=operator @ values,
-        cov=model_cov if replicate_cov is None else replicate_cov,
-        # Weights that are estimated from the same covariance use up some of its degrees of freedom.
-        df=df - r * (cov is None or trusted is None),
-        cov_type="model" if trusted is None else method,
+        cov=inflation * (model_cov if replicate_cov is None else replicate_cov),
+        df=df - spent,
+        cov_type="model" if trusted is None else "replicate",
         nobs=len(sources),
         replicate_params=None if draws is None else draws @ operator.T,
         sources=sources,

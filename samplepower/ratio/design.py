@@ -74,15 +74,11 @@ class Designer:
         if required is not None:
             frame = as_frame(required, "required")
             if len(frame):
-                required_rows, self.required = (
-                    design_rows("required", frame, spec),
-                    frame[spec.variables],
-                )
+                required_rows = design_rows("required", frame, spec)
+                self.required = frame[spec.variables]
         self.basis = _basis(np.vstack([rows, required_rows]), contrast, spec.column_names)
-        self._rows, self._costs = (
-            rows @ self.basis,
-            self._prices("the region", self.region.candidates),
-        )
+        self._rows = rows @ self.basis
+        self._costs = self._prices("the region", self.region.candidates)
         self.required_cost = (
             float(self._prices("required", self.required).sum()) if len(self.required) else 0.0
         )

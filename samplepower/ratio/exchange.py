@@ -1,8 +1,8 @@
 """The best design in whole runs that still estimates every coefficient.
 
-Runs are added and exchanged one at a time by rank-two updates of the inverse information. To escape
-a local optimum, a few runs are then replaced at random and the search is repeated. The random
-stream is fixed, so the answer is always the same.
+Few enough designs are simply all tried. Otherwise runs are added and exchanged one at a time by
+rank-two updates of the inverse information. To escape a local optimum, a few runs are then replaced
+at random and the search is repeated. The random stream is fixed, so the answer is always the same.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from samplepower.ratio.continuous import Problem
 # In the candidates' own basis, a smaller eigenvalue or determinant ratio means no information.
 _SINGULAR = 1e-9
 _RESTARTS = 40
+_ENUMERATED = 30_000
 
 
 class _Search:
@@ -72,6 +73,8 @@ class _Search:
             counts[gain.argmax()] += 1
             return True
         used = np.flatnonzero(counts)
+        if not len(used):
+            return False
         cross, left = solved[used] @ self.rows.T, (1 - own[used])[:, None]
         determinant = left * (1 + own) + cross**2
         new, old = link[:, None, :], link[:, used, None]
@@ -101,8 +104,36 @@ class _Search:
         return None
 
 
+def _every_design(problem: Problem) -> IntArray | None:
+    """All the counts that leave no run affordable, unless there are too many to list."""
+    budget = problem.budget * (1 + 1e-13)
+    designs, spent = np.zeros((1, 0), dtype=int), np.zeros(1)
+    for cost in problem.costs:
+        options = np.floor((budget - spent) / cost) + 1
+        if options.sum() > _ENUMERATED:
+            return None
+        parent = np.repeat(np.arange(len(designs)), options.astype(int))
+        runs = np.arange(len(parent)) - np.searchsorted(parent, parent)
+        designs, spent = np.column_stack([designs[parent], runs]), spent[parent] + runs * cost
+    return designs[budget - spent < problem.costs.min()]
+
+
+def _best_of(problem: Problem, designs: IntArray) -> IntArray | None:
+    k = len(problem.fixed)
+    products = (problem.rows[:, :, None] * problem.rows[:, None, :]).reshape(-1, k * k)
+    information = problem.fixed + (designs @ products).reshape(-1, k, k)
+    values = np.linalg.eigvalsh(information)
+    estimable = values[:, 0] > _SINGULAR * np.maximum(values[:, -1], 1)
+    if not estimable.any():
+        return None
+    solved = problem.targets @ np.linalg.inv(information[estimable])
+    return designs[estimable][(solved * problem.targets).sum(axis=-1).max(axis=1).argmin()]
+
+
 def best_whole(problem: Problem, fractional: FloatArray) -> IntArray | None:
     """Whole counts, starting from the fractional optimum; None if the budget cannot do it."""
+    if len(problem.rows) <= 30 and (designs := _every_design(problem)) is not None:
+        return _best_of(problem, designs)
     search, rng = _Search(problem), np.random.default_rng(0)
     best = search.descend(np.floor(fractional + 1e-6).astype(int))
     if best is None:

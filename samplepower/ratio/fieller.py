@@ -37,9 +37,8 @@ def fieller(results: Any, numerator: Any, denominator: Any, alpha: float = 0.05)
     alpha, estimates = check_probability("alpha", alpha), Estimates.of(results)
     top, top_offset = estimates.combination("numerator", numerator)
     bottom, bottom_offset = estimates.combination("denominator", denominator)
-    quotient = Quotient.of(
-        top, bottom, estimates.params, estimates.cov, (top_offset, bottom_offset)
-    )
+    offsets = top_offset, bottom_offset
+    quotient = Quotient.of(top, bottom, estimates.params, estimates.root(top, bottom), offsets)
     # Where the degrees of freedom depend on the contrast, take those at the estimate.
     contrast = top - quotient.estimate * bottom if math.isfinite(quotient.estimate) else bottom
     df = estimates.df(contrast if np.any(contrast) else bottom)

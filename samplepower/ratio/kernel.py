@@ -69,12 +69,16 @@ class Quotient:
         top: FloatArray,
         bottom: FloatArray,
         params: FloatArray,
-        cov: FloatArray,
+        root: FloatArray,
         offsets: tuple[float, float] = (0.0, 0.0),
     ) -> Quotient:
-        """The ratio of ``top @ params`` to ``bottom @ params``, each plus its offset."""
-        variance = max(float(bottom @ cov @ bottom), 0.0)
-        centre = float(top @ cov @ bottom) / variance if variance else 0.0
+        """The ratio of ``top @ params`` to ``bottom @ params``, each plus its offset.
+
+        The covariance of ``params`` is ``root @ root.T``.
+        """
+        below = bottom @ root
+        variance = float(below @ below)
+        centre = float(top @ root @ below) / variance if variance else 0.0
         rest = top - centre * bottom
         if (np.abs(rest) <= 1e-13 * np.abs(top)).all():
             rest = np.zeros(len(top))
@@ -83,7 +87,7 @@ class Quotient:
             variance,
             centre,
             float(rest @ params) + offsets[0] - centre * offsets[1],
-            max(float(rest @ cov @ rest), 0.0),
+            float(np.square(rest @ root).sum()),
         )
 
     @property
@@ -129,12 +133,10 @@ class Quotient:
         units = max(abs(self.rest), noise[0]), max(abs(self.denominator), noise[1])
         if not units[1]:
             raise ValueError("The denominator is exactly zero, with no sampling error.")
-        u, s, d, t = (
-            self.rest / units[0],
-            noise[0] / units[0],
-            self.denominator / units[1],
-            noise[1] / units[1],
-        )
+        u = self.rest / units[0]
+        s = noise[0] / units[0]
+        d = self.denominator / units[1]
+        t = noise[1] / units[1]
         # The set is a x^2 - 2 b x + c <= 0, and b^2 - a c equals the discriminant below.
         a, b, c = (d - t) * (d + t), u * d, (u - s) * (u + s)
         discriminant = (u * t) ** 2 + a * s**2

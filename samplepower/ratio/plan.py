@@ -102,6 +102,8 @@ class RatioPlan(Candidate, OptimalPlan):
         ]
         if math.isfinite(self.efficiency):
             notes.insert(0, f"The current design is {self.efficiency:.1%} efficient.")
+        else:
+            notes.insert(0, "The current design has points with no cost, so it is not compared.")
         return notes
 
     def plot(self, variable: str | None = None, *, ax: Any = None) -> Any:

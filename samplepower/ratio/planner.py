@@ -9,12 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.linalg import quadratic_forms
 from samplepower.base.planning import first_reaching, money
 from samplepower.base.types import Alternative, FloatArray, IntArray
 from samplepower.ratio.design import Designer, Solved
 from samplepower.ratio.plan import Candidate, RatioPlan
-from samplepower.ratio.study import Study, Truth, exact_power, unit_cov
+from samplepower.ratio.study import Study, Truth, exact_power, unit_root, variances
 
 WorstCase = Literal["variance", "efficiency"]
 
@@ -30,13 +29,36 @@ class Planner:
     effect_size: float | None
     alpha: float
     alternative: Alternative
+    design_df: float
+
+    @cached_property
+    def _effects(self) -> list[float]:
+        """Each scenario's true ratio minus the null one, which is the same for them all."""
+        if self.effect_size is None:
+            return [0.0] * len(self.truths)
+        null = self.study.truth.ratio - self.effect_size
+        effects = [
+            self.effect_size + (truth.ratio - self.study.truth.ratio) for truth in self.truths
+        ]
+        for truth, effect in zip(self.truths, effects, strict=True):
+            if abs(effect) < 1e-12 * abs(null) or (
+                self.alternative != "two-sided" and effect * self.effect_size < 0
+            ):
+                raise ValueError(
+                    f"A scenario has the ratio {truth.ratio:g}, which the test of {null:g} cannot "
+                    "detect."
+                )
+        return effects
 
     @cached_property
     def _contrasts(self) -> FloatArray:
-        return np.array([truth.contrast(self.effect_size or 0.0) for truth in self.truths])
+        return np.array([t.contrast(e) for t, e in zip(self.truths, self._effects, strict=True)])
 
     def _solve(self, budget: float) -> Solved:
         targets = self._contrasts
+        if self.effect_size is not None:
+            # The worst scenario for a test is the one with the smallest effect in standard errors.
+            targets = targets * (self.effect_size / np.array(self._effects))[:, None]
         # With nothing left to spend, the optimum only says where the next run would go.
         budget = max(budget, 1e-6 * self.designer.lowest_cost)
         if self.worst_case == "efficiency" and len(targets) > 1:
@@ -46,19 +68,23 @@ class Planner:
             targets = targets / np.sqrt(best)[:, None]
         return self.designer.solve(targets, budget)
 
-    def _judge(self, cov: FloatArray, nobs: int, cost: float) -> Candidate:
-        variances = quadratic_forms(np.array([truth.contrast() for truth in self.truths]), cov)
-        power, df = math.nan, nobs - self.study.k
+    def _judge(self, root: FloatArray, nobs: int, cost: float) -> Candidate:
+        variance = variances(np.array([truth.contrast() for truth in self.truths]), root).max()
+        power, df = math.nan, min(nobs - self.study.k, self.design_df)
         if self.effect_size is not None:
             power = 0.0
             if df > 0:
-                options = self.effect_size, self.alpha, self.alternative
-                power = min(exact_power(truth, cov, df, *options) for truth in self.truths)
-        return Candidate(nobs=nobs, cost=money(cost), power=power, bse=math.sqrt(variances.max()))
+                power = min(
+                    exact_power(truth, root, df, effect, self.alpha, self.alternative)
+                    for truth, effect in zip(self.truths, self._effects, strict=True)
+                )
+        return Candidate(nobs=nobs, cost=money(cost), power=power, bse=math.sqrt(variance))
 
-    def _cov(self, solved: Solved, counts: FloatArray) -> FloatArray:
-        basis, information = self.designer.basis, solved.problem.information(counts)
-        return basis @ np.linalg.pinv(information, 1e-13, hermitian=True) @ basis.T
+    def _root(self, solved: Solved, counts: FloatArray) -> FloatArray:
+        """A root of the generalised inverse, since a fractional optimum may be singular."""
+        values, vectors = np.linalg.eigh(solved.problem.information(counts))
+        seen = values > 1e-13 * values[-1]
+        return self.designer.basis @ (vectors[:, seen] / np.sqrt(values[seen]))
 
     def _whole(self, solved: Solved, budget: float) -> tuple[Candidate, IntArray] | None:
         counts = self.designer.whole(solved, budget)
@@ -66,7 +92,7 @@ class Planner:
             return None
         nobs = int(counts.sum()) + len(self.designer.required)
         cost = float(solved.problem.costs @ counts) + self.designer.required_cost
-        return self._judge(self._cov(solved, counts.astype(float)), nobs, cost), counts
+        return self._judge(self._root(solved, counts.astype(float)), nobs, cost), counts
 
     @cached_property
     def _current_price(self) -> float:
@@ -74,8 +100,8 @@ class Planner:
         return float(self.study.shares @ self.designer.price(self.study.points))
 
     def _current(self, nobs: int) -> Candidate:
-        cov = unit_cov(self.study.rows, self.study.shares * nobs)
-        return self._judge(cov, nobs, nobs * self._current_price)
+        root = unit_root(self.study.rows, self.study.shares * nobs)
+        return self._judge(root, nobs, nobs * self._current_price)
 
     def _current_reaching(self, power: float) -> Candidate:
         nobs = first_reaching(
@@ -96,7 +122,8 @@ class Planner:
         if found is None or found[0].power == 0:
             needed = self.study.k + (self.effect_size is not None)
             raise ValueError(
-                f"{what} is too little: the model needs at least {needed} well-placed runs."
+                f"{what} is too little: the model needs at least {needed} runs, at {self.study.k} "
+                "well-placed points, and required runs count only once for each point."
             )
         affordable = budget * (1 + 1e-13) / self._current_price
         nobs = max(math.floor(affordable), 1) if math.isfinite(affordable) else found[0].nobs
@@ -139,7 +166,7 @@ class Planner:
     def _fractional_power(self, solved: Solved, budget: float) -> float:
         counts = solved.optimum.counts * budget / solved.problem.budget
         nobs = math.ceil(counts.sum() - 1e-9) + len(self.designer.required)
-        return self._judge(self._cov(solved, counts), nobs, 0).power
+        return self._judge(self._root(solved, counts), nobs, 0).power
 
     def _plan(
         self,
@@ -155,9 +182,9 @@ class Planner:
         table = designer.table(solved, counts, fractional)
         required, added, amounts = (table[name].to_numpy() for name in table.columns)
         runs = amounts.sum() + required.sum()
-        variance = float(quadratic_forms(self._contrasts, self._cov(solved, fractional)).max())
-        current_cov = unit_cov(self.study.rows, self.study.shares)
-        current_variance = float(quadratic_forms(self._contrasts, current_cov).max())
+        variance = float(variances(self._contrasts, self._root(solved, fractional)).max())
+        current_root = unit_root(self.study.rows, self.study.shares)
+        current_variance = float(variances(self._contrasts, current_root).max())
         if saving is None:
             saving = 1 - best.cost * best.bse**2 / (current.cost * current.bse**2)
         sensitivity = solved.candidates[designer.spec.variables].reset_index(drop=True)

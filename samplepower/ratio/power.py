@@ -32,7 +32,14 @@ from samplepower.ratio.plan import RatioPlan
 from samplepower.ratio.planner import Planner, WorstCase
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
-from samplepower.ratio.study import Study, Truth, exact_power, simulated_pvalues, unit_cov
+from samplepower.ratio.study import (
+    Study,
+    Truth,
+    exact_power,
+    simulated_pvalues,
+    unit_root,
+    variances,
+)
 from samplepower.simulation import rejection_rate
 from samplepower.simulation_results import SimulatedPower
 from samplepower.survey.weights import read_weights
@@ -113,7 +120,7 @@ class RatioOfMeansPower(StudyPower):
         #: The true ratio, and the errors' standard deviation.
         self.ratio, self.sigma = study.truth.ratio, study.truth.sigma
         self._truth = replace(study.truth, sigma=self.sigma * math.sqrt(self.deff))
-        self._study, self._cov = study, unit_cov(study.rows, study.shares)
+        self._study, self._root = study, unit_root(study.rows, study.shares)
 
     @classmethod
     def from_results(
@@ -145,8 +152,11 @@ class RatioOfMeansPower(StudyPower):
         weights = results.model._linear._least_squares.weights if data.design is not None else None
         shares = np.ones(len(data.endog)) if weights is None else weights
         planner = cls.__new__(cls)
-        deff = results._fit.design_effect(np.eye(len(results.params))[[j]])
-        planner._begin(Study(truth, data.exog, shares / shares.sum(), points, data.spec), deff)
+        study = Study(truth, data.exog, shares / shares.sum(), points, data.spec)
+        normal = variances(truth.contrast(), unit_root(study.rows, study.shares)) / len(data.endog)
+        one = np.eye(len(results.params))[[j]]
+        planner._begin(study, results._fit.design_effect(one, normal * one.T @ one))
+        planner.design_df = results._fit.design_df
         return planner
 
     def _check_nobs(self, nobs: float) -> float:
@@ -159,7 +169,12 @@ class RatioOfMeansPower(StudyPower):
         nobs, effect_size = self._check_nobs(nobs), check_number("effect_size", effect_size)
         alpha = check_probability("alpha", alpha)
         return exact_power(
-            self._truth, self._cov / nobs, nobs - self._study.k, effect_size, alpha, alternative
+            self._truth,
+            self._root / math.sqrt(nobs),
+            self._df(nobs - self._study.k),
+            effect_size,
+            alpha,
+            alternative,
         )
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
@@ -199,15 +214,15 @@ class RatioOfMeansPower(StudyPower):
     def bse(self, nobs: float) -> float:
         """The ratio's standard error: equation (2.19)."""
         contrast = self._truth.contrast()
-        return math.sqrt(contrast @ self._cov @ contrast / check_number("nobs", nobs, above=0))
+        return math.sqrt(variances(contrast, self._root) / check_number("nobs", nobs, above=0))
 
     def interval_length(self, nobs: float, alpha: float = 0.05) -> float:
         """The length of Fieller's set when the estimates equal the planning values."""
         truth, nobs = self._truth, self._check_nobs(nobs)
         quotient = Quotient.of(
-            truth.top, truth.bottom, truth.params, truth.sigma**2 * self._cov / nobs
+            truth.top, truth.bottom, truth.params, truth.sigma * self._root / math.sqrt(nobs)
         )
-        critical = t_critical(check_probability("alpha", alpha) / 2, nobs - self._study.k)
+        critical = t_critical(check_probability("alpha", alpha) / 2, self._df(nobs - self._study.k))
         return quotient.confidence_set(float(critical), alpha).length
 
     def nobs_for_length(self, length: float, alpha: float = 0.05) -> float:
@@ -224,10 +239,16 @@ class RatioOfMeansPower(StudyPower):
         """The chance that the set is unbounded, for want of a significant denominator."""
         truth, nobs = self._truth, self._check_nobs(nobs)
         shift = truth.denominator / (
-            truth.sigma * math.sqrt(truth.bottom @ self._cov @ truth.bottom / nobs)
+            truth.sigma * math.sqrt(variances(truth.bottom, self._root) / nobs)
         )
         return float(
-            1 - t_power(shift, nobs - self._study.k, check_probability("alpha", alpha), "two-sided")
+            1
+            - t_power(
+                shift,
+                self._df(nobs - self._study.k),
+                check_probability("alpha", alpha),
+                "two-sided",
+            )
         )
 
     def optimal_design(
@@ -265,7 +286,7 @@ class RatioOfMeansPower(StudyPower):
         power, budget : float, optional
         scenarios : list or DataFrame, optional
             Sets of planning coefficients to use instead of the one. The design is then the best in
-            the worst of them.
+            the worst of them. The test's null ratio stays the planner's own minus ``effect_size``.
         worst_case : {"variance", "efficiency"}
             Whether the worst is the largest variance, or the largest ratio of a variance to the
             least that its own scenario allows.
@@ -310,7 +331,9 @@ class RatioOfMeansPower(StudyPower):
             assumptions |= {"Scenarios": len(truths), "Worst case in": worst_case}
         if effect_size is not None:
             assumptions |= {"Effect size": float(effect_size), "Significance level": float(alpha)}
-        planner = Planner(study, truths, designer, worst_case, effect_size, alpha, alternative)
+        planner = Planner(
+            study, truths, designer, worst_case, effect_size, alpha, alternative, self.design_df
+        )
         if power is not None:
             return planner.reaching(power, assumptions | {"Target power": float(power)})
         if budget is not None:
@@ -338,10 +361,8 @@ class RatioOfMeansPower(StudyPower):
     ) -> SimulatedPower:
         """Simulate experiments on the design, rounded to whole runs, and count rejections."""
         check_alternative(alternative)
-        nobs, study = (
-            check_count("nobs", nobs, at_least=self._study.k + 1, at_most=10**8),
-            self._study,
-        )
+        nobs = check_count("nobs", nobs, at_least=self._study.k + 1, at_most=10**8)
+        study = self._study
         exog = np.repeat(study.rows, apportion(study.shares, nobs), axis=0)
         names = study.spec.column_names if study.spec else [f"column {j}" for j in range(study.k)]
         check_full_rank(triangular_factor([exog]), names, f"{nobs} runs of this design")

@@ -13,7 +13,7 @@ import numpy as np
 from samplepower.base.checks import check_option
 from samplepower.base.columns import Variable
 from samplepower.base.errors import counted, warn
-from samplepower.base.linalg import check_full_rank, is_dependent, triangular_factor
+from samplepower.base.linalg import check_full_rank, square_root
 from samplepower.base.model import Inputs, Model
 from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
 from samplepower.base.regression import RegressionFit, RegressionResults
@@ -40,6 +40,8 @@ class RatioInputs(Inputs):
 @stored("ratio.linear_fit")
 @dataclass(frozen=True, kw_only=True)
 class LinearFit(RegressionFit):
+    cov_root: FloatArray
+    srs_root: FloatArray | None
     rsquared: float
     mean_weight: float
 
@@ -100,15 +102,19 @@ class LinearModel(Model[RatioInputs]):
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
-        data, fit = self._data, self._least_squares
+        data, raw = self._data, self._least_squares
         (n, k), notes = data.exog.shape, self._doubts(cov_type)
+        # The covariance is found for orthonormal columns. Raw powers of a year would ruin it.
+        back = np.linalg.inv(raw.factor[:-1, :-1])
+        fit = LeastSquares.of(data.exog @ back, data.endog, raw.weights)
+        fields: dict[str, Any]
         if data.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
-            influence = fit.influence()
-            found = data.design.covariance(
-                fit.params, influence, partial(fit.refit, names=data.exog_names)
-            )
+            influence, refit = fit.influence(), partial(fit.refit, names=data.exog_names)
+            found = data.design.covariance(fit.params, influence, refit)
             cov, fields = found.cov, data.design.fit_fields(influence, found, k)
+            if found.replicates is not None:
+                fields["replicate_params"] = found.replicates @ back.T
             notes += found.notes
         else:
             cov_type = cov_type or "nonrobust"
@@ -118,25 +124,25 @@ class LinearModel(Model[RatioInputs]):
             if codes is not None:
                 count = int(codes.max()) + 1
                 fields |= {"df": count - 1, "n_groups": count, "srs_cov": fit.cov("HC1")}
-        ssr, weights = (
-            float(fit.factor[-1, -1] ** 2),
-            np.ones(n) if fit.weights is None else fit.weights,
-        )
-        spans_constant = self.k_constant or is_dependent(
-            triangular_factor([data.exog, np.ones((n, 1))]), k
-        )
-        centre = np.average(data.endog, weights=weights) if spans_constant else 0.0
+        srs_root = back @ square_root(fields["srs_cov"]) if "srs_cov" in fields else None
+        if srs_root is not None:
+            fields["srs_cov"] = srs_root @ srs_root.T
+        root, ssr = back @ square_root(cov), float(raw.factor[-1, -1] ** 2)
+        weights = np.ones(n) if raw.weights is None else raw.weights
+        centre = 0.0 if self._constant is None else np.average(data.endog, weights=weights)
         total = float(weights @ np.square(data.endog - centre))
         result = LinearFit(
             names=data.exog_names,
-            params=fit.params,
-            cov=cov,
+            params=raw.params,
+            cov=root @ root.T,
+            cov_root=root,
+            srs_root=srs_root,
             nobs=n,
             notes=notes,
-            scale=fit.scale,
+            scale=raw.scale,
             llf=self._loglike_at(ssr),
             k_free=k,
-            constant=self.data.const_idx,
+            constant=self._constant,
             rsquared=1 - ssr / total if total else math.nan,
             mean_weight=float(weights.mean()),
             **fields,

@@ -36,11 +36,15 @@ class RatioFit(Fit):
     ) -> RatioFit:
         jacobian, replicates = gradients(top, bottom, linear.params), linear.replicate_params
         with np.errstate(divide="ignore", invalid="ignore"):
+            root = jacobian @ linear.cov_root
+            srs_root = None if linear.srs_root is None else jacobian @ linear.srs_root
             return cls(
                 names=names,
                 params=(top @ linear.params) / (bottom @ linear.params),
-                cov=jacobian @ linear.cov @ jacobian.T,
-                srs_cov=None if linear.srs_cov is None else jacobian @ linear.srs_cov @ jacobian.T,
+                cov=root @ root.T,
+                cov_root=root,
+                srs_cov=None if srs_root is None else srs_root @ srs_root.T,
+                replicate_scales=linear.replicate_scales,
                 replicate_params=None
                 if replicates is None
                 else (replicates @ top.T) / (replicates @ bottom.T),
@@ -107,7 +111,7 @@ class RatioOfMeansResults(Results[RatioFit]):
     def _quotients(self) -> list[Quotient]:
         linear = self._fit.regression
         return [
-            Quotient.of(*pair, linear.params, linear.cov)
+            Quotient.of(*pair, linear.params, linear.cov_root)
             for pair in zip(*self._contrasts, strict=True)
         ]
 

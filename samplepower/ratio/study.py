@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.distributions import f_sf, sided, t_power
-from samplepower.base.linalg import quadratic_forms, triangular_factor
+from samplepower.base.linalg import triangular_factor
 from samplepower.base.spec import DesignSpec
-from samplepower.base.types import Alternative, FloatArray, IntArray
+from samplepower.base.types import Alternative, FloatArray, IntArray, Numbers
 
 
 @dataclass(frozen=True)
@@ -55,23 +55,27 @@ class Study:
         return self.rows.shape[1]
 
 
-def unit_cov(rows: FloatArray, counts: FloatArray | IntArray) -> FloatArray:
-    """The inverse of X'X, for ``counts`` runs at each of ``rows``."""
-    inverse = np.linalg.inv(triangular_factor([rows], counts.astype(float)))
-    return inverse @ inverse.T
+def unit_root(rows: FloatArray, counts: FloatArray | IntArray) -> FloatArray:
+    """L with LL' the inverse of X'X, for ``counts`` runs at each of ``rows``."""
+    return np.linalg.inv(triangular_factor([rows], counts.astype(float)))
+
+
+def variances(contrasts: FloatArray, root: FloatArray) -> Numbers:
+    """The variance of each contrast, without the cancellation that c'LL'c would suffer."""
+    return np.square(contrasts @ root).sum(axis=-1)
 
 
 def exact_power(
     truth: Truth,
-    cov: FloatArray,
+    root: FloatArray,
     df: float,
     effect_size: float,
     alpha: float,
     alternative: Alternative,
 ) -> float:
-    """The noncentral-t power of test (2.11), for a design whose inverse X'X is ``cov``."""
-    variance = float(quadratic_forms(truth.contrast(effect_size)[None], cov)[0])
-    return float(t_power(effect_size / math.sqrt(variance), df, alpha, alternative))
+    """The noncentral-t power of test (2.11), for the design that ``root`` belongs to."""
+    spread = math.sqrt(variances(truth.contrast(effect_size), root))
+    return float(t_power(effect_size / spread, df, alpha, alternative))
 
 
 def simulated_pvalues(

@@ -121,6 +121,7 @@ class SurveyDesign(Design):
             factors, scales = resampling.half_samples(structure, fay)
         names = [f"{method}_{j + 1}" for j in range(len(scales))]
         sampled = structure.sampled_by_row
+        columns = [name for name in (self.weights, self.strata, self.psu) if isinstance(name, str)]
         return ReplicateDesign(
             pd.Series(weights, rows.index),
             pd.DataFrame(factors[structure.psu] * weights[:, None], rows.index, names),
@@ -129,4 +130,5 @@ class SurveyDesign(Design):
             scale=scales,
             df=structure.df,
             sampled=None if sampled is None else pd.Series(sampled, rows.index),
+            _built_for={name: rows.take(name, name).copy() for name in columns},
         )

@@ -11,7 +11,7 @@ from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import listed, warn
 from samplepower.base.frames import Rows, get_column, read_matrix
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.survey.variance import Replicated
+from samplepower.survey.variance import Replicated, rank_df
 from samplepower.survey.weights import Design, check_weights, read_weights
 
 ReplicateMethod = Literal["brr", "fay", "jackknife", "bootstrap", "sdr"]
@@ -75,6 +75,7 @@ class ReplicateDesign(Design):
     multipliers: bool = False
     on_failure: OnFailure = "raise"
     sampled: PerRow = field(default=None, repr=False)
+    _built_for: dict[str, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_option("method", self.method, ReplicateMethod)
@@ -127,22 +128,35 @@ class ReplicateDesign(Design):
                 f"The replicate weights average {average.mean():.4g} and do not follow the "
                 f"full-sample weights, which average {weights.mean():.4g}. {advice}"
             )
-        if self.scale is not None:
-            return
-        ratios = replicates / weights[:, None]
-        if self.method == "jackknife" and np.isclose(ratios, 1, rtol=1e-6).mean() > 0.4:
-            raise ValueError(
-                "Each replicate leaves many weights unchanged, so this is a stratified jackknife, "
-                "whose scale is not (R - 1) / R. Pass scale= from the survey's documentation: "
-                "(n - 1) / n for a replicate from a stratum of n PSUs, or 1 for a paired one."
+        # Whatever the method, a typical row's squared changes add up to 1 under the right scales.
+        changes = np.square(replicates / weights[:, None] - 1) @ self._scales(replicates.shape[1])
+        factor = float(np.sqrt(np.median(changes)))
+        if self.scale is None and not 0.8 < factor < 1.25:
+            advice = (
+                "A stratified jackknife needs scale=: (n - 1) / n for a stratum of n PSUs."
+                if self.method == "jackknife"
+                else "Check the method and the Fay coefficient in the survey's documentation."
             )
-        spread, expected = np.sqrt(np.square(ratios - 1).mean()), 1 - self.fay
-        if self.method in ("brr", "fay") and not 0.75 < spread / expected < 1.33:
             warn(
-                f"The replicate weights differ from the full ones by {spread:.0%}, where "
-                f"fay={self.fay:g} implies {expected:.0%}. Check the survey's method and Fay "
-                "coefficient, since the standard errors are off in that proportion."
+                f"The replicate weights vary {factor:.2f} times as much as method={self.method!r} "
+                f"with fay={self.fay:g} implies, and the standard errors are off by as much. "
+                f"{advice}"
             )
+
+    def _check_rows(self, rows: Rows) -> None:
+        """Raise if the weights were built for other rows, as after sorting or filtering."""
+        for name, built_for in (self._built_for or {}).items():
+            if rows.frame is not None and name in rows.frame.columns:
+                then, now = (
+                    np.asarray(rows.take("The replicate design", x), dtype=object)
+                    for x in (built_for, name)
+                )
+                if not (then == now).all():
+                    raise ValueError(
+                        f"Column {name!r} is not what it was when to_replicates made these "
+                        "weights. If the frame was sorted or filtered, pass the original, with "
+                        "subset=."
+                    )
 
     def _scales(self, count: int) -> FloatArray:
         defaults = {
@@ -161,21 +175,19 @@ class ReplicateDesign(Design):
         return np.full(count, scales)
 
     def _bind(self, rows: Rows) -> Replicated:
+        self._check_rows(rows)
         weights = read_weights(rows, self.weights)
         replicates, names = self._read_replicates(rows)
         if self.multipliers:
             replicates *= weights[:, None]
         step = max(1, len(weights) // _LOOK)
         self._check_pattern(weights[::step], replicates[::step])
-        df = self.df
-        if df is None:
-            # Published weights are rounded, so the rank needs a generous tolerance.
-            eigenvalues = np.linalg.eigvalsh(replicates.T @ replicates)
-            df = int((eigenvalues > 1e-11 * eigenvalues[-1]).sum()) - 1
-            if df < 1:
-                raise ValueError(
-                    "The replicate weights are all in proportion, and show no variance."
-                )
+        df = self.df or rank_df(replicates)
+        if df < 1 or (len(weights) < len(rows.index) and rank_df(replicates) < 1):
+            raise ValueError(
+                "The usable rows' replicate weights are all in proportion, as they are within one "
+                "PSU, so there is no variance estimate."
+            )
         return Replicated(
             weights=weights,
             sampled=None if self.sampled is None else rows.take_floats("sampled", self.sampled),

@@ -118,4 +118,6 @@ def read_structure(
         raise ValueError(
             "No stratum with usable rows has two PSUs, so there is no variance estimate."
         )
+    if np.ptp(kept) == 0:
+        raise ValueError("All the usable rows lie in one PSU, so there is no variance estimate.")
     return structure

@@ -18,6 +18,12 @@ from samplepower.base.types import BoolArray, FloatArray, IntArray
 Refit = Callable[[FloatArray], FloatArray]
 
 
+def rank_df(replicates: FloatArray) -> int:
+    """The rank of replicate weights, less one. They are rounded, so the tolerance is generous."""
+    eigenvalues = np.linalg.eigvalsh(replicates.T @ replicates)
+    return int((eigenvalues > 1e-11 * eigenvalues[-1]).sum()) - 1
+
+
 @dataclass(frozen=True)
 class DesignCov:
     """A design-based covariance, notes on how it was obtained, and any replicate estimates."""
@@ -25,6 +31,7 @@ class DesignCov:
     cov: FloatArray
     notes: list[str]
     replicates: FloatArray | None = None
+    scales: FloatArray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +53,10 @@ class DesignVariance:
         """The design-based covariance of ``estimates``."""
         raise NotImplementedError
 
+    def domain_df(self, inside: BoolArray) -> int:
+        """The degrees of freedom for an estimate from these rows; 0 if they share one PSU."""
+        raise NotImplementedError
+
     def srs_cov(self, influence: FloatArray) -> FloatArray:
         """The covariance from a simple random sample of as many rows, with replacement."""
         n_rows = len(influence)
@@ -61,6 +72,7 @@ class DesignVariance:
             "design_facts": self.facts,
             "srs_cov": self.srs_cov(influence[:, :k]),
             "replicate_params": None if found.replicates is None else found.replicates[:, :k],
+            "replicate_scales": found.scales,
         }
 
 
@@ -77,6 +89,12 @@ class Linearized(DesignVariance):
     stratum: IntArray
     factor: FloatArray
     lonely: BoolArray
+
+    def domain_df(self, inside: BoolArray) -> int:
+        """PSUs minus strata, over the strata that these rows reach; the others add no variance."""
+        units = np.flatnonzero(np.bincount(self.psu[inside]))
+        spare = np.bincount(self.stratum)[np.unique(self.stratum[units])] - 1
+        return int(spare.sum()) if len(units) > 1 else 0
 
     def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
         totals = group_totals(influence, self.psu, len(self.stratum))
@@ -96,6 +114,9 @@ class Replicated(DesignVariance):
     scales: FloatArray
     on_estimate: bool
     drop_failed: bool
+
+    def domain_df(self, inside: BoolArray) -> int:
+        return min(self.df, rank_df(self.replicates[inside]))
 
     def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
         values = np.full((len(self.names), len(estimates)), np.nan)
@@ -126,4 +147,4 @@ class Replicated(DesignVariance):
             self.scales.sum() / self.scales[worked].sum() if failures else 1
         )
         cov = sandwich((values[worked] - centre) * np.sqrt(scales)[:, None])
-        return DesignCov(cov, notes, values[worked])
+        return DesignCov(cov, notes, values[worked], scales)

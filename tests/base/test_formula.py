@@ -118,7 +118,9 @@ def test_a_local_function_works_until_saved_and_then_says_why_not():
 def test_expressions_that_handle_missing_values_see_them():
     frame = pd.DataFrame({"y": [1.0, 2, 3, 4], "x": [1, np.nan, -99, 5]})
     matrix = build("y ~ 0 + I(x.fillna(0)) + I(x.replace(-99, np.nan)) + I(x.shift())", frame)[1]
-    assert_allclose(matrix.T, [[1, 0, -99, 5], [1, np.nan, np.nan, 5], [np.nan, 1, np.nan, -99]])
+    assert_allclose(
+        matrix.T, [[1, 0, -99, 5], [1, np.nan, np.nan, 5], [np.nan, np.nan, np.nan, -99]]
+    )
 
 
 def test_boolean_outcome_is_one_column():
@@ -176,3 +178,14 @@ def test_per_row_arguments_align():
         rows.take_floats("weights", expected.to_numpy())
     with pytest.raises(ValueError, match="boolean mask"):
         Rows.of(FRAME, subset=(FRAME.x > 0).astype(int))
+
+
+def test_filling_one_column_does_not_hide_anothers_missing_values():
+    frame = pd.DataFrame({"y": [1.0, 2, 3], "p": [1, np.nan, -1], "x": [np.nan, 0, 0]})
+    assert_allclose(build("y ~ I(p > x.fillna(0))", frame)[1][:, 1], [1, np.nan, 0])
+
+
+def test_powers_of_large_integers_do_not_overflow():
+    frame = pd.DataFrame({"y": [1.0, 2], "load": [3_000_000, 150_000]})
+    _, matrix, spec = build("y ~ I(load ** 3)", frame)
+    assert_allclose([matrix[0, 1], spec.transform({"load": 3_000_000})[0, 1]], 2.7e19)

@@ -45,10 +45,8 @@ def bench_solve_power():
 
 
 def bench_optimal_design():
-    data, points = (
-        sp.datasets.emissions.load_pandas().data,
-        {"numerator": {"miles": 50}, "denominator": {"miles": 4}},
-    )
+    data = sp.datasets.emissions.load_pandas().data
+    points = {"numerator": {"miles": 50}, "denominator": {"miles": 4}}
     line, spline = (
         sp.RatioOfMeansPower.from_results(
             sp.RatioOfMeans.from_formula(formula, data, **points).fit()

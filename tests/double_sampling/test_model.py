@@ -295,3 +295,24 @@ def test_formula_sees_the_callers_names():
     model = sp.DoubleSamplingOLS.from_formula("y ~ cube(x)", DATA, auxiliary="cube(z)")
     assert_allclose(model.exog[:, 1], DATA.x**3)
     assert isinstance(model.fit().predict({"x": [1.0]}), pd.Series)
+
+
+def test_cell_means_coding_tests_the_same_default_hypothesis():
+    plain, cells = fit(), fit(formula="y ~ 0 + g + x")
+    assert cells.df_model == 3
+    assert cells.causeur_husson_test().statistic == pytest.approx(
+        plain.causeur_husson_test().statistic
+    )
+    with pytest.warns(sp.InferenceWarning, match="Without an intercept"):
+        fit(formula="y ~ 0 + x")
+
+
+def test_a_short_outcome_series_is_not_silently_the_whole_sample():
+    with pytest.raises(ValueError, match="endog is aligned by index, and lacks 180 rows"):
+        sp.DoubleSamplingOLS(DATA.y.dropna(), sm.add_constant(DATA.x), DATA.z)
+
+
+def test_a_variance_lost_in_rounding_warns():
+    results = fit(DATA.assign(x=DATA.x + 2020), "y ~ x + I(x ** 2)")
+    with pytest.warns(sp.InferenceWarning, match="lost in rounding"):
+        results.get_prediction({"x": 2020})

@@ -110,10 +110,8 @@ def test_likelihood_is_the_sum_over_rows(seed, d, share):
     values = holed(seed, 150, d, share) * np.logspace(-2, 2, d) + 1e3
     results = sp.MatrixSampledFIML(values[:, -1], np.insert(values[:, :-1], 0, 1, axis=1)).fit()
     scale = np.logspace(-2, 2, d)
-    mean, cov = (
-        results.means.to_numpy() / scale,
-        results.covariance.to_numpy() / np.outer(scale, scale),
-    )
+    mean = results.means.to_numpy() / scale
+    cov = results.covariance.to_numpy() / np.outer(scale, scale)
     jacobian = (~np.isnan(values)).sum(axis=0) @ np.log(scale)
     assert results.llf == pytest.approx(sum(row_by_row(values / scale, mean, cov)) - jacobian)
     assert results.patterns["n_rows"].sum() == len(values)
@@ -188,7 +186,8 @@ def test_boundary_warns_and_ridge_cures_it():
         results = model.fit()
     assert (results.on_boundary, results.converged) == (True, False)
     assert "NO (boundary)" in str(results.summary())
-    assert model.fit(ridge=10).converged
+    with pytest.warns(sp.InferenceWarning, match="further than chance"):  # no such data can exist
+        assert model.fit(ridge=10).converged
     with pytest.warns(sp.ConvergenceWarning, match="did not converge"):
         FIML(FORMULA, TEN).fit(maxiter=1)
 
@@ -199,10 +198,8 @@ def test_ridge_is_literally_pseudo_observations():
     extra = (
         pd.DataFrame(signs, columns=predictors.columns) * predictors.std(ddof=0) + predictors.mean()
     )
-    expected, results = (
-        FIML(FORMULA, pd.concat([TEN, extra])).fit(),
-        FIML(FORMULA, TEN).fit(ridge=10),
-    )
+    expected = FIML(FORMULA, pd.concat([TEN, extra])).fit()
+    results = FIML(FORMULA, TEN).fit(ridge=10)
     assert_allclose(results.params, expected.params, atol=1e-8)
     assert_allclose(results.bse, expected.bse, rtol=1e-7)
 
@@ -261,3 +258,40 @@ def test_standard_errors_hold_with_an_incomplete_interaction():
 def test_no_row_of_the_ten_forms_is_complete():
     data = TEN_FORMS.apply(sp.datasets.big_five.simulate(1000, rng=0), rng=0)
     assert list(FIML(FORMULA, data).fit().patterns["n_rows"]) == [100] * 10
+
+
+@pytest.mark.parametrize(
+    ("skipped", "message"), [("x", "'x' is observed, 'g"), ("y", "'y' is observed, 'g")]
+)
+def test_a_skip_pattern_is_refused(skipped, message):
+    data = simulated_frame()
+    for level in ("a", "c"):
+        holed = data.assign(**{skipped: data[skipped].where(data.g != level)})
+        with pytest.raises(ValueError, match=message):
+            FIML("y ~ x + g", holed).fit(information="expected")
+
+
+def test_ridge_keeps_powers_and_products_related_and_warns_when_it_bites():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"age": rng.uniform(40, 70, 1500), "w": rng.normal(25, 3, 1500), "v": rng.normal(size=1500)}
+    )
+    data["y"] = 0.01 * data.age**2 + 0.02 * data.age * data.w + rng.normal(size=1500)
+    model = FIML(
+        "y ~ age * w + I(age ** 2) + v",
+        sp.MatrixDesign([["age", "w", "v"], ["age"], ["w", "v"]]).apply(data, rng=0),
+    )
+    plain, ridge = model.fit(), model.fit(ridge=10)
+    assert (abs(ridge.params - plain.params) < 0.5 * plain.bse).all()
+    twins = data.assign(w=data.v + 0.1 * rng.normal(size=1500))
+    with pytest.warns(sp.InferenceWarning, match="further than chance"):
+        FIML(
+            "y ~ age + w + v", sp.MatrixDesign.balanced(["age", "w", "v"]).apply(twins, rng=0)
+        ).fit(ridge=10)
+
+
+def test_small_complete_samples_get_the_exact_tests():
+    data = simulated_frame(30)
+    assert_allclose(FIML("y ~ x + g", data).fit().pvalues, smf.ols("y ~ x + g", data).fit().pvalues)
+    cells = FIML("y ~ 0 + g + x", data).fit()
+    assert cells.rsquared_test().pvalue == pytest.approx(smf.ols("y ~ x + g", data).fit().f_pvalue)

@@ -124,10 +124,8 @@ def test_optimal_design_against_a_grid_of_shares(hypothesis, max_items, steps):
 @given(st.integers(0, 999), st.sampled_from([None, "x1 = 0"]), st.sampled_from([2, 3, None]))
 def test_optimal_design_never_costs_more_than_the_balanced_one(seed, hypothesis, max_items):
     rng = np.random.default_rng(seed)
-    slopes, price = (
-        dict(zip(BIG_FIVE, rng.normal(0, 0.12, 5), strict=True)),
-        rng.choice([0.2, 2, 20]),
-    )
+    slopes = dict(zip(BIG_FIVE, rng.normal(0, 0.12, 5), strict=True))
+    price = rng.choice([0.2, 2, 20])
     plan = planner(hypothesis, slopes=slopes).optimal_design(
         cost_respondent=price, max_items=max_items
     )
@@ -207,3 +205,24 @@ def test_apply_and_from_data_are_inverse():
 def test_errors_name_the_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_reverse_coding_a_predictor_does_not_change_the_study():
+    signs, hypothesis = np.array([-1, 1, 1, 1, 1]), sp.RSquaredIncrease(0.01, "x1")
+    flipped = sp.MatrixSamplingPower(
+        TEN_FORMS,
+        BIG_FIVE * np.outer(signs, signs),
+        {**SLOPES, "x1": -0.3},
+        1.248602,
+        hypothesis=hypothesis,
+    )
+    assert flipped.power(1, 50_000) == pytest.approx(planner(hypothesis).power(1, 50_000))
+
+
+def test_a_pilots_robust_variance_reaches_the_plan():
+    data = simulated_frame(3000)
+    data["y"] += 2 * data.x**2 * np.random.default_rng(0).normal(size=3000)
+    pilot = sp.MatrixSampledFIML.from_formula("y ~ x + w", data).fit(cov_type="HC1")
+    assert sp.MatrixSamplingPower.from_results(pilot, "x = 0").bse(3000)["x"] == pytest.approx(
+        pilot.bse["x"]
+    )

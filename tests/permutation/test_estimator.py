@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -57,10 +58,8 @@ def test_known_slopes_over_every_sample():
     # Equation (7), from the covariance of the permuted population.
     permuted = np.kron(cov, np.eye(9) - 1 / 9)
     sampled, is_outcome = np.tile(np.arange(9) < n, 3), np.repeat([1.0, 0, 0], 9)
-    inverse, across = (
-        np.linalg.inv(permuted[np.ix_(sampled, sampled)]),
-        permuted[np.ix_(sampled, ~sampled)],
-    )
+    inverse = np.linalg.inv(permuted[np.ix_(sampled, sampled)])
+    across = permuted[np.ix_(sampled, ~sampled)]
     g_in, g_out = is_outcome[sampled, None], is_outcome[~sampled, None]
     correction = g_in @ np.linalg.solve(
         g_in.T @ inverse @ g_in, g_out.T - g_in.T @ inverse @ across
@@ -299,3 +298,18 @@ def test_cluster_means_follow_the_paper_and_beat_the_sample_means():
     assert_allclose(sp.predict_cluster_means(data, "y", "school", 3).predicted, own)
     with pytest.raises(ValueError, match="more than its cluster_size"):
         sp.predict_cluster_means(data, "y", "school", 2)
+
+
+def test_an_array_models_population_is_matched_by_name():
+    expected = Estimator.from_formula("y ~ x + w", SAMPLE, population=POPULATION).fit().params
+    for population in (
+        polars.from_pandas(POPULATION[["w", "x"]]),
+        POPULATION[["w", "x"]].to_dict("list"),
+    ):
+        assert_allclose(
+            Estimator(SAMPLE.y, SAMPLE[["x", "w"]], population=population).fit().params, expected
+        )
+    with pytest.raises(ValueError, match="no column 'x'"):
+        Estimator(SAMPLE.y, SAMPLE.x, population=POPULATION[["w"]])
+    with pytest.warns(sp.InferenceWarning, match="use by="):
+        Estimator.from_formula("y ~ 1", SAMPLE, population=POPULATION, subset=SAMPLE.x > 0)

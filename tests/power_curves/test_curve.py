@@ -135,10 +135,8 @@ def test_survey_power():
 
 def test_cluster_sizes_against_exhaustive_search():
     planner, (count, size) = sp.SurveyPower(), np.mgrid[2:60, 1:40]
-    power, cost = (
-        planner.power(0.35, count * size, deff=1 + (size - 1) * 0.1, df=count - 1),
-        count * (15 + size),
-    )
+    power = planner.power(0.35, count * size, deff=1 + (size - 1) * 0.1, df=count - 1)
+    cost = count * (15 + size)
     assert planner.optimal_design(0.35, 0.1, cost_cluster=15).cost == cost[power >= 0.8].min()
     assert planner.optimal_design(0.35, 0.1, cost_cluster=15, budget=300).power == pytest.approx(
         power[cost <= 300].max()

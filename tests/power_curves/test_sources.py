@@ -17,10 +17,8 @@ ESTIMATES = pd.Series([10.2, 9.1, 8.0, 8.9, 6.5], NAMES)
 
 
 def test_is_generalised_least_squares():
-    results, gls = (
-        sp.combine_sources(ESTIMATES, COV.iloc[::-1], **BIASES),
-        sm.GLS(ESTIMATES, EXOG, sigma=COV).fit(),
-    )
+    results = sp.combine_sources(ESTIMATES, COV.iloc[::-1], **BIASES)
+    gls = sm.GLS(ESTIMATES, EXOG, sigma=COV).fit()
     assert list(results.params.index) == ["mean", "bias[recall]", "bias[distant]"]
     assert_allclose(results.params, gls.params)
     assert_allclose(results.cov_params(), gls.normalized_cov_params)
@@ -48,21 +46,38 @@ def test_replicates_expose_a_wrong_working_covariance():
         results.model_variance,
         39,
     )
-    assert sp.PowerCurve.from_results(results, "mean").variance == results.replicate_variance
+    assert sp.PowerCurve.from_results(results, "mean").variance == pytest.approx(
+        results.replicate_variance
+    )
 
 
-def test_the_test_of_fit_holds_its_level_with_few_replicates():
+def test_the_tests_hold_their_level_with_few_replicates():
     def generate(rng):
         errors = rng.multivariate_normal(np.zeros(5), COV, 9)
         return errors[0], errors[0] + errors[1:]
 
-    def fit_test(data):
+    def combined(data):
         return sp.combine_sources(
-            pd.Series(data[0], NAMES), replicates=data[1], df=8, **BIASES
-        ).fit_test()
+            pd.Series(data[0], NAMES), replicates=data[1], method="brr", df=8, **BIASES
+        )
 
-    row = sp.simulate(generate, {"fit": fit_test}, 1500, rng=0).summary().iloc[0]
-    assert abs(row["rejection"] - 0.05) < 3 * row["rejection_mcse"]
+    estimators = {"fit": lambda data: combined(data).fit_test(), "mean": combined}
+    table = sp.simulate(generate, estimators, 1000, rng=0).summary()
+    for row in (table.loc["fit", "test"], table.loc["mean", "mean"]):
+        assert abs(row["rejection"] - 0.05) < 3 * row["rejection_mcse"]
+
+
+def test_fits_supply_their_replicates_and_scale():
+    data = sp.datasets.nhanes2.load_pandas().data
+    design = sp.SurveyDesign("finalwgt", "stratid", "psuid").to_replicates(data, "jackknife")
+    fits = {
+        name: sp.PermutationRegressionEstimator.from_formula(
+            "highbp ~ 1", data, design=design, subset=rows
+        ).fit()
+        for name, rows in (("even", data.index % 2 == 0), ("odd", data.index % 2 == 1))
+    }
+    alone = sp.combine_sources(fits, unbiased="even")
+    assert_allclose(alone.conf_int().iloc[0], fits["even"].conf_int().iloc[0])
 
 
 @pytest.mark.parametrize(

@@ -107,18 +107,20 @@ def contrast(params, top, bottom):
     return (top - top @ params / (bottom @ params) * bottom) / (bottom @ params)
 
 
-@given(SEEDS, st.integers(4, 7), st.booleans(), st.integers(1, 2))
-def test_whole_runs_against_exhaustive_search(seed, nobs, quadratic, n_scenarios):
-    rng = np.random.default_rng(seed)
-    if quadratic:
-        formula, points, rows = (
-            "a + I(a ** 2)",
-            pd.DataFrame({"a": np.linspace(-1, 1, 9)}),
-            lambda p: [1, p["a"], p["a"] ** 2],
-        )
-    else:
-        grid = pd.DataFrame(itertools.product([-1.0, 0, 1], repeat=2), columns=["a", "b"])
-        formula, points, rows = "a * b", grid, lambda p: [1, p["a"], p["b"], p["a"] * p["b"]]
+@pytest.mark.parametrize("enumerated", [True, False], ids=["as shipped", "by exchange"])
+@pytest.mark.parametrize("seed", range(16))
+def test_whole_runs_against_exhaustive_search(seed, enumerated, monkeypatch):
+    rng, nobs, n_scenarios = np.random.default_rng(seed), 4 + seed % 4, 1 + seed // 8
+    if not enumerated:
+        monkeypatch.setattr("samplepower.ratio.exchange._ENUMERATED", 0)
+    formula, points = "a + I(a ** 2)", pd.DataFrame({"a": np.linspace(-1, 1, 9)})
+    if seed // 4 % 2:
+        formula = "a * b"
+        points = pd.DataFrame(itertools.product([-1.0, 0, 1], repeat=2), columns=["a", "b"])
+
+    def rows(p):
+        return [1, p["a"], p["b"], p["a"] * p["b"]] if "b" in p else [1, p["a"], p["a"] ** 2]
+
     top, bottom = ({name: rng.uniform(-1.3, 1.3) for name in points} for _ in range(2))
     matrix = np.array([rows(point) for point in points.to_dict("records")])
     scenarios = [np.append(6, rng.uniform(-1, 1, matrix.shape[1] - 1)) for _ in range(n_scenarios)]
@@ -145,10 +147,8 @@ def test_costs_that_depend_on_the_point(seed):
     params, budget = np.array([3, rng.uniform(-0.2, 0.5)]), rng.integers(8, 14)
     plan = planner("x", params, 9, 1).optimal_design(region, budget=budget, cost="price")
     counts = np.array(list(itertools.product(range(14), repeat=4)))
-    rows, contrasts = (
-        np.column_stack([np.ones(4), region.x]),
-        contrast(params, np.array([1, 9]), np.array([1, 1]))[None],
-    )
+    rows = np.column_stack([np.ones(4), region.x])
+    contrasts = contrast(params, np.array([1, 9]), np.array([1, 1]))[None]
     assert plan.cost == plan.runs.merge(region).price.sum() <= budget
     assert plan.bse**2 == pytest.approx(
         exhaustive(rows, contrasts, counts[counts @ region.price <= budget])
@@ -197,10 +197,8 @@ def test_worst_case_design_against_a_scan(worst_case):
     plan = planner("x", [1, 0], 10, 0).optimal_design(
         {"x": (0, 10)}, 1000, scenarios=scenarios, worst_case=worst_case
     )
-    share, (mu_a, mu_b) = (
-        np.linspace(0.01, 0.99, 98_001)[:, None],
-        (scenarios @ [[1, 1], [0, 10]]).T,
-    )
+    share = np.linspace(0.01, 0.99, 98_001)[:, None]
+    (mu_a, mu_b) = (scenarios @ [[1, 1], [0, 10]]).T
     variances = (mu_b**2 / share + mu_a**2 / (1 - share)) / mu_a**4
     variances /= variances.min(axis=0) if worst_case == "efficiency" else 1
     assert plan.weights[0] == pytest.approx(share[variances.max(axis=1).argmin(), 0], abs=1e-4)
@@ -267,3 +265,15 @@ def test_coverage_and_unbounded_sets_with_six_runs():
 def test_errors_name_the_cause(options, message):
     with pytest.raises(ValueError, match=message):
         LINE.optimal_design(**{"region": MILES, **options})
+
+
+def test_every_scenario_is_tested_against_the_same_null():
+    weak = LINE._truth.params * [1, 0.25]
+    plan = LINE.optimal_design(MILES, power=0.9, scenarios=[LINE._truth.params, weak])
+    worst = sp.RatioOfMeansPower("miles", weak, LINE.sigma, plan.runs, {"miles": 50}, {"miles": 4})
+    assert worst.power(worst.ratio - 1, plan.nobs) == pytest.approx(plan.power)
+
+
+def test_required_runs_may_already_meet_the_goal():
+    assert not LINE.optimal_design(MILES, 4, {"miles": [5, 15, 30, 30]}).added.any()
+    assert LINE.optimal_design(MILES, power=0.8, required={"miles": [5, 50] * 20}).nobs == 40

@@ -83,7 +83,7 @@ def test_all_three_kinds_arise_and_unbounded_ones_warn():
     ],
 )
 def test_boundary_cases(params, variances, expected):
-    quotient = Quotient.of(*np.eye(2), np.array(params, float), np.diag(variances).astype(float))
+    quotient = Quotient.of(*np.eye(2), np.array(params, float), np.diag(np.sqrt(variances)))
     assert_allclose(quotient.confidence_set(2.0, 0.05).intervals, expected, rtol=1e-15)
 
 
@@ -103,10 +103,8 @@ def test_a_nearly_exact_and_badly_scaled_quadratic():
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "HC3", "cluster"])
 def test_weights_and_covariances_are_those_of_statsmodels(cov_type):
-    weights, options = (
-        np.exp(DATA.w),
-        {"cov_kwds": {"groups": DATA.cluster}} if cov_type == "cluster" else {},
-    )
+    weights = np.exp(DATA.w)
+    options = {"cov_kwds": {"groups": DATA.cluster}} if cov_type == "cluster" else {}
     expected = smf.wls("y ~ x * g", DATA, weights=weights).fit(
         cov_type=cov_type, use_t=True, **options
     )
@@ -132,10 +130,8 @@ def test_several_ratios():
     exact = results.f_test("ratio[0] = 1, ratio[1] = 1, ratio[2] = ratio[1], ratio[3] = 1")
     assert (exact.method, exact.df_num) == ("exact", 2)
     assert exact.pvalue == pytest.approx(results.regression.f_test(np.eye(3)[1:]).pvalue)
-    cov, difference = (
-        results.cov_params().to_numpy(),
-        results.params.iloc[3] - results.params.iloc[1],
-    )
+    cov = results.cov_params().to_numpy()
+    difference = results.params.iloc[3] - results.params.iloc[1]
     delta = results.t_test("ratio[3] = ratio[1]")
     assert delta.statistic == pytest.approx(
         difference / np.sqrt(cov[1, 1] + cov[3, 3] - 2 * cov[1, 3])
@@ -179,3 +175,22 @@ def test_errors_name_the_cause(numerator, message):
         sp.RatioOfMeans.from_formula(
             "y ~ x + g", DATA, numerator=numerator, denominator={"x": 0, "g": "a"}
         )
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC3"])
+def test_an_uncentred_cubic_gives_the_centred_ones_set(cov_type):
+    year = np.linspace(0, 6, 21)
+    y = 10 + year / 6 + 0.3 * np.random.default_rng(0).normal(size=21)
+    fits = [
+        sp.RatioOfMeans.from_formula(
+            "y ~ t + I(t ** 2) + I(t ** 3)",
+            {"y": y, "t": year + start},
+            numerator={"t": start + 6},
+            denominator={"t": start},
+        ).fit(cov_type=cov_type)
+        for start in (0, 2018)
+    ]
+    assert_allclose(
+        *(fit.conf_int() for fit in fits), rtol=1e-6
+    )  # the cube has nine digits to spare
+    assert_allclose(*(sp.RatioOfMeansPower.from_results(fit).bse(9) for fit in fits), rtol=1e-5)

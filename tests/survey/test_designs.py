@@ -119,6 +119,7 @@ def test_single_psu_rules(rule, name):
         ("jackknife", sp.ReplicateDesign("finalwgt", FAY, "jackknife")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The replicate weights vary")  # one set stands in for all
 def test_supplied_weights_match_r_survey(name, design):
     results = mean("weight ~ 1", design, BODY)
     assert_matches(results, R["supplied"][name])
@@ -134,10 +135,8 @@ def test_the_regression_behind_a_ratio_matches_r_survey(name, design):
         sp.RatioOfMeans.from_formula("zinc ~ highbp + diabetes", PEOPLE, **options).fit().regression
     )
     assert_matches(regression, R["nhanes2"][name], rtol=1e-8)
-    joint, wald = (
-        regression.f_test("highbp, diabetes"),
-        regression.wald_test("highbp, diabetes", use_f=False),
-    )
+    joint = regression.f_test("highbp, diabetes")
+    wald = regression.wald_test("highbp, diabetes", use_f=False)
     assert (joint.statistic, joint.df_denom) == pytest.approx((wald.statistic * 30 / 62, 30))
 
 
@@ -229,16 +228,54 @@ def test_psus_alone_give_the_cluster_covariance():
 
 
 def test_a_failed_replicate_is_reported():
-    data = PEOPLE.assign(rare=(PEOPLE.stratid == 1) & (PEOPLE.psuid == 1))
-    with pytest.raises(
-        ValueError, match="1 replicate of 62 failed. 'jackknife_1': A domain has no row"
-    ):
-        mean(design=JACKKNIFE, data=data, by="rare")
+    data = PEOPLE.assign(rare=1.0 * ((PEOPLE.stratid == 1) & (PEOPLE.psuid == 1)))
+
+    def fit(design):
+        return sp.RatioOfMeans.from_formula(
+            "highbp ~ rare", data, numerator=[1, 1], denominator=[1, 0], design=design
+        ).fit()
+
+    with pytest.raises(ValueError, match="1 replicate of 62 failed. 'jackknife_1': 'rare' is"):
+        fit(JACKKNIFE)
     lenient = sp.ReplicateDesign(
         JACKKNIFE.weights, JACKKNIFE.replicates, "jackknife", scale=0.5, on_failure="drop"
     )
     with pytest.warns(sp.InferenceWarning, match="1 replicate of 62 failed"):
-        assert "jackknife_1" in str(mean(design=lenient, data=data, by="rare").summary())
+        assert "jackknife_1" in str(fit(lenient).summary())
+
+
+@pytest.mark.parametrize("design", [DESIGN, DESIGN.to_replicates(PEOPLE, "fay")])
+def test_by_and_subset_agree_on_a_domain(design):
+    inside = PEOPLE.stratid <= 3
+    alone, both = mean(design=design, subset=inside), mean(design=design, by=inside)
+    assert alone.df_inference["mean"] == (3 if design is DESIGN else 31)
+    assert both.df_inference["mean[True]"] == 3
+    assert_allclose([both.bse.iloc[1], both.deff.iloc[1]], [alone.bse.iloc[0], alone.deff.iloc[0]])
+    one_psu = (PEOPLE.stratid == 1) & (PEOPLE.psuid == 1)
+    for options in ({"subset": one_psu}, {"by": one_psu}):
+        with pytest.raises(ValueError, match="one PSU"):
+            mean(design=design, **options)
+
+
+def test_built_replicates_refuse_other_rows():
+    with pytest.raises(ValueError, match="sorted or filtered"):
+        mean(design=JACKKNIFE, data=PEOPLE[PEOPLE.race == 2].reset_index(drop=True))
+
+
+def test_planners_keep_the_designs_effect_and_df():
+    pilot = mean()
+    expected = sp.SurveyPower.from_results(pilot).power(0.08, 9000)
+    assert sp.PermutationRegressionPower.from_results(pilot).power(0.08, 9000) == pytest.approx(
+        expected
+    )
+
+
+def test_imputation_warns_of_clustering_that_it_cannot_model():
+    hidden = PEOPLE.assign(highbp=PEOPLE.highbp.mask(PEOPLE.index % 2 == 0))
+    with pytest.warns(sp.InferenceWarning, match="'highbp' is clustered"):
+        sp.MatrixSampledMI.from_formula("highbp ~ race", hidden, design=DESIGN).fit(
+            n_imputations=3, n_sweeps=2, rng=0
+        )
 
 
 def spoiled(column, value):
@@ -259,11 +296,6 @@ def spoiled(column, value):
             PEOPLE,
             "multipliers=True",
         ),
-        (
-            sp.ReplicateDesign("finalwgt", JACKKNIFE.replicates, "jackknife"),
-            PEOPLE,
-            "stratified jackknife",
-        ),
     ],
 )
 def test_errors_name_the_cause(design, data, message):
@@ -272,7 +304,10 @@ def test_errors_name_the_cause(design, data, message):
 
 
 def test_a_forgotten_fay_coefficient_warns_and_options_conflict():
-    with pytest.warns(sp.InferenceWarning, match="differ from the full ones by 70%"):
+    rescaled = JACKKNIFE.replicates * PEOPLE.finalwgt.sum() / JACKKNIFE.replicates.sum()
+    with pytest.warns(sp.InferenceWarning, match="1.40 times.*stratified jackknife"):
+        mean(design=sp.ReplicateDesign("finalwgt", rescaled, "jackknife"))
+    with pytest.warns(sp.InferenceWarning, match="vary 0.70 times"):
         mean("weight ~ 1", sp.ReplicateDesign("finalwgt", FAY), BODY)
     with pytest.raises(ValueError, match="cov_type cannot be used with design"):
         mean().model.fit(cov_type="jackknife")

@@ -113,12 +113,10 @@ def study_power():
 
 def study_design_promise():
     """What a plan for power 0.8 delivers, with the default floor and with a low one."""
-    planner, rows = (
-        partial(
-            sp.MatrixSamplingPower, cov=BIG_FIVE, params=SLOPES, scale=1.248602, hypothesis="x1 = 0"
-        ),
-        [],
+    planner = partial(
+        sp.MatrixSamplingPower, cov=BIG_FIVE, params=SLOPES, scale=1.248602, hypothesis="x1 = 0"
     )
+    rows = []
     for min_together in (None, 20):
         plan = planner(TEN_FORMS).optimal_design(0.5, max_items=2, min_together=min_together)
         rate = planner(plan.design).simulate_power(0.5, plan.nobs, n_reps=2000, rng=0, n_jobs=-1)
