@@ -221,7 +221,7 @@ def read_matrix(name: str, value: Any, rows: Rows, prefix: str) -> tuple[FloatAr
         if len(set(names)) < len(names):
             raise ValueError(f"{name} has repeated column names: {listed(names)}.")
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
-        matrix = np.array(value[:, None] if value.ndim == 1 else value, dtype=float, order="F")
+        matrix = np.array(value[:, None] if value.ndim == 1 else value, dtype=float)
         refuse_infinite(name, matrix)
     else:
         table = pd.DataFrame(value)
@@ -255,3 +255,8 @@ def constant_column(matrix: FloatArray) -> int | None:
         if np.fmax.reduce(column) == np.fmin.reduce(column) != 0:
             return j
     return None
+
+
+def any_missing(matrix: FloatArray) -> BoolArray:
+    """The rows of a matrix without infinities that hold a NaN."""
+    return np.isnan(np.einsum("ij->i", matrix))

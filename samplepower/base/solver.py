@@ -8,10 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 # How far the power at the returned root may be from the target.
 _TOLERANCE = 1e-6
+# The search stops when the power is this close to it, relatively.
+_CLOSE = 1e-10
 # An unbounded search ends at this multiple of its starting distance.
 _REACH = 1e12
 
@@ -49,7 +51,9 @@ def solve(function: Callable[[float], float], target: float, name: str, domain: 
             seen[x] = float(function(x))
             if math.isnan(seen[x]):
                 raise ValueError(f"The power cannot be computed at {name}={x:g}.")
-        return seen[x] - target
+        # Power is nearly linear on the probit scale, which spares evaluations.
+        probits = special.ndtri(np.clip([seen[x], target], 1e-300, 1 - 1e-16))
+        return 0.0 if abs(seen[x] - target) < _CLOSE * target else float(probits[0] - probits[1])
 
     def bracket(points: list[float]) -> tuple[float, float] | None:
         for a, b in itertools.pairwise(points):
@@ -66,7 +70,7 @@ def solve(function: Callable[[float], float], target: float, name: str, domain: 
     if found is None:
         raise ValueError(_unattainable(name, target, seen, domain))
     root = float(optimize.brentq(gap, *found, xtol=1e-300, rtol=1e-10, disp=False))
-    if abs(gap(root)) > _TOLERANCE:
+    if gap(root) and abs(seen[root] - target) > _TOLERANCE:
         raise ValueError(
             f"No {name} gives power {target:g}: the power jumps past it at {name}={root:g}."
         )

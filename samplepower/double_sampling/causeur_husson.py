@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from samplepower.base.distributions import f_critical, f_sf, linear_test_power
 from samplepower.base.quadrature import chi2_at, chi_at, normal_points
@@ -49,6 +49,15 @@ class PaperDistribution:
         weights = np.outer(np.exp(-(_SCORES**2) / 2), counts)
         return nodes.ravel(), weights.ravel() / weights.sum()
 
+    @cached_property
+    def _few_nodes(self) -> tuple[FloatArray, FloatArray]:
+        """The same in fewer groups. Their probabilities are fixed, so the power stays smooth."""
+        nodes, weights = self._nodes
+        order = np.argsort(nodes)
+        edges = special.ndtr(np.r_[-np.inf, np.arange(-7.5, 4, 0.08), np.inf])
+        running = [np.append(0, np.cumsum(x[order])) for x in (weights, weights * nodes)]
+        return np.diff(np.interp(edges, running[0], running[1])) / np.diff(edges), np.diff(edges)
+
     @property
     def _f_units(self) -> float:
         """T over the F statistic of OLS, which it equals when n = N."""
@@ -63,15 +72,17 @@ class PaperDistribution:
 
     def critical(self, alpha: float) -> float:
         """The value that is exceeded with probability ``alpha`` under the null."""
+        nodes, weights = self._few_nodes
+
+        def gap(log_value: float) -> float:
+            tail = weights @ special.chdtrc(self.df_num, np.exp(log_value) * nodes)
+            return float(np.log(max(tail, 1e-300) / alpha))
+
         guess = np.log(self._f_units * f_critical(alpha, self.df_num, self.sizes.df_subsample))
         width = 0.5
-        while not self.sf(np.exp(guess - width)) > alpha > self.sf(np.exp(guess + width)):
+        while not gap(guess - width) >= 0 >= gap(guess + width):
             width *= 2
-        return float(
-            np.exp(
-                optimize.brentq(lambda x: self.sf(np.exp(x)) - alpha, guess - width, guess + width)
-            )
-        )
+        return float(np.exp(optimize.brentq(gap, guess - width, guess + width)))
 
     def power(self, effect_size: float, alpha: float, alternative: Alternative) -> float:
         n, total = self.sizes.nobs, self.sizes.nobs_total
@@ -79,7 +90,7 @@ class PaperDistribution:
         if n == total:
             df = self.sizes.df_subsample
             return float(linear_test_power(shift, self.df_num, df, alpha, alternative))
-        nodes, weights = self._nodes
+        nodes, weights = self._few_nodes
         if alternative == "two-sided":
             noncentrality = np.clip(shift**2, 1e-300, 1e9)
             below = special.chndtr(self.critical(alpha) * nodes, self.df_num, noncentrality)
@@ -87,7 +98,7 @@ class PaperDistribution:
         tails = 2 * min(alpha, 1 - alpha)
         limit = np.sign(0.5 - alpha) * np.sqrt(self.critical(tails) * nodes) if tails < 1 else 0
         shift = shift if alternative == "larger" else -shift
-        return float(np.sum(weights * stats.norm.sf(limit - shift)))
+        return float(np.sum(weights * special.ndtr(shift - limit)))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
 from samplepower.base.formula import Terms, read_formula, read_terms
-from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.base.model import Inputs
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
@@ -34,7 +34,7 @@ def from_arrays(
     endog, endog_name = read_outcome(endog, rows)
     exog, exog_names = read_matrix("exog", exog, rows, "x")
     auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
-    missing = (np.isnan(matrix).any(axis=1) for matrix in (exog, auxiliary))
+    missing = (any_missing(matrix) for matrix in (exog, auxiliary))
     rows, keep = _usable_rows(rows, endog_name, endog, *missing)
     if not keep.all():
         endog, exog, auxiliary = endog[keep], exog[keep], auxiliary[keep]

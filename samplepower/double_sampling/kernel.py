@@ -8,12 +8,13 @@ triangular factors hold all that the data say.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import transposed, triangular_factor
+from samplepower.base.linalg import row_blocks, transposed, triangular_factor
 from samplepower.base.ols import unit_influence
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, Numbers
@@ -181,25 +182,38 @@ def second_phase(
     return values[:, :k] + values[:, k:] @ moments.auxiliary_params.T, values[:, k:]
 
 
-def influence(sample: Sample, moments: Moments, *, leave_out: bool = False) -> FloatArray:
-    """Each row's influence on the coefficients (N, k), with no assumption about the errors.
+def influence_blocks(
+    sample: Sample, moments: Moments, *, leave_out: bool = False, inflation: float = 1.0
+) -> Iterator[FloatArray]:
+    """Each row's influence on the coefficients, some rows at a time, whatever the errors are.
 
     The estimate is b + B gamma, with (b, gamma) from the subsample and B from every row. With
-    ``leave_out`` the values are the exact changes on deleting each row.
+    ``leave_out`` the values are the exact changes on deleting each row. Those of the measured rows
+    are multiplied by ``inflation``.
     """
-    k, gamma, measured = moments.k, moments.gamma, sample.measured
+    factor, weights = moments.total[: moments.k, : moments.k], sample.weights
     second, on_gamma = second_phase(sample, moments, leave_out=leave_out)
-    explained = sample.auxiliary @ gamma - sample.exog @ (moments.auxiliary_params @ gamma)
-    if leave_out:
-        # Deleting a measured row moves B and gamma at once.
-        auxiliary_resid = sample.regressors[:, k:] - sample.regressors[:, :k] @ (
-            moments.auxiliary_params
+    slopes = moments.auxiliary_params @ moments.gamma
+    for rows in row_blocks(len(sample.exog)):
+        exog, auxiliary = sample.exog[rows], sample.auxiliary[rows]
+        span = slice(*np.searchsorted(sample.measured, [rows.start, rows.stop]))
+        measured = sample.measured[span] - rows.start
+        explained = auxiliary @ moments.gamma - exog @ slopes
+        if leave_out:
+            # Deleting a measured row moves B and gamma at once.
+            resid = auxiliary[measured] - exog[measured] @ moments.auxiliary_params
+            explained[measured] -= (resid * on_gamma[span]).sum(axis=1)
+        values = unit_influence(
+            exog, factor, None if weights is None else weights[rows], leave_out=leave_out
         )
-        explained[measured] -= (auxiliary_resid * on_gamma).sum(axis=1)
-    values = unit_influence(sample.exog, moments.total[:k, :k], sample.weights, leave_out=leave_out)
-    values *= explained[:, None]
-    values[measured] += second
-    return values
+        values *= explained[:, None]
+        values[measured] = (values[measured] + second[span]) * inflation
+        yield values
+
+
+def influence(sample: Sample, moments: Moments, *, inflation: float = 1.0) -> FloatArray:
+    """The same for all the rows (N, k)."""
+    return np.vstack(list(influence_blocks(sample, moments, inflation=inflation)))
 
 
 def _loglike(moments: Moments, conditional_scale: float, auxiliary_cov: FloatArray) -> float:

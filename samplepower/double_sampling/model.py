@@ -323,15 +323,19 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
     def _robust_cov(
         self, cov_type: CovType, small: SmallSample, codes: IntArray | None
     ) -> FloatArray:
-        sample, sizes = self._sample, small.sizes
-        influence = kernel.influence(sample, small.moments, leave_out=cov_type == "HC3")
-        if cov_type == "HC3":
-            return sandwich(influence)
+        sample, moments, sizes = self._sample, small.moments, small.sizes
         # statsmodels' corrections, each phase with its own number of rows.
-        lost = cov_type == "cluster"
-        first = (sizes.nobs_total - lost) / sizes.df_total
-        influence[sample.measured] *= np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
-        return first * sandwich(influence, codes)
+        first = inflation = 1.0
+        if cov_type != "HC3":
+            lost = cov_type == "cluster"
+            first = (sizes.nobs_total - lost) / sizes.df_total
+            inflation = np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
+        if codes is not None:
+            return first * sandwich(kernel.influence(sample, moments, inflation=inflation), codes)
+        blocks = kernel.influence_blocks(
+            sample, moments, leave_out=cov_type == "HC3", inflation=inflation
+        )
+        return first * np.sum([sandwich(block) for block in blocks], axis=0)
 
     def _doubts(self, cov_type: CovType) -> list[str]:
         sample, moments, doubts = self._sample, self._moments, []

@@ -24,8 +24,8 @@ from samplepower.base.types import Alternative, FloatArray, Numbers
 from samplepower.double_sampling.small_sample import Sizes, degrees_of_freedom, outcome_scale
 
 _LOG2_POINTS = 13
-# Few degrees of freedom make the integrand rough, and call for more points where memory allows.
-_LOG2_FINE, _FINE_DIMENSION, _FINE_DF = 16, 150, (5.0, 8.0)
+# No more degrees of freedom than surrogates calls for more points, where memory allows.
+_LOG2_FINE, _FINE_DIMENSION = 15, 300
 #: The limit on q (q + df_num), which keeps the points within 200 MB.
 MAX_DIMENSION = 3_000
 
@@ -74,13 +74,13 @@ def _wishart_root(
     return root
 
 
-def _right_divide(rows: FloatArray, root: FloatArray) -> FloatArray:
-    """``rows`` times the inverse of the upper-triangular ``root``."""
-    result = np.empty(rows.shape)
-    for j in range(len(root)):
-        known = np.einsum("ik...,k...->i...", result[:, :j], root[:j, j]) if j else 0
-        result[:, j] = (rows[:, j] - known) / root[j, j]
-    return result
+def _right_divide(rows: FloatArray, diagonal: FloatArray, above: FloatArray) -> FloatArray:
+    """``rows`` times the inverse of an upper-bidiagonal matrix, in place."""
+    for j in range(len(diagonal)):
+        if j:
+            rows[:, j] -= rows[:, j - 1] * above[j - 1]
+        rows[:, j] /= diagonal[j]
+    return rows
 
 
 def _inverse(matrix: FloatArray) -> FloatArray:
@@ -94,13 +94,43 @@ def _inverse(matrix: FloatArray) -> FloatArray:
     return matrix
 
 
+def _squares(values: FloatArray) -> FloatArray:
+    """The sum of squares at each point."""
+    flat = values.reshape(-1, values.shape[-1])
+    return np.einsum("ip,ip->p", flat, flat)
+
+
+def _forms(factor: FloatArray, offset: FloatArray) -> tuple[FloatArray, ...]:
+    """For M the inverse of I + FF': its trace, that of its square, and a, b and c.
+
+    If d is ``offset`` plus x on the first axis, d'Md = a x^2 + 2 b x + c.
+    """
+    r, q = factor.shape[:2]
+    if r <= q:
+        inverse = _inverse(np.eye(r)[..., None] + np.einsum("ik...,jk...->ij...", factor, factor))
+        solved = (inverse * offset).sum(1)
+        trace = np.einsum("ii...", inverse)
+        return trace, _squares(inverse), inverse[0, 0], solved[0], (offset * solved).sum(0)
+    # With few surrogates it is cheaper to go through I + F'F (Woodbury).
+    core = _inverse(np.eye(q)[..., None] + np.einsum("ki...,kj...->ij...", factor, factor))
+    projected = (factor * offset[:, None]).sum(0)
+    solved = (core * projected).sum(1)
+    return (
+        r - q + np.einsum("ii...", core),
+        r - q + _squares(core),
+        1 - ((core * factor[0]).sum(1) * factor[0]).sum(0),
+        offset[0] - (factor[0] * solved).sum(0),
+        _squares(offset) - (projected * solved).sum(0),
+    )
+
+
 @lru_cache(maxsize=4)
 def _statistics(
     sizes: Sizes, rho: float, df_num: int, log2_points: int
 ) -> tuple[_Statistic, _Statistic]:
     """The default test's statistic and the control's, at each point."""
     n, total, q, r = sizes.nobs, sizes.nobs_total, sizes.q, df_num
-    scores = iter(normal_points(2 + q * (q + r + 2), log2_points))
+    scores = iter(normal_points(1 + q * (r + 4) + q * (q - 1) // 2, log2_points))
 
     def take(count: int) -> FloatArray:
         return np.array([next(scores) for _ in range(count)])
@@ -109,19 +139,24 @@ def _statistics(
     sse = np.square(sigma * chi_at(next(scores), sizes.df_conditional))
     # The noise across the effect is spherical, so it may as well lie along the second axis.
     across = chi_at(next(scores), r - 1)
-    noise, diagonal = sigma * take(q), take(q)
+    noise = sigma * take(q)
+    # Rotations that keep the first axis change nothing else, so Szz may have a bidiagonal root.
+    diagonal = np.array([chi_at(next(scores), sizes.df_subsample - i) for i in range(q)])
     shift = take(r * q).reshape(r, q, -1)
-    outside_diagonal = take(q)
-    root = _wishart_root(sizes.df_subsample, q, diagonal, scores)
-    outside = _wishart_root(total - n - r, q, outside_diagonal, scores)
+    above = np.array([chi_at(next(scores), q - 1 - i) for i in range(q - 1)])
+    outside = _wishart_root(total - n - r, q, take(q), scores)
 
     # In the coordinates where Szz = I, the estimate of gamma is its true value plus the noise.
-    gamma = noise + rho * root[:, 0]
-    shift, outside = _right_divide(shift, root), _right_divide(outside, root)
-    extra = np.concatenate([np.sqrt(min((total - n) / r, 1)) * shift, outside])
-    explained = np.square(gamma).sum(0) + np.square((extra * gamma).sum(1)).sum(0)
+    true_gamma = np.zeros(noise.shape)
+    true_gamma[0] = rho * diagonal[0]
+    gamma = true_gamma + noise
+    shift, outside = (_right_divide(rows, diagonal, above) for rows in (shift, outside))
+    explained, spread = _squares(gamma), np.full(len(sse), float(q))
+    for rows, weight in ((shift, min((total - n) / r, 1)), (outside, 1)):
+        explained += weight * _squares(np.einsum("ij...,j...->i...", rows, gamma))
+        spread += weight * _squares(rows)
     conditional = sse / sizes.df_conditional
-    scale = outcome_scale(sizes, conditional, explained, q + np.square(extra).sum((0, 1)))
+    scale = outcome_scale(sizes, conditional, explained, spread)
 
     # From here on the unit is the standard error that known variances would give.
     fraction = n / total
@@ -137,24 +172,15 @@ def _statistics(
         df = degrees_of_freedom(sizes, left, share, share**2, 1)
         actual = _Statistic(-offset[0], np.sqrt(estimated), 0.0, df)
     else:
-        # V = level (I + F F'), inverted through the q by q matrix I + F'F.
-        low_rank = shift * np.sqrt(conditional / level)
-        core = _inverse(np.eye(q)[..., None] + np.einsum("ri...,rj...->ij...", low_rank, low_rank))
-        ratio = first_term / level
-        share = ratio * (r - q + np.einsum("ii...", core)) / r
-        share_squared = ratio**2 * (r - q + np.square(core).sum((0, 1))) / r
         offset[1] += across
-        projected = (low_rank * offset[:, None]).sum(0)
-        solved = (core * projected).sum(1)
-        # level d'V^-1 d = a x^2 + 2 b x + c, where d is the offset plus x on the first axis.
-        a = 1 - ((core * low_rank[0]).sum(1) * low_rank[0]).sum(0)
-        b = offset[0] - (low_rank[0] * solved).sum(0)
-        c = np.square(offset).sum(0) - (projected * solved).sum(0)
+        trace, trace_squared, a, b, c = _forms(shift * np.sqrt(conditional / level), offset)
+        ratio = first_term / level
+        share, share_squared = ratio * trace / r, ratio**2 * trace_squared / r
         df = degrees_of_freedom(sizes, left, share, share_squared, r)
         actual = _Statistic(-b / a, np.sqrt(level / a), (c - b * b / a) / level, df)
 
     # The residual sum of squares of e + sqrt(fraction) gamma'u is exactly a chi-square.
-    control_ss = sse + np.square(noise + np.sqrt(fraction) * rho * root[:, 0]).sum(0)
+    control_ss = sse + _squares(noise + np.sqrt(fraction) * true_gamma)
     control_scale = control_ss / (sizes.df_subsample * variance)
     control = _Statistic(0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample)
     return actual, control
@@ -179,8 +205,8 @@ def wald_power(
     if n == total:
         return exact
     # Fading from one set of points to the other keeps the power continuous in n.
-    fine = float(np.interp(sizes.df_conditional, _FINE_DF, (1, 0)))
-    fine *= sizes.q * (sizes.q + df_num) <= _FINE_DIMENSION
+    fine = float(np.interp(sizes.df_conditional, (sizes.q - 1, sizes.q + 1), (1, 0)))
+    fine *= sizes.q > 1 and sizes.q * (sizes.q + df_num) <= _FINE_DIMENSION
     power = exact
     for log2_points, weight in ((_LOG2_FINE, fine), (_LOG2_POINTS, 1 - fine)):
         if weight:

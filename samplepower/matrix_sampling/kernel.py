@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from samplepower.base.errors import ConvergenceWarning, listed, warn
-from samplepower.base.linalg import check_full_rank, upper_factor
+from samplepower.base.linalg import check_full_rank, row_blocks, upper_factor
 from samplepower.base.types import FloatArray
 from samplepower.matrix_sampling.coordinates import Coordinates, Regression
 from samplepower.matrix_sampling.likelihood import (
@@ -64,9 +64,13 @@ def check_overlaps(data: Reduced, names: Sequence[str]) -> None:
 
     Their covariance is then not identified, although the two are seen together.
     """
-    constant, values, seen = data.rows[:, :1], data.rows[:, 1:], data.masks[data.owner]
-    counts = data.together
-    spread = np.square(values).T @ seen - np.square((values * constant).T @ seen) / counts
+    counts, seen = data.together, data.masks[data.owner]
+    sums, squares = np.zeros((2, *counts.shape))
+    for rows in row_blocks(len(seen)):
+        values = data.rows[rows, 1:]
+        sums += (values * data.rows[rows, :1]).T @ seen[rows]
+        squares += np.square(values).T @ seen[rows]
+    spread = squares - np.square(sums) / counts
     found = [([i], j) for i, j in np.argwhere(spread < _FLAT * counts).tolist()]
     # Dummies can each vary and still miss a level between them.
     for group in (group for group in data.groups if len(group) > 1):

@@ -21,7 +21,7 @@ from samplepower.matrix_sampling.patterns import Reduced
 Information = Literal["observed", "expected"]
 
 # The size, in numbers, of the temporary arrays that hold one matrix per row.
-_CHUNK = 200_000
+_CHUNK = 100_000
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from samplepower.base.errors import counted, listed, warn
 from samplepower.base.formula import read_formula
 from samplepower.base.frames import (
     Rows,
+    any_missing,
     as_frame,
     constant_column,
     get_column,
@@ -231,7 +232,7 @@ def from_arrays(
     if exog is not None:
         matrix, names = _without_constant(*read_matrix("exog", exog, rows, "x"))
     inside = np.ones(len(values), dtype=bool)
-    rows, keep = _usable(rows, values, inside, np.isnan(matrix).sum(axis=1) > 0, endog_name)
+    rows, keep = _usable(rows, values, inside, any_missing(matrix), endog_name)
     matrix = np.column_stack([np.ones(keep.sum()), matrix[keep]])
     known.check_given(names, design is not None)
     rows, domain, labels = _domains(rows, by, inside[keep])

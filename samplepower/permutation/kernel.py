@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import is_dependent, triangular_factor
+from samplepower.base.linalg import is_dependent, row_blocks, triangular_factor
 from samplepower.base.ols import leverage
 from samplepower.base.types import FloatArray, IntArray
 
@@ -58,9 +58,13 @@ class Calibration:
     def _sample_mean(self) -> FloatArray:
         return self.weights @ self.exog[:, 1:]
 
-    @cached_property
-    def deviations(self) -> FloatArray:
-        return self.exog[:, 1:] - self._sample_mean
+    def deviations(self, rows: slice = slice(None)) -> FloatArray:
+        return self.exog[rows, 1:] - self._sample_mean
+
+    def _fitted(self, slopes: FloatArray) -> FloatArray:
+        """The deviations times ``slopes``, without holding them all at once."""
+        blocks = row_blocks(len(self.endog))
+        return np.concatenate([self.deviations(rows) @ slopes for rows in blocks])
 
     @property
     def gap(self) -> FloatArray:
@@ -73,7 +77,9 @@ class Calibration:
     @cached_property
     def _cross(self) -> FloatArray:
         """The covariances (p, column) of the auxiliaries with each column, divided by n."""
-        return self.deviations.T @ (self._centred * self.weights[:, None])
+        blocks = row_blocks(len(self.endog))
+        parts = [self.deviations(r).T @ (self._centred[r] * self.weights[r, None]) for r in blocks]
+        return np.sum(parts, axis=0)
 
     def _solve(self, right: FloatArray) -> FloatArray:
         """Turn covariances with the auxiliaries into slopes."""
@@ -100,11 +106,11 @@ class Calibration:
         """g, by which calibration multiplies each weight."""
         if self.known is not None or not len(self.mu):
             return np.ones(len(self.endog))
-        return 1 - self.deviations @ self._solve(self.gap)
+        return 1 - self._fitted(self._solve(self.gap))
 
     @cached_property
     def resid(self) -> FloatArray:
-        return self._centred - self.deviations @ self.slopes
+        return self._centred - self._fitted(self.slopes)
 
     def means(self, adjusted: FloatArray) -> FloatArray:
         """The domains' means, from m(u) along the last axis."""
@@ -140,8 +146,8 @@ class Calibration:
         if self.population_cov is None:
             left = 1 - self.leverages()
             return self.adjusted - self.influence() / np.where(left > 1e-10, left, np.nan)[:, None]
-        pulls = np.linalg.solve(self.population_cov, (self.gap - self.deviations / (n - 1)).T).T
-        own = (pulls * self.deviations).sum(axis=1)[:, None] * self._centred * n / (n - 1)
+        pulls = np.linalg.solve(self.population_cov, (self.gap - self.deviations() / (n - 1)).T).T
+        own = (pulls * self.deviations()).sum(axis=1)[:, None] * self._centred * n / (n - 1)
         adjustment = (pulls @ self._cross * n - own) / (n - 1 - self.ddof)
         return self.weights @ self.columns - self._centred / (n - 1) - adjustment
 

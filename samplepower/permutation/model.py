@@ -292,7 +292,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         data, doubts = self._data, []
         n, population = len(data.endog), data.population
         if n == population.size:
-            if (np.abs(calibration.gap) > 1e-6 * calibration.deviations.std(axis=0)).any():
+            if (np.abs(calibration.gap) > 1e-6 * calibration.deviations().std(axis=0)).any():
                 raise ValueError(
                     "The sample is as large as the population, but its auxiliaries have other "
                     "means."
@@ -342,6 +342,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
 
 
 def _extremes(values: FloatArray, groups: Any, count: int) -> tuple[FloatArray, FloatArray]:
+    if count == 1:
+        return values.min(keepdims=True), values.max(keepdims=True)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
     np.minimum.at(lowest, groups, values)
     np.maximum.at(highest, groups, values)

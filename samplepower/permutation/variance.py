@@ -43,7 +43,7 @@ def _nonrobust(calibration: Calibration, size: float) -> FloatArray:
 
 
 def _jackknife(calibration: Calibration) -> FloatArray:
-    n, p = calibration.deviations.shape
+    n, p = len(calibration.endog), len(calibration.mu)
     adjusted = calibration.leave_one_out()
     alone = np.isnan(adjusted[:, 0])
     adjusted[alone] = calibration.adjusted

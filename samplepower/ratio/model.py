@@ -10,7 +10,7 @@ import numpy as np
 
 from samplepower.base.columns import Variable
 from samplepower.base.formula import caller_namespace, read_formula
-from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.base.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.base.model import Model
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, CovType, FloatArray, PerRow
@@ -62,7 +62,7 @@ class RatioOfMeans(Model[RatioInputs]):
         rows = _weighted_rows(rows_of_arrays(endog, exog), weights, design)
         endog, endog_name = read_outcome(endog, rows)
         exog, exog_names = read_matrix("exog", exog, rows, "x")
-        rows, keep = _complete_rows(rows, endog, np.isnan(exog).sum(axis=1) > 0)
+        rows, keep = _complete_rows(rows, endog, any_missing(exog))
         top, bottom, names = read_sides(numerator, denominator, None, exog_names)
         super().__init__(
             RatioInputs(

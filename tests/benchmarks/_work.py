@@ -39,7 +39,7 @@ class Work:
 def regression_frame(rows, p):
     rng = np.random.default_rng(0)
     x = 0.85 * rng.standard_normal((rows, p)) + 0.5 * rng.standard_normal((rows, 1))
-    frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)], copy=False)
+    frame = pd.DataFrame({f"x{j + 1}": x[:, j] for j in range(p)})
     return frame.assign(y=x[:, :3] @ [0.3, 0.2, 0.1][:p] + rng.standard_normal(rows))
 
 

@@ -39,6 +39,11 @@ def bench_solve_power():
     calls = {case.name: solvers(case.build(), case.arguments) for case in POWERS}
     small = {"effect_size": 1.0, "nobs": 8, "alpha": 0.05, "nobs_total": 26, "rho": 0.9}
     calls["double, Table 2"] = solvers(sp.DoubleSamplingPower(2), small)
+    for q, nobs in ((3, 10), (3, 40), (10, 40)):
+        arguments = {**small, "effect_size": 2 / nobs**0.5, "nobs": nobs, "nobs_total": 5 * nobs}
+        calls[f"double, {q} surrogates, n = {nobs}"] = solvers(
+            sp.DoubleSamplingPower(2, 2, q), arguments
+        )
     big_five = sp.MatrixSamplingPower(TEN_FORMS, BIG_FIVE, SLOPES, 1.248602, hypothesis="x1 = 0")
     calls["matrix, Big Five"] = solvers(big_five, {"effect_size": 0.5, "nobs": 2000, "alpha": 0.05})
     return multiples("solve_power, for its slowest unknown", calls, 50)

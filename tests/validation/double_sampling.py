@@ -100,7 +100,7 @@ def study_power():
     """``power`` against the real test, and against the same integral on 262,144 points."""
     simulated, integration = [], []
     for r, q, extra, multiple, rho in itertools.product(
-        [1, 2, 5], [1, 3], [1, 8, 40], [2, 10], [0.3, 0.9]
+        [1, 2, 5], [1, 3], [1, 4, 8, 40], [2, 10], [0.3, 0.9]
     ):
         n, planner = r + 1 + q + extra, sp.DoubleSamplingPower(r, k_auxiliary=q)
         effect = planner.solve_power(None, n, 0.05, n * multiple, rho, power=0.6)

@@ -1,0 +1,68 @@
+"""Results saved by every released format still open, whole.
+
+``python -m tests.test_saved_formats`` adds the files that the current format lacks.
+"""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import samplepower as sp
+from samplepower.base.storage import FORMAT
+from tests.cases import MODELS
+from tests.reference import FOLDER
+
+NEW = pd.DataFrame({"x": [0.0, 1.0], "g": ["a", "c"], "w": [0.5, -0.5]})
+FILES = sorted(FOLDER.glob("format_*/*.pickle"))
+
+
+def figures(results):
+    """What a user can get from a result, as plain lists."""
+    found = {
+        "params": results.params,
+        "cov": results.cov_params(),
+        "conf_int": results.conf_int(),
+        "joint": results.f_test(np.eye(len(results.params))).statistic,
+        "endog": np.nansum(results.model.endog),
+    }
+    if hasattr(results, "resid"):
+        found |= {"predict": results.predict(NEW), "resid": results.resid.abs().sum()}
+    if hasattr(results, "completed"):
+        found["completed"] = results.completed(1)["x"].sum()
+    if hasattr(results, "total"):
+        found |= {"total": results.total, "weights": results.weights.std()}
+    return {name: np.asarray(value).tolist() for name, value in found.items()}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_opens_with_the_same_figures(path):
+    results, expected = sp.load(path), json.loads(path.with_suffix(".json").read_text())
+    found = figures(results)
+    for name, value in expected.items():
+        assert_allclose(found[name], value, rtol=1e-8, err_msg=name)
+    assert results.params.index[0] in str(results.summary())
+
+
+def test_every_model_has_a_file_in_the_current_format():
+    assert {case.name for case in MODELS} <= {
+        p.stem for p in FILES if p.parent.name == f"format_{FORMAT}"
+    }
+
+
+if __name__ == "__main__":
+    fits = {case.name: case.fit(case.data()) for case in MODELS}
+    fits["transforms"] = MODELS[-2].fit(
+        MODELS[-2].data(), "y ~ bs(x, df=4) + center(w):C(g, Sum) + np.exp(w)"
+    )
+    fits["sources"] = sp.combine_sources(
+        {"a": 1.0, "b": 1.4, "c": 2.0}, np.eye(3), unbiased=["a", "b"]
+    )
+    (FOLDER / f"format_{FORMAT}").mkdir(exist_ok=True)
+    for name, results in fits.items():
+        path = FOLDER / f"format_{FORMAT}" / f"{name}.pickle"
+        if not path.exists():
+            results.save(path)
+            path.with_suffix(".json").write_text(json.dumps(figures(results)) + "\n")
