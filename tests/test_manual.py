@@ -1,3 +1,4 @@
+import re
 import runpy
 import sys
 
@@ -6,10 +7,20 @@ import pytest
 from tests.manual import PAGES, ROOT, rerun
 
 
+def words(text, read=float):
+    number = re.compile(r"-?\d[\d,]*\.?\d*%?")
+    return [
+        read(float(w.strip("%").replace(",", ""))) if number.fullmatch(w) else w
+        for w in text.split()
+    ]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_shows_what_its_code_prints(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert rerun(page).split() == page.read_text(encoding="utf-8").split()
+    # SciPy's optimisers differ between versions by enough to move a respondent or two in a design.
+    shown = words(page.read_text(encoding="utf-8"), lambda number: pytest.approx(number, rel=0.03))
+    assert words(rerun(page)) == shown
 
 
 @pytest.mark.parametrize(

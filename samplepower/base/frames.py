@@ -51,7 +51,8 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Look a column up, with a helpful error when it is absent or repeated."""
     if name not in frame.columns:
         names = [str(column) for column in frame.columns]
-        close = difflib.get_close_matches(name, names, n=1)
+        close = [each for each in names if each.lower() == name.lower()]
+        close = close or difflib.get_close_matches(name, names, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 10)}."
         if len(names) == 1 and name in names[0] and (found := re.search(r"[;\t|]", names[0])):
             hint = f"Their only column is {names[0]!r}: read the file with sep={found[0]!r}."
@@ -108,6 +109,10 @@ class Rows:
         return rows.drop(~chosen, "outside the subset")
 
     def _subset_mask(self, subset: PerRow) -> BoolArray:
+        if isinstance(subset, str) and self.frame is not None and subset not in self.frame.columns:
+            raise ValueError(
+                f"subset={subset!r} is not a column. Pass a boolean mask, such as data['x'] > 0."
+            )
         column = read_column(self.take("subset", subset) if isinstance(subset, str) else subset)
         if column.is_numeric and column.values.dtype.kind == "b":
             column = read_column(self.take("subset", subset))

@@ -12,7 +12,7 @@ import numpy as np
 from statsmodels.stats.power import Power
 
 from samplepower.base.checks import check_number, check_option, check_probability
-from samplepower.base.errors import listed
+from samplepower.base.errors import listed, warn
 from samplepower.base.plotting import finish_power_axes, get_axes
 from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, Numbers
@@ -80,7 +80,6 @@ class StudyPower(Power):
         super().__init__()
         self.deff = check_number("deff", deff, above=0)
         #: The most degrees of freedom that the test can have: those of a pilot's survey design.
-        #: ``simulate_power`` does not mimic this limit.
         self.design_df = math.inf
         #: The values taken from a pilot by ``from_results``.
         self.planned: dict[str, float] = {}
@@ -89,6 +88,21 @@ class StudyPower(Power):
     def _deff_fact(self) -> dict[str, object]:
         facts = {"Design effect": self.deff, "Design df": self.design_df}
         return {name: value for name, value in facts.items() if value not in (1, math.inf)}
+
+    def _warn_of_design_df(self) -> None:
+        if self.design_df < 100:
+            warn(
+                f"The simulation mimics the design effect but not the design's {self.design_df:g} "
+                "degrees of freedom, so it gives a little more power than the real test has."
+            )
+
+    def __repr__(self) -> str:
+        facts = {
+            k: v for k, v in vars(self).items() if isinstance(v, int | float | str) and k[0] != "_"
+        }
+        idle = {"deff": 1, "design_df": math.inf}
+        shown = {k: v for k, v in facts.items() if idle.get(k) != v} | self.planned
+        return f"<{type(self).__name__}: {_describe(shown)}>"
 
     def _df(self, df: float, df_num: int = 1) -> float:
         """A test's denominator degrees of freedom, within the design's."""

@@ -31,7 +31,7 @@ def number(value: object, digits: int = 4) -> str:
         return "-"
     if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e4 or math.isinf(value):
         return f"{value:.{digits}f}"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _grid(table: pd.DataFrame) -> _Grid:

@@ -439,6 +439,7 @@ class DoubleSamplingPower(StudyPower):
 
         ``predictors="fixed"`` matches ``power``; ``"random"`` draws them anew for each study.
         """
+        self._warn_of_design_df()
         check_alternative(alternative, self.df_num)
         check_option("predictors", predictors, Predictors)
         nobs = check_count("nobs", nobs, at_least=self._fewest)

@@ -191,6 +191,11 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
         moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
         if self.nobs == self.nobs_total:
             return ["The surrogate bought nothing: every row has the outcome already."]
+        if self._fit.design_df < 50:
+            return [
+                f"On {self._fit.df:g} degrees of freedom the variance ratios are very noisy. The "
+                "partial correlation is the better guide to what the surrogate buys."
+            ]
         if ratio >= 0.95:
             return [
                 "The surrogate bought nothing of note: no variance is 5% below that of least "

@@ -115,6 +115,13 @@ class MatrixSampledMI(MatrixSampledModel):
                 "depend on their random start. Double n_sweeps, and see plot_trace()."
             )
             warn(notes[-1], ConvergenceWarning)
+        if method == "pmm" and (moved := self._far_from_fiml(pool)):
+            notes.append(
+                f"Matching and FIML disagree on {listed(moved, 3)} by more than a standard error. "
+                "Matching is biased when a variable is not linear in its predictors. If values are "
+                "missing completely at random, trust MatrixSampledFIML or method='normal'."
+            )
+            warn(notes[-1])
         fit = ImputationFit(
             names=data.exog_names,
             params=pool.params,
@@ -135,6 +142,23 @@ class MatrixSampledMI(MatrixSampledModel):
             **fields,
         )
         return MatrixSampledMIResults(self, fit)
+
+    def _far_from_fiml(self, pool: Pool) -> list[str]:
+        """The coefficients that differ from FIML's by more than either's error and the noise."""
+        solution, convert = self._plain_solution, self._to_params
+        if not solution.maximum.converged:
+            return []
+        cov = (solution.regression.jacobian @ solution.sensitivity("observed"))[:-2, :-2]
+        variances = np.maximum(
+            np.diag(convert @ cov @ convert.T), np.diag(pool.within + pool.added)
+        )
+        m = len(pool.estimates)
+        noise = stats.t.isf(0.01, m - 1) * np.sqrt(np.diag(pool.between) / m)
+        gap = np.abs(pool.params - convert @ solution.regression.estimates[:-2])
+        return [
+            self._inputs.exog_names[j]
+            for j in np.flatnonzero(gap > np.sqrt(variances) + noise).tolist()
+        ]
 
     def _prior_cov(self) -> FloatArray:
         """The likelihood's own estimate, which makes the prior free of the columns' coding."""

@@ -95,8 +95,8 @@ class MatrixSampledFIML(MatrixSampledModel):
             if cov_type is None and (non_normal := self._non_normal()):
                 cov_type = "HC1"
                 notes.append(
-                    f"The standard errors are robust, since {listed(non_normal, 3)} has missing "
-                    "values and cannot be normal."
+                    "The standard errors are robust, because incomplete terms in these variables "
+                    f"cannot be normal: {listed(non_normal, 4)}."
                 )
             cov_type = cov_type or "nonrobust"
             check_option("cov_type", cov_type, CovType)
@@ -198,8 +198,8 @@ class MatrixSampledFIML(MatrixSampledModel):
             # A transformed outcome is usually transformed to make it normal.
             derived = not source.is_plain and j < len(complete) - 1
             if derived or _is_binary(problem.patterns.columns[j]):
-                found.append(problem.names[j])
-        return found
+                found.append(":".join(sorted(source.variables)))
+        return list(dict.fromkeys(found))
 
 
 def _is_binary(column: FloatArray) -> bool:

@@ -125,6 +125,13 @@ class MatrixSamplingPower(StudyPower):
             raise ValueError("The pilot's model needs a predictor and an explicit intercept.")
         if not getattr(results, "converged", True):
             raise ValueError("The pilot's fit did not converge. Fit it again with ridge=10.")
+        without = 1 - fit.sizes @ fit.masks[:, -1] / fit.nobs
+        if without > 0.05:
+            warn(
+                f"{without:.0%} of the pilot's rows lack the outcome, but this planner gives it to "
+                "every respondent: its nobs counts outcomes. To plan a subsample, see "
+                "DoubleSamplingPower."
+            )
         constant = int(fit.constant.nonzero()[0][0])
         names, slopes = fit.variables[:p], np.delete(fit.params, constant)
         needs = [source.variables for source in results.model._sources[:p]]
@@ -406,6 +413,7 @@ class MatrixSamplingPower(StudyPower):
 
         A fit on the boundary counts as failed. A design effect is mimicked by a smaller sample.
         """
+        self._warn_of_design_df()
         check_alternative(alternative, self._test.df_num)
         nobs = check_count("nobs", self._given("nobs", nobs), at_least=len(self._names) + 1)
         counts = self.design.counts(round(nobs / self.deff))

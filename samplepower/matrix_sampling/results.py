@@ -13,7 +13,6 @@ from samplepower.base.checks import check_number
 from samplepower.base.linalg import mean_ratio
 from samplepower.base.plotting import get_axes
 from samplepower.base.regression import RegressionFit, RegressionResults
-from samplepower.base.results import chi2_result
 from samplepower.base.storage import stored
 from samplepower.base.summary import number
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
@@ -125,6 +124,18 @@ class FIMLFit(IncompleteFit):
     n_iterations: int
 
 
+class LikelihoodRatioTest(ContrastResults):
+    """A chi-square test that is not called a Wald test when it is printed."""
+
+    def __init__(self, statistic: float, df: int) -> None:
+        super().__init__(statistic=statistic, distribution="chi2", df_denom=df, dist_args=(df,))
+        self.pvalue, self.df_num = float(self.dist.sf(statistic, df)), df
+
+    def summary(self, *args: Any, **kwargs: Any) -> str:
+        figures = f"chi2={self.statistic:.4g}, p={self.pvalue:.4g}, df={self.df_num}"
+        return f"<Likelihood-ratio test: {figures}>"
+
+
 @stored("MatrixSampledFIMLResults")
 class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
     """A fitted ``MatrixSampledFIML``.
@@ -204,9 +215,8 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
         matrix, values = self._hypothesis(r_matrix)
         solution, fit = self.model._problem.solve(self.ridge), self._fit
         drop = solution.loglike_drop(matrix @ self.model._to_params, values)
-        return chi2_result(
-            max(2 * drop, 0) / mean_ratio(matrix, fit.cov, fit.naive_cov), len(matrix)
-        )
+        statistic = max(2 * drop, 0) / mean_ratio(matrix, fit.cov, fit.naive_cov)
+        return LikelihoodRatioTest(statistic, len(matrix))
 
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"

@@ -369,6 +369,7 @@ class PermutationRegressionPower(StudyPower):
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Sample from normal populations with exactly these moments, and count the rejections."""
+        self._warn_of_design_df()
         check_alternative(alternative)
         size = self._given("population_size", population_size)
         rsquared = self._given("rsquared", rsquared)

@@ -223,7 +223,13 @@ class PermutationRegressionResults(Results[PermutationFit]):
         if self._units is not None:
             limits = self.total_conf_int(alpha)
             columns = [self.total, self.total_bse, limits[0], limits[1], self.observed_total]
-            headers = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "observed"]
+            headers = [
+                "estimate",
+                "std err",
+                f"[{alpha / 2:g}",
+                f"{1 - alpha / 2:g}]",
+                "sample sum",
+            ]
             tables.append(
                 pd.DataFrame(np.column_stack(np.atleast_1d(*columns)), limits.index, headers)
             )
@@ -244,6 +250,8 @@ class PermutationRegressionResults(Results[PermutationFit]):
             return ["This is a census: every unit was measured, so there is no sampling error."]
         if self._fit.size is None and self._fit.design_facts is None:
             return ["No population size was given, so there is no finite-population correction."]
+        if self._fit.size is None and "with a missing outcome" in self.dropped:
+            return ["The total covers only the part of the population with an outcome."]
         if np.max(self.efficiency) < 1:
             return ["The auxiliaries bought nothing: the unadjusted mean has the smaller variance."]
         return []

@@ -222,7 +222,7 @@ class SurveyPower(StudyPower):
 
         With c clusters of m units and the intraclass correlation ``icc``, the design effect is
         ``1 + (m - 1) * icc``, df is c - 1, and the cost is ``c * (cost_cluster + m * cost_unit)``.
-        With no goal, the power is 0.8.
+        With no goal, the power is 0.8. A pilot's design effect and df are not used.
         """
         target = check_goal(power, budget, 0.8)
         check_alternative(alternative)

@@ -100,6 +100,11 @@ class RatioPlan(Candidate, OptimalPlan):
             "It is optimal for these planning values and this formula, and may leave no runs with "
             "which to check the formula: add some with required=.",
         ]
+        if (self.counts[self.weights == 0] > 0).any():
+            notes.append(
+                "Runs with no continuous share are there to make every coefficient estimable, or "
+                "to make up for rounding."
+            )
         if math.isfinite(self.efficiency):
             notes.insert(0, f"The current design is {self.efficiency:.1%} efficient.")
         else:

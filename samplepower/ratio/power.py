@@ -360,6 +360,7 @@ class RatioOfMeansPower(StudyPower):
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Simulate experiments on the design, rounded to whole runs, and count rejections."""
+        self._warn_of_design_df()
         check_alternative(alternative)
         nobs = check_count("nobs", nobs, at_least=self._study.k + 1, at_most=10**8)
         study = self._study

@@ -138,9 +138,8 @@ class ReplicateDesign(Design):
                 else "Check the method and the Fay coefficient in the survey's documentation."
             )
             warn(
-                f"The replicate weights vary {factor:.2f} times as much as method={self.method!r} "
-                f"with fay={self.fay:g} implies, and the standard errors are off by as much. "
-                f"{advice}"
+                f"The replicate weights vary {factor:.2f} times as much as their description "
+                f"implies, and the standard errors are off by as much. {advice}"
             )
 
     def _check_rows(self, rows: Rows) -> None:

@@ -181,7 +181,8 @@ def test_interaction_test_is_the_analysis_of_covariance(cov_type):
     expected = smf.ols("y ~ (x + g) * z", data).fit(cov_type=cov_type)
     results = fit(data, cov_type=cov_type)
     assert_allclose(
-        results.interaction_test().pvalue, expected.f_test("x:z, g[T.b]:z, g[T.c]:z").pvalue
+        results.interaction_test().pvalue,
+        expected.f_test(np.eye(8)[expected.params.index.str.contains(":")]).pvalue,
     )
     assert ("slope changes" in str(results.summary())) == (cov_type == "nonrobust")
 

@@ -105,3 +105,11 @@ def test_warnings():
     with pytest.warns(sp.InferenceWarning, match="imputes 'x:w' apart"):
         results = MI("y ~ x * w", split_sample()).fit(**QUICK)
     assert list(results.completed(0)) == ["y", "x", "w", "x:w"]
+
+
+def test_matching_warns_when_curvature_biases_it():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=4000), "z": rng.exponential(size=4000)})
+    data["y"] = (data.x + 3 * data.z**2 + rng.normal(size=4000)).where(data.index < 1500)
+    with pytest.warns(sp.InferenceWarning, match="Matching and FIML disagree on 'x'"):
+        MI("y ~ x + z", data).fit(n_imputations=10, n_sweeps=2, rng=0)

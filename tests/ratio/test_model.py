@@ -118,7 +118,7 @@ def test_weights_and_covariances_are_those_of_statsmodels(cov_type):
     theirs = sp.fieller(expected, "Intercept + x + g[T.b] + x:g[T.b]", "Intercept")
     assert_allclose(results.conf_set().intervals, theirs.intervals)
     assert results.t_test("ratio = 1").pvalue == pytest.approx(
-        expected.t_test("x + g[T.b] + x:g[T.b]").pvalue
+        expected.t_test(expected.params.index.isin(["x", "g[T.b]", "x:g[T.b]"]) * 1.0).pvalue
     )
 
 
