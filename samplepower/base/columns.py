@@ -155,6 +155,10 @@ def refuse_near_duplicates(name: str, levels: Any) -> None:
 
 def refuse_infinite(name: str, values: FloatArray) -> None:
     """Raise if a numeric column holds an infinite value."""
+    flat = values.ravel(order="K")
+    with np.errstate(all="ignore"):
+        if np.isfinite(flat @ flat):
+            return
     infinite = np.isinf(values)
     if infinite.any():
         rows = int(infinite.reshape(len(values), -1).any(axis=1).sum())

@@ -13,6 +13,7 @@ import pandas as pd
 
 from samplepower.base.columns import as_floats, read_column, refuse_infinite
 from samplepower.base.errors import counted, listed
+from samplepower.base.linalg import by_column
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 
@@ -140,8 +141,9 @@ class Rows:
         """Drop rows, each under the first reason that applies. Also return the mask of the rest."""
         rows, keep = self, np.ones(len(self.kept), dtype=bool)
         for reason, mask in reasons.items():
-            rows = rows.drop(mask[keep], reason)
-            keep &= ~mask
+            if mask.any():
+                rows = rows.drop(mask[keep], reason)
+                keep &= ~mask
         return rows, keep
 
     def take(self, name: str, value: PerRow) -> Any:
@@ -226,7 +228,7 @@ def read_matrix(name: str, value: Any, rows: Rows, prefix: str) -> tuple[FloatAr
         if len(set(names)) < len(names):
             raise ValueError(f"{name} has repeated column names: {listed(names)}.")
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
-        matrix = np.array(value[:, None] if value.ndim == 1 else value, dtype=float)
+        matrix = by_column(value[:, None] if value.ndim == 1 else value)
         refuse_infinite(name, matrix)
     else:
         table = pd.DataFrame(value)

@@ -10,7 +10,9 @@ from samplepower.base.errors import listed, warn
 from samplepower.base.types import FloatArray
 
 # Rows per block, which keeps the working copy in cache and memory flat.
-_BLOCK = 8192
+_BLOCK = 4096
+# Up to this many columns, BLAS's general product is about twice as fast as its symmetric one.
+_NARROW = 15
 # Cholesky squares the condition number. Below this one it still gives ten digits.
 _CHOLESKY_CONDITION = 1e3
 # A column is collinear when the earlier ones leave less than this share of its spread.
@@ -30,6 +32,26 @@ def upper_factor(matrix: FloatArray) -> FloatArray:
 
 def row_blocks(n_rows: int) -> Iterator[slice]:
     return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
+
+
+def by_column(matrix: FloatArray) -> FloatArray:
+    """A float copy in column order, which the kernels read fastest."""
+    copy = np.empty(matrix.shape, order="F")
+    for rows in row_blocks(len(matrix)):
+        copy[rows] = matrix[rows]
+    return copy
+
+
+def cross_products(matrix: FloatArray) -> FloatArray:
+    """M'M."""
+    n_rows, width = matrix.shape
+    if not 1 < width <= _NARROW or n_rows < _BLOCK:
+        return matrix.T @ matrix
+    # Leaving a column out keeps NumPy from choosing the symmetric product.
+    products = np.empty((width, width))
+    products[:-1] = matrix[:, :-1].T @ matrix
+    products[-1] = *products[:-1, -1], matrix[:, -1] @ matrix[:, -1]
+    return (products + products.T) / 2
 
 
 def _starts_with_constant(matrix: FloatArray) -> bool:
@@ -52,16 +74,18 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = 
         for rows in row_blocks(n_rows):
             block = np.concatenate([part[rows].T for part in parts], dtype=float)
             block -= centre[:, None]
-            yield block if weights is None else block * np.sqrt(weights[rows])
+            if weights is not None:
+                block *= np.sqrt(weights[rows])
+            yield block.T
 
     gram = np.zeros((width, width))
     for block in blocks():
-        gram += block @ block.T
+        gram += cross_products(block)
     factor = _safe_cholesky(gram)
     if factor is None:
         factor = np.zeros((width, width))
         for block in blocks():
-            factor = upper_factor(np.vstack([factor, block.T]))
+            factor = upper_factor(np.vstack([factor, block]))
     if centre.any():
         factor[0] += factor[0, 0] / parts[0][0, 0] * centre
     return factor

@@ -24,8 +24,13 @@ _EXACT_FIT = 1e-10
 def leverage(exog: FloatArray, factor: FloatArray, weights: FloatArray | None) -> FloatArray:
     """The diagonal of the hat matrix, given the triangular factor of ``exog``."""
     inverse = np.linalg.inv(factor)
-    blocks = [np.square(exog[rows] @ inverse).sum(axis=1) for rows in row_blocks(len(exog))]
-    return np.concatenate(blocks) * (1.0 if weights is None else weights)
+    leverages = np.empty(len(exog))
+    for rows in row_blocks(len(exog)):
+        whitened = inverse.T @ exog[rows].T
+        np.einsum("ji,ji->i", whitened, whitened, out=leverages[rows])
+    if weights is not None:
+        leverages *= weights
+    return leverages
 
 
 def fitted_exactly(leverages: FloatArray) -> int:
@@ -41,7 +46,8 @@ def unit_influence(
     With ``leave_out`` it is divided by 1 - h, which gives the exact change on deleting the row.
     """
     inverse = np.linalg.inv(factor)
-    influence = exog @ (inverse @ inverse.T)
+    # Stored by column, so that scaling the rows runs over long vectors.
+    influence = (inverse @ inverse.T @ exog.T).T
     if weights is not None:
         influence *= weights[:, None]
     if leave_out:

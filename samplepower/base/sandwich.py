@@ -13,6 +13,7 @@ import numpy as np
 
 from samplepower.base.errors import listed
 from samplepower.base.frames import Rows
+from samplepower.base.linalg import cross_products
 from samplepower.base.types import FloatArray, IntArray, PerRow
 
 
@@ -28,7 +29,7 @@ def sandwich(influence: FloatArray, groups: IntArray | None = None) -> FloatArra
     the model, which applies them to ``influence``.
     """
     if groups is None:
-        return influence.T @ influence
+        return cross_products(influence)
     totals = group_totals(influence, groups)
     return totals.T @ totals * len(totals) / (len(totals) - 1)
 

@@ -70,7 +70,7 @@ def from_formula(
     )
     for terms in (predictors, surrogates):
         _check_levels(terms, keep, keep & ~np.isnan(outcome.values))
-    endog = outcome.values[keep]
+    endog = outcome.values if keep.all() else outcome.values[keep]
     exog, spec = predictors.build(keep)
     columns, auxiliary_spec = surrogates.build(keep)
     return DoubleSamplingInputs(

@@ -198,7 +198,7 @@ def influence_blocks(
         exog, auxiliary = sample.exog[rows], sample.auxiliary[rows]
         span = slice(*np.searchsorted(sample.measured, [rows.start, rows.stop]))
         measured = sample.measured[span] - rows.start
-        explained = auxiliary @ moments.gamma - exog @ slopes
+        explained = auxiliary.dot(moments.gamma) - exog @ slopes
         if leave_out:
             # Deleting a measured row moves B and gamma at once.
             resid = auxiliary[measured] - exog[measured] @ moments.auxiliary_params

@@ -63,8 +63,10 @@ class Calibration:
 
     def _fitted(self, slopes: FloatArray) -> FloatArray:
         """The deviations times ``slopes``, without holding them all at once."""
-        blocks = row_blocks(len(self.endog))
-        return np.concatenate([self.deviations(rows) @ slopes for rows in blocks])
+        fitted = np.empty((len(self.endog), *slopes.shape[1:]))
+        for rows in row_blocks(len(fitted)):
+            np.matmul(self.deviations(rows), slopes, out=fitted[rows])
+        return fitted
 
     @property
     def gap(self) -> FloatArray:
@@ -110,7 +112,7 @@ class Calibration:
 
     @cached_property
     def resid(self) -> FloatArray:
-        return self._centred - self._fitted(self.slopes)
+        return self._centred - self._fitted(self.slopes) if len(self.mu) else self._centred
 
     def means(self, adjusted: FloatArray) -> FloatArray:
         """The domains' means, from m(u) along the last axis."""

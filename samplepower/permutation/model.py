@@ -141,6 +141,17 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             data.endog, data.exog, data.domain, len(data.names), weights / weights.sum(), means
         )
 
+    @cached_property
+    def _members(self) -> tuple[IntArray, FloatArray]:
+        """The domain and the outcome of each row that is in a domain."""
+        data = self._data
+        inside = slice(None) if self._calibration.is_whole else data.domain >= 0
+        return data.domain[inside], data.endog[inside]
+
+    @cached_property
+    def _domain_sizes(self) -> IntArray:
+        return np.bincount(self._members[0])
+
     def _with_slopes(self, slope: Any, ddof: int) -> tuple[Calibration, str]:
         data, calibration = self._data, replace(self._calibration, ddof=ddof)
         names = data.exog_names[1:]
@@ -207,7 +218,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             cov_type = cov_type or "jackknife"
             check_option("cov_type", cov_type, CovType)
             fields: dict[str, Any] = {"cov_type": cov_type, "df": max(n - estimated, 1)}
-            fields["domain_df"] = np.bincount(data.domain[data.domain >= 0]) - 1
+            fields["domain_df"] = self._domain_sizes - 1
             cov = variance.simple_random(calibration, cov_type, size or math.inf)
             plain_cov = variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else cov
         else:
@@ -227,20 +238,20 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
                 fields["srs_cov"] = variance.within_domains(fields["srs_cov"], calibration)
             if size is not None and data.design.sampled is None and n > 0.05 * size:
                 notes.append("The design has no fpc, so there is no finite-population correction.")
-        inside = data.domain >= 0
+        domain, values = self._members
         slopes, rsquared = calibration.overall_regression()
         fit = PermutationFit(
             names=data.names,
             params=calibration.means(calibration.adjusted),
             cov=cov[:count, :count],
-            nobs=int(inside.sum()),
+            nobs=len(values),
             notes=notes,
             unit_totals=calibration.adjusted[:count],
             unit_total_variances=np.diag(cov)[count:],
             size=size,
             weight_total=None if data.design is None else float(data.design.weights.sum()),
-            domain_sizes=np.bincount(data.domain[inside]),
-            observed_totals=np.bincount(data.domain[inside], data.endog[inside]).astype(float),
+            domain_sizes=self._domain_sizes,
+            observed_totals=np.bincount(domain, values).astype(float),
             plain_params=plain.means(plain.adjusted),
             plain_variances=np.diag(plain_cov)[:count],
             is_whole=calibration.is_whole,
@@ -248,7 +259,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             slopes=slopes,
             rsquared=rsquared,
             ratios=calibration.ratios,
-            is_proportion=bool(np.isin(data.endog[inside], (0, 1)).all()),
+            is_proportion=bool(((values == 0) | (values == 1)).all()),
             **fields,
         )
         return PermutationRegressionResults(self, fit)
@@ -274,7 +285,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             )
         if calibration.known is None:
             check_full_rank(calibration.factor, data.exog_names, "the sample")
-        sizes = np.bincount(data.domain[data.domain >= 0])
+        sizes = self._domain_sizes
         single = [name for name, count in zip(data.names, sizes, strict=True) if count == 1]
         if single and n != data.population.size:
             raise ValueError(
@@ -326,8 +337,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
                 "a category. The jackknife gives it the others' residual variance; other standard "
                 "errors miss it. Merge small categories."
             )
-        inside = data.domain >= 0
-        lowest, highest = _extremes(data.endog[inside], data.domain[inside], len(data.names))
+        lowest, highest = _extremes(*self._members, len(data.names))
         flat = [
             name for name, low, high in zip(data.names, lowest, highest, strict=True) if low == high
         ]
@@ -341,7 +351,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         return doubts
 
 
-def _extremes(values: FloatArray, groups: Any, count: int) -> tuple[FloatArray, FloatArray]:
+def _extremes(groups: IntArray, values: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
     if count == 1:
         return values.min(keepdims=True), values.max(keepdims=True)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)

@@ -19,7 +19,7 @@ CovType = Literal["jackknife", "linearized", "nonrobust"]
 
 def _both(calibration: Calibration, changes: FloatArray) -> FloatArray:
     """First-order changes in the means, and in the totals per unit of the population."""
-    return np.hstack([calibration.linearize(changes), changes[:, : calibration.n_domains]])
+    return np.vstack([calibration.linearize(changes).T, changes[:, : calibration.n_domains].T]).T
 
 
 def _values(calibration: Calibration, adjusted: FloatArray) -> FloatArray:
@@ -63,6 +63,8 @@ def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> F
         cov = _nonrobust(calibration, size)
     elif cov_type == "jackknife":
         cov = _jackknife(calibration)
+    elif calibration.is_whole:
+        cov = np.tile(sandwich(calibration.influence()), (2, 2)) * n / (n - 1)
     else:
         cov = sandwich(_both(calibration, calibration.influence())) * n / (n - 1)
     return cov * (1 - n / size)
