@@ -76,7 +76,8 @@ class MatrixSamplingPlan(Candidate, OptimalPlan):
         else:
             verdict = f"These forms cost {self.saving:.1%} less than asking everyone everything."
         floor = f"Each pair of predictors is asked of at least {self.min_together:,} respondents."
-        return [verdict, floor, *filter(None, [self.caution])]
+        optimism = "The power is a large-sample value, often 0.01 to 0.05 high: see simulate_power."
+        return [verdict, floor, self.caution or optimism]
 
 
 def candidate_forms(units: list[list[int]], n_variables: int, max_items: int) -> BoolArray:

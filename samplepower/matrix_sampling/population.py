@@ -13,8 +13,8 @@ from samplepower.base.types import BoolArray, FloatArray
 from samplepower.matrix_sampling.coordinates import Coordinates, Regression
 from samplepower.matrix_sampling.likelihood import Normal, expected_information, triangle
 
-#: Up to the first fragility the large-sample power is good; from the second it earns a warning.
-SAFE, FRAGILE = 0.03, 0.1
+#: The design search keeps the fragility below the first; from the second it earns a warning.
+SAFE, FRAGILE = 0.03, 0.04
 
 
 def fragility_note(fragility: float, nobs: float) -> str:
@@ -76,7 +76,7 @@ class Population:
         The slopes' error has the second-order term -K E b, where K is the predictors' precision, E
         the error in their covariance and b the first-order error. This is its mean relative
         variance over ``contrasts`` of the slopes, beyond that of complete data. In simulations the
-        real power fell short of a planned 0.8 by about 0.7 times this.
+        real power fell short of a planned 0.8 by 0.6 to 1.8 times this.
         """
         p, index = len(self.means), triangle(len(self.means) + 1)
         spread = np.sqrt(np.diag(self.cov))

@@ -40,11 +40,11 @@ def test_asking_everything_gives_the_ols_covariance():
 
 
 def test_effect_size_moves_the_truth():
-    doubled = planner("x1 = 0", slopes={**SLOPES, "x1": 0.6})
-    assert planner("x1 = 0").power(2, 1500) == pytest.approx(doubled.power(1, 1500))
-    shift = 0.3 / planner().bse(1500)["x1"]
-    expected = stats.nct.sf(stats.t.isf(0.05, 1494), 1494, shift)
-    assert planner("x1 = 0").power(1, 1500, alternative="larger") == pytest.approx(expected)
+    halved = planner("x1 = 0", slopes={**SLOPES, "x1": 0.15})
+    assert planner("x1 = 0").power(0.5, 3000) == pytest.approx(halved.power(1, 3000))
+    shift = 0.15 / halved.bse(3000)["x1"]
+    expected = stats.nct.sf(stats.t.isf(0.05, 2994), 2994, shift)
+    assert planner("x1 = 0").power(0.5, 3000, alternative="larger") == pytest.approx(expected)
     below = planner("scale = 1.4")
     assert below.solve_power(None, 3000, 0.05, power=0.8, alternative="smaller") > 0
     with pytest.raises(ValueError, match="wrong sign"):
@@ -148,6 +148,14 @@ def test_the_default_floor_keeps_the_promise():
         planner("x1 = 0").optimal_design(0.5, max_items=2, min_together=20)
     with pytest.raises(ValueError, match="never observed together"):
         planner().optimal_design(max_items=1)
+
+
+def test_a_plan_that_falls_a_tenth_short_warns():
+    with pytest.warns(sp.InferenceWarning, match="too seldom"):
+        plan = planner("x1 = 0").optimal_design(cost_respondent=1, max_items=3)
+    simulated = planner("x1 = 0", plan.design).simulate_power(1, plan.nobs, n_reps=300, rng=0)
+    assert simulated.power < plan.power - 2 * simulated.mcse
+    assert "The real power is lower" in " ".join(str(plan).split())
 
 
 def test_blocks_stay_together():

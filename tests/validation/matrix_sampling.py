@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import samplepower as sp
+from samplepower.base.errors import collect_warnings
 from tests.cases import BIG_FIVE, SLOPES, TEN_FORMS
 from tests.reporting import show
 
@@ -112,17 +113,33 @@ def study_power():
 
 
 def study_design_promise():
-    """What a plan for power 0.8 delivers, with the default floor and with a low one."""
-    planner = partial(
-        sp.MatrixSamplingPower, cov=BIG_FIVE, params=SLOPES, scale=1.248602, hypothesis="x1 = 0"
-    )
+    """What plans for power 0.8 deliver. One that falls far short must say so."""
+    pairs, triples = {"max_items": 2}, {"max_items": 3, "cost_respondent": 1}
+    cases = [
+        *(("x1 = 0", effect, options) for effect in (0.2, 0.5, 1) for options in (pairs, triples)),
+        ("x1 = 0", 0.5, {**pairs, "min_together": 20}),
+        (None, 0.25, pairs),
+        (None, 0.5, pairs),
+        (sp.RSquaredIncrease(0.02), 1, pairs),
+    ]
     rows = []
-    for min_together in (None, 20):
-        plan = planner(TEN_FORMS).optimal_design(0.5, max_items=2, min_together=min_together)
-        rate = planner(plan.design).simulate_power(0.5, plan.nobs, n_reps=2000, rng=0, n_jobs=-1)
-        rows.append({"min_together": plan.min_together, "cost": plan.cost, "simulated": rate.power})
+    for hypothesis, effect, options in cases:
+        planner = partial(
+            sp.MatrixSamplingPower,
+            cov=BIG_FIVE,
+            params=SLOPES,
+            scale=1.248602,
+            hypothesis=hypothesis,
+        )
+        with collect_warnings():
+            plan = planner(TEN_FORMS).optimal_design(effect, **options)
+            chosen = planner(plan.design)
+            rate = chosen.simulate_power(effect, plan.nobs, n_reps=4000, rng=0, n_jobs=-1)
+        row = {"hypothesis": hypothesis, "effect": effect, "options": options, "nobs": plan.nobs}
+        row |= {"min_together": plan.min_together, "warned": bool(plan.caution)}
+        rows.append({**row, "simulated": rate.power})
     show("Matrix sampling: the real power of plans for 0.8", rows)
-    return rows[0]["simulated"] > 0.75
+    return all(row["warned"] or row["simulated"] >= 0.74 for row in rows)
 
 
 def interaction(nobs, rng):
