@@ -8,7 +8,7 @@ from scipy import stats
 
 from samplepower.base import storage
 from samplepower.base.distributions import f_critical, f_power, f_sf, t_power
-from samplepower.base.linalg import check_full_rank, triangular_factor
+from samplepower.base.linalg import by_column, check_full_rank, cross_products, triangular_factor
 from samplepower.base.ols import LeastSquares, independent_columns
 from samplepower.base.solver import Domain, solve
 
@@ -23,6 +23,15 @@ def test_least_squares_matches_statsmodels(cov_type):
     fit = LeastSquares.of(exog, endog, weights)
     assert_allclose(fit.params, expected.params)
     assert_allclose(fit.cov(cov_type, groups), expected.cov_params())
+
+
+@pytest.mark.parametrize("shape", [(10, 3), (4096, 1), (4096, 2), (9001, 15), (9001, 16)])
+def test_blocked_passes_equal_plain_ones(shape):
+    matrix = np.random.default_rng(0).integers(-9, 10, shape)
+    copy = by_column(matrix)
+    assert copy.flags.f_contiguous
+    assert (copy == matrix).all()
+    assert (cross_products(copy) == matrix.T @ matrix).all()
 
 
 def test_least_squares_is_accurate_with_offsets_and_bad_scaling():

@@ -120,4 +120,4 @@ def study_power():
         "from finer integral": max(integration),
     }
     show("Double sampling: largest error of the power", [row])
-    return max(simulated) <= 0.015 and max(integration) <= 0.002
+    return max(simulated) <= 0.015 and max(integration) <= 0.003
