@@ -32,6 +32,8 @@ class Column:
 
     values: Any
     missing: BoolArray
+    #: True if the values are known to be free of NaN and infinity, which spares a second look.
+    is_finite: bool = False
 
     @property
     def is_numeric(self) -> bool:
@@ -100,9 +102,18 @@ def _is_blank(value: object) -> bool:
     return isinstance(value, str) and not value.strip()
 
 
+def _surely_finite(values: FloatArray) -> bool:
+    """A fast test, which huge values can fail although they are finite."""
+    flat = values.ravel(order="K")
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(flat @ flat))
+
+
 def _numeric_column(values: Any, missing: BoolArray | None = None) -> Column:
     if values.dtype.kind == "f":
         values = values.astype(float, copy=False)
+        if _surely_finite(values):
+            return Column(values, np.zeros(values.shape, dtype=bool), is_finite=True)
         return Column(values, np.isnan(values))
     if values.dtype.kind != "b":
         # Narrow integers, which Stata files give, would overflow in a term such as I(x ** 2).
@@ -155,10 +166,8 @@ def refuse_near_duplicates(name: str, levels: Any) -> None:
 
 def refuse_infinite(name: str, values: FloatArray) -> None:
     """Raise if a numeric column holds an infinite value."""
-    flat = values.ravel(order="K")
-    with np.errstate(all="ignore"):
-        if np.isfinite(flat @ flat):
-            return
+    if _surely_finite(values):
+        return
     infinite = np.isinf(values)
     if infinite.any():
         rows = int(infinite.reshape(len(values), -1).any(axis=1).sum())

@@ -65,7 +65,8 @@ def _numeric(evaluated: Evaluated, column: Column) -> Factor:
     if column.missing.any():
         _refuse_new_missing(evaluated, column)
         values = np.where(column.missing[:, None], np.nan, values)
-    refuse_infinite(code, values)
+    if not column.is_finite:
+        refuse_infinite(code, values)
     values = _spread(values, evaluated.observed, np.nan)
     return Factor(evaluated.expression, values, _spread(column.missing, evaluated.observed, True))
 

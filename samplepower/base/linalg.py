@@ -71,9 +71,12 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = 
         centre[1:] = np.concatenate([part[::step].mean(axis=0) for part in parts])[1:]
 
     def blocks() -> Iterator[FloatArray]:
+        buffer = np.empty((width, min(n_rows, _BLOCK)))
         for rows in row_blocks(n_rows):
-            block = np.concatenate([part[rows].T for part in parts], dtype=float)
-            block -= centre[:, None]
+            block, start = buffer[:, : n_rows - rows.start], 0
+            for part in parts:
+                columns = slice(start, start := start + part.shape[1])
+                np.subtract(part[rows].T, centre[columns, None], out=block[columns])
             if weights is not None:
                 block *= np.sqrt(weights[rows])
             yield block.T

@@ -12,7 +12,8 @@ from samplepower.base.distributions import f_critical
 from samplepower.base.types import FloatArray
 
 _BITS = 30
-_SCORES = np.linspace(-5.0, 5.0, 101)
+_PER_UNIT = 10
+_SCORES = np.linspace(-5.0, 5.0, 10 * _PER_UNIT + 1)
 
 
 @lru_cache(maxsize=8)
@@ -42,17 +43,20 @@ def chi2_at(scores: FloatArray, df: float) -> FloatArray:
 @lru_cache(maxsize=1024)
 def _chi_table(df: float) -> tuple[FloatArray, FloatArray]:
     table = np.sqrt(chi2_at(_SCORES, df))
-    return table, np.diff(table)
+    slopes = np.diff(table) * _PER_UNIT
+    return table[:-1] - slopes * _SCORES[:-1], slopes
 
 
 def chi_at(scores: FloatArray, df: float) -> FloatArray:
     """The square root of ``chi2_at``, by interpolation: it is nearly linear in the score."""
     if df < 1e-9:
         return np.zeros(scores.shape)
-    table, slopes = _chi_table(df)
-    position = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
-    cell = position.astype(np.intp)
-    return table[cell] + (position - cell) * slopes[cell]
+    intercepts, slopes = _chi_table(df)
+    cell = ((scores - _SCORES[0]) * _PER_UNIT).astype(np.intp)
+    values = slopes.take(cell)
+    values *= scores
+    values += intercepts.take(cell)
+    return values
 
 
 def f_nodes(df_num: float, df_denom: float) -> tuple[FloatArray, FloatArray]:

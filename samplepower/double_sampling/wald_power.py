@@ -11,6 +11,7 @@ error, and all of it when n = N. Arrays keep the points in their last dimension.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -62,25 +63,29 @@ class _Statistic:
         return float(np.mean(special.ndtr(distance - half_width) + below))
 
 
-def _wishart_root(
-    df: float, q: int, diagonal: FloatArray, scores: Iterator[FloatArray]
-) -> FloatArray:
-    """Bartlett's upper-triangular root of a Wishart matrix; its rows fade out as df falls to 0."""
-    root = np.zeros((q, q, diagonal.shape[-1]))
+def _wishart_rows(
+    df: float, diagonal: FloatArray, scores: Iterator[FloatArray]
+) -> Iterator[tuple[float, list[FloatArray]]]:
+    """The rows of Bartlett's upper-triangular root of a Wishart matrix, from the diagonal on.
+
+    Each comes with a weight for its cross-products, so that it fades out as df falls to 0.
+    """
+    q = len(diagonal)
     for i in range(q):
-        root[i, i] = chi_at(diagonal[i], df - i)
-        for j in range(i + 1, q):
-            root[i, j] = np.sqrt(np.clip(df - i, 0, 1)) * next(scores)
-    return root
+        weight, rest = min(df - i, 1), [next(scores) for _ in range(i + 1, q)]
+        if weight > 0:
+            yield weight, [chi_at(diagonal[i], df - i) / np.sqrt(weight), *rest]
 
 
-def _right_divide(rows: FloatArray, diagonal: FloatArray, above: FloatArray) -> FloatArray:
-    """``rows`` times the inverse of an upper-bidiagonal matrix, in place."""
-    for j in range(len(diagonal)):
-        if j:
-            rows[:, j] -= rows[:, j - 1] * above[j - 1]
-        rows[:, j] /= diagonal[j]
-    return rows
+def _right_divide(
+    row: FloatArray | list[FloatArray], diagonal: FloatArray, above: FloatArray
+) -> FloatArray:
+    """A row times the inverse of an upper-bidiagonal matrix, leaving out its leading zeros."""
+    result, zeros = np.empty((len(row), diagonal.shape[1])), len(diagonal) - len(row)
+    for j, entry in enumerate(row):
+        left = entry - result[j - 1] * above[zeros + j - 1] if j else entry
+        np.divide(left, diagonal[zeros + j], out=result[j])
+    return result
 
 
 def _inverse(matrix: FloatArray) -> FloatArray:
@@ -144,17 +149,20 @@ def _statistics(
     diagonal = np.array([chi_at(next(scores), sizes.df_subsample - i) for i in range(q)])
     shift = take(r * q).reshape(r, q, -1)
     above = np.array([chi_at(next(scores), q - 1 - i) for i in range(q - 1)])
-    outside = _wishart_root(total - n - r, q, take(q), scores)
+    outside = _wishart_rows(total - n - r, take(q), scores)
 
     # In the coordinates where Szz = I, the estimate of gamma is its true value plus the noise.
     true_gamma = np.zeros(noise.shape)
     true_gamma[0] = rho * diagonal[0]
     gamma = true_gamma + noise
-    shift, outside = (_right_divide(rows, diagonal, above) for rows in (shift, outside))
+    shift = np.array([_right_divide(row, diagonal, above) for row in shift])
     explained, spread = _squares(gamma), np.full(len(sse), float(q))
-    for rows, weight in ((shift, min((total - n) / r, 1)), (outside, 1)):
-        explained += weight * _squares(np.einsum("ij...,j...->i...", rows, gamma))
-        spread += weight * _squares(rows)
+    for weight, row in itertools.chain(
+        ((min((total - n) / r, 1), row) for row in shift),
+        ((weight, _right_divide(row, diagonal, above)) for weight, row in outside),
+    ):
+        explained += weight * np.square(np.einsum("jp,jp->p", row, gamma[-len(row) :]))
+        spread += weight * _squares(row)
     conditional = sse / sizes.df_conditional
     scale = outcome_scale(sizes, conditional, explained, spread)
 

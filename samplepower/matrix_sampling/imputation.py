@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
 from samplepower.matrix_sampling.chains import Block, Method, Sampler
 from samplepower.matrix_sampling.imputation_results import ImputationFit, MatrixSampledMIResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
+from samplepower.matrix_sampling.kernel import Solution
 from samplepower.matrix_sampling.pooling import Pool
 from samplepower.matrix_sampling.results import CovType
 from samplepower.survey.weights import refuse_cov_options
@@ -143,9 +144,14 @@ class MatrixSampledMI(MatrixSampledModel):
         )
         return MatrixSampledMIResults(self, fit)
 
+    @cached_property
+    def _quick_solution(self) -> Solution:
+        """FIML as a check on the data and on matching, which is not worth a long search."""
+        return self._problem.solve(patient=False)
+
     def _far_from_fiml(self, pool: Pool) -> list[str]:
         """The coefficients that differ from FIML's by more than either's error and the noise."""
-        solution, convert = self._plain_solution, self._to_params
+        solution, convert = self._quick_solution, self._to_params
         if not solution.maximum.converged:
             return []
         cov = (solution.regression.jacobian @ solution.sensitivity("observed"))[:-2, :-2]
@@ -169,7 +175,8 @@ class MatrixSampledMI(MatrixSampledModel):
     def _doubts(self, method: Method, codes: IntArray | None) -> list[str]:
         problem, doubts = self._problem, []
         # Solving also raises, with names, if the columns are collinear.
-        if self._plain_solution.maximum.on_boundary and method == "normal":
+        solution = self._plain_solution if method == "normal" else self._quick_solution
+        if solution.maximum.on_boundary and method == "normal":
             doubts.append(
                 "The normal likelihood peaks at a singular covariance, so the imputations may be "
                 "wild. Use method='pmm', or MatrixSampledFIML with ridge=10."

@@ -18,7 +18,7 @@ from samplepower.base.spec import DesignSpec
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.matrix_sampling.kernel import Problem, Solution, check_size
-from samplepower.matrix_sampling.patterns import Patterns
+from samplepower.matrix_sampling.patterns import Patterns, pair_counts
 from samplepower.survey.weights import Design, bind, drop_weightless
 
 _Model = TypeVar("_Model", bound="MatrixSampledModel")
@@ -212,7 +212,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
     def _sparse_pairs(self) -> list[str]:
         """Warn of a covariance that rests on very few rows, and return the warning as a note."""
         patterns, names = self._problem.patterns, self._problem.names
-        together = (patterns.masks.T * patterns.sizes.astype(float)) @ patterns.masks
+        together = pair_counts(patterns.masks, patterns.sizes)
         i, j = divmod(int((together + np.eye(len(names)) / 2).argmin()), len(names))
         if together[i, j] >= min(_FEW_TOGETHER, patterns.sizes.sum()):
             return []

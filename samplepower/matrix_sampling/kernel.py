@@ -150,9 +150,11 @@ class Problem:
             return data
         return data.with_pattern(np.arange(d) < d - 1, ridge, self.pseudo_rows * np.sqrt(ridge))
 
-    def solve(self, ridge: float = 0.0, maxiter: int = MAXITER) -> Solution:
+    def solve(
+        self, ridge: float = 0.0, maxiter: int = MAXITER, *, patient: bool = True
+    ) -> Solution:
         data = self.with_ridge(ridge)
-        maximum = maximize(data, starting_point(data), maxiter)
+        maximum = maximize(data, starting_point(data), maxiter, patient=patient)
         if maximum.on_boundary:
             self._refuse_collinear(maximum)
         return Solution(self, data, maximum)

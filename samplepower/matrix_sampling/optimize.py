@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from samplepower.base.errors import ConvergenceWarning, warn
 from samplepower.base.types import FloatArray
 from samplepower.matrix_sampling.coordinates import Coordinates, Regression
 from samplepower.matrix_sampling.likelihood import (
@@ -32,6 +33,8 @@ _TOLERANCE, _NOISY_TOLERANCE = 1e-15, 1e-8
 # The working variables have variance near 1, so a smaller eigenvalue is a singular covariance.
 _SINGULAR = 1e-9
 _BARRIERS = (2.0, 0.3, 0.03, 3e-3, 3e-4, 3e-5)
+# Following the barrier takes about a hundred steps, which is slow with more variables than this.
+_LARGE = 40
 
 
 @dataclass(frozen=True)
@@ -154,12 +157,25 @@ class _Ascent:
 
 
 def maximize(
-    data: Reduced, start: Normal, maxiter: int, restriction: Restriction | None = None
+    data: Reduced,
+    start: Normal,
+    maxiter: int,
+    restriction: Restriction | None = None,
+    *,
+    patient: bool = True,
 ) -> Maximum:
+    """Unless it is ``patient``, a large problem stops at the wall and does not search along it."""
     start = start if restriction is None else restriction.project(start)
-    found = _Ascent(data, restriction).run(start, maxiter)
-    if not found.on_boundary:
+    found, d = _Ascent(data, restriction).run(start, maxiter), len(start.mean)
+    if not found.on_boundary or (d > _LARGE and not patient):
         return found
+    if d > _LARGE:
+        warn(
+            f"The fit has run into a singular covariance, and with {d} columns the search along "
+            "that boundary can take many minutes. There may be too few rows for so many columns: "
+            "use fewer, or FIML with a larger ridge.",
+            ConvergenceWarning,
+        )
     point, count = start, found.n_iterations
     for barrier in _BARRIERS:
         found = _Ascent(data, restriction, barrier).run(point, maxiter, 1e-2 * barrier)

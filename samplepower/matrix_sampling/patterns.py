@@ -9,10 +9,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from samplepower.base.linalg import upper_factor
+from samplepower.base.linalg import row_blocks, upper_factor
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 
 _BLOCK = 4096
+
+
+def pair_counts(masks: BoolArray, counts: FloatArray | IntArray) -> FloatArray:
+    """For each pair of variables, the sum of ``counts`` over the patterns that have both."""
+    total = np.zeros((masks.shape[1],) * 2)
+    for rows in row_blocks(len(masks)):
+        total += (masks[rows].T * counts[rows].astype(float)) @ masks[rows]
+    return total
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,10 @@ class Reduced:
             groups.setdefault(mask.tobytes(), []).append(j)
         return list(groups.values())
 
-    @property
+    @cached_property
     def together(self) -> FloatArray:
         """The weight of the rows in which each pair of variables is observed."""
-        return (self.masks.T * self.counts) @ self.masks
+        return pair_counts(self.masks, self.counts)
 
     def with_pattern(self, mask: BoolArray, count: float, rows: FloatArray) -> Reduced:
         return Reduced(

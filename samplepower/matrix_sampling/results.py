@@ -17,6 +17,7 @@ from samplepower.base.storage import stored
 from samplepower.base.summary import number
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.matrix_sampling.fit_tests import RSQUARED, SCALE, FitTest
+from samplepower.matrix_sampling.patterns import pair_counts
 
 CovType = Literal["nonrobust", "HC1", "cluster"]
 
@@ -65,7 +66,7 @@ class IncompleteResults(RegressionResults[_Fit]):
 
     @property
     def coverage(self) -> pd.DataFrame:
-        return self._square((self._fit.masks.T * (self._fit.sizes / self.nobs)) @ self._fit.masks)
+        return self._square(pair_counts(self._fit.masks, self._fit.sizes) / self.nobs)
 
     @property
     def patterns(self) -> pd.DataFrame:

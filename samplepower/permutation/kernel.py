@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from samplepower.base.linalg import is_dependent, row_blocks, triangular_factor
-from samplepower.base.ols import leverage
 from samplepower.base.types import FloatArray, IntArray
 
 
@@ -61,13 +60,6 @@ class Calibration:
     def deviations(self, rows: slice = slice(None)) -> FloatArray:
         return self.exog[rows, 1:] - self._sample_mean
 
-    def _fitted(self, slopes: FloatArray) -> FloatArray:
-        """The deviations times ``slopes``, without holding them all at once."""
-        fitted = np.empty((len(self.endog), *slopes.shape[1:]))
-        for rows in row_blocks(len(fitted)):
-            np.matmul(self.deviations(rows), slopes, out=fitted[rows])
-        return fitted
-
     @property
     def gap(self) -> FloatArray:
         return self._sample_mean - self.mu
@@ -104,15 +96,37 @@ class Calibration:
         return self.weights @ self.columns - self.gap @ self.slopes
 
     @cached_property
+    def _by_row(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The ratios, residuals and leverages, from one pass over the auxiliaries."""
+        n, p = len(self.endog), len(self.mu)
+        estimated = self.known is None
+        pull = self._solve(self.gap) if estimated else np.zeros(p)
+        least_squares = estimated and self.population_cov is None
+        whitening = np.linalg.inv(self.factor[1:, 1:]) if least_squares else np.empty((p, 0))
+        directions = np.column_stack([pull, self.slopes, whitening]).T
+        first = 1 + self.slopes.shape[1]
+        ratios, resid, leverages = np.empty(n), np.empty(self._centred.shape), np.empty(n)
+        for rows in row_blocks(n):
+            along = directions @ self.deviations(rows).T
+            ratios[rows] = 1 - along[0]
+            resid[rows] = self._centred[rows] - along[1:first].T
+            distances = np.einsum("ji,ji->i", along[first:], along[first:])
+            leverages[rows] = (1 + distances) * self.weights[rows]
+        return ratios, resid, leverages
+
+    @property
     def ratios(self) -> FloatArray:
         """g, by which calibration multiplies each weight."""
-        if self.known is not None or not len(self.mu):
-            return np.ones(len(self.endog))
-        return 1 - self._fitted(self._solve(self.gap))
+        return self._by_row[0] if len(self.mu) else np.ones(len(self.endog))
 
-    @cached_property
+    @property
     def resid(self) -> FloatArray:
-        return self._centred - self._fitted(self.slopes) if len(self.mu) else self._centred
+        return self._by_row[1] if len(self.mu) else self._centred
+
+    @property
+    def leverages(self) -> FloatArray:
+        """The diagonal of the hat matrix, when the slopes are those of least squares."""
+        return self._by_row[2] if len(self.mu) else self.weights
 
     def means(self, adjusted: FloatArray) -> FloatArray:
         """The domains' means, from m(u) along the last axis."""
@@ -132,13 +146,13 @@ class Calibration:
     def influence(self) -> FloatArray:
         """Each row's influence on m(u)."""
         if self.population_cov is None:
-            return self.resid * (self.ratios * self.weights)[:, None]
+            influence = self.resid * self.weights[:, None]
+            if len(self.mu):
+                influence *= self.ratios[:, None]
+            return influence
         # With b2 only the covariance with the outcome is estimated, and it is all that varies.
         through_slopes = self._centred * (1 - self.ratios)[:, None] - self.gap @ self.slopes
         return (self.resid - through_slopes) * self.weights[:, None]
-
-    def leverages(self) -> FloatArray:
-        return leverage(self.exog, self.factor, self.weights)
 
     def leave_one_out(self) -> FloatArray:
         """m(u) without each row in turn, for equal weights. A row of leverage 1 gives NaN."""
@@ -146,7 +160,7 @@ class Calibration:
         if self.known is not None:
             return self.adjusted - self.resid / (n - 1)
         if self.population_cov is None:
-            left = 1 - self.leverages()
+            left = 1 - self.leverages
             return self.adjusted - self.influence() / np.where(left > 1e-10, left, np.nan)[:, None]
         pulls = np.linalg.solve(self.population_cov, (self.gap - self.deviations() / (n - 1)).T).T
         own = (pulls * self.deviations()).sum(axis=1)[:, None] * self._centred * n / (n - 1)

@@ -330,7 +330,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         if (
             source == "sample"
             and len(population.means)
-            and (alone := fitted_exactly(calibration.leverages()))
+            and (alone := fitted_exactly(calibration.leverages))
         ):
             doubts.append(
                 f"The regression passes exactly through {counted(alone)}, usually the only one of "

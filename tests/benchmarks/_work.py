@@ -25,6 +25,15 @@ def timed(call, runs=7, patience=20.0):
     return statistics.median(times[1:]), result
 
 
+def in_turn(*calls, rounds=7):
+    """``timed`` for each call, taking turns so that a slow spell of the machine hits them all."""
+    found = [[timed(call, runs=3, patience=1) for call in calls] for _ in range(rounds)]
+    return [
+        (statistics.median(seconds for seconds, _ in each), each[-1][1])
+        for each in zip(*found, strict=True)
+    ]
+
+
 def shown(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,33 +10,38 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import samplepower as sp
-from tests.benchmarks._work import WORK, formula_of, regression_frame, shown, timed
+from tests.benchmarks._work import WORK, formula_of, in_turn, regression_frame, shown, timed
 from tests.reporting import show
 
 
 def in_r(task):
-    def run(frame):
+    def run(ours, frame):
+        measured = timed(partial(ours, frame))
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder) / "data.csv", index=False)
             command = ["Rscript", Path(__file__).with_suffix(".R"), task, Path(folder) / "data.csv"]
             printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         seconds, *values = map(float, printed.splitlines()[-1].split())
-        return seconds, np.reshape(values, (2, -1))
+        return measured, (seconds, np.reshape(values, (2, -1)))
 
     return run
 
 
-def ppi(arrays):
+def ppi(ours, arrays):
     from ppi_py import ppi_ols_ci
 
     (endog, exog, surrogate), n = arrays, len(arrays[0]) // 100
-    seconds, (low, high) = timed(
-        lambda: ppi_ols_ci(exog[:n], endog[:n], surrogate[:n], exog[n:], surrogate[n:], alpha=0.05)
-    )
-    return seconds, ((low + high) / 2, (high - low) / (2 * 1.959964))
+
+    def run():
+        low, high = ppi_ols_ci(
+            exog[:n], endog[:n], surrogate[:n], exog[n:], surrogate[n:], alpha=0.05
+        )
+        return (low + high) / 2, (high - low) / (2 * 1.959964)
+
+    return in_turn(partial(ours, arrays), run, rounds=3)
 
 
-def svy_mean(frame):
+def svy_mean(ours, frame):
     import polars
     import svy
 
@@ -47,7 +53,7 @@ def svy_mean(frame):
         (found,) = sample.weighting.calibrate(controls=controls).estimation.mean("y").estimates
         return [found.est], [found.se]
 
-    return timed(run)
+    return in_turn(partial(ours, frame), run)
 
 
 def compare(name, ours, theirs, peer, must, aim, tolerance):
@@ -88,10 +94,9 @@ def bench_fits():
     found = []
     for (name, work), (rivals, must, aim) in zip(WORK.items(), peers, strict=True):
         data = work.make(work.rows)
-        ours = timed(lambda work=work, data=data: work.run(data))
-        found += [compare(name, ours, run(data), peer, must, aim, gap) for peer, run, gap in rivals]
-    frame = replicated_frame()
-    ours, theirs = timed(lambda: replicated_mean(frame)), in_r("replicates")(frame)
+        for peer, run, gap in rivals:
+            found.append(compare(name, *run(work.run, data), peer, must, aim, gap))
+    ours, theirs = in_r("replicates")(replicated_mean, replicated_frame())
     found.append(
         compare("Mean, 80 replicates, 100,000 rows", ours, theirs, "R survey", 5, "-", 1e-6)
     )
@@ -105,12 +110,12 @@ def bench_formula():
     frame["z"] = frame["y"] + np.random.default_rng(1).standard_normal(len(frame))
     for n in (10_000, 1_000_000):
         data = frame.assign(y=frame["y"][:n])
-        ours = timed(
+        (ours, _), (theirs, _) = in_turn(
             lambda d=data: (
                 sp.DoubleSamplingOLS.from_formula(formula_of(d), d, auxiliary="z").fit().bse
-            )
-        )[0]
-        theirs = timed(lambda d=data: smf.ols(formula_of(d), d).fit().bse)[0]
+            ),
+            lambda d=data: smf.ols(formula_of(d), d).fit().bse,
+        )
         rows.append(
             {
                 "Outcomes": f"{n:,}",

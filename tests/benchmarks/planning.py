@@ -1,13 +1,19 @@
 """Planning calls, as multiples of the time of statsmodels' ``TTestIndPower().solve_power``."""
 
+from functools import partial
+
 from statsmodels.stats.power import TTestIndPower
 
 import samplepower as sp
 from samplepower.base import quadrature
 from samplepower.double_sampling import wald_power
-from tests.benchmarks._work import shown, timed
+from tests.benchmarks._work import in_turn, shown
 from tests.cases import BIG_FIVE, POWERS, SLOPES, TEN_FORMS
 from tests.reporting import show
+
+
+def t_test():
+    return TTestIndPower().solve_power(0.5, None, 0.05, 0.8)
 
 
 def multiples(title, calls, must):
@@ -17,15 +23,13 @@ def multiples(title, calls, must):
         quadrature._chi_table.cache_clear()
         return call()
 
-    unit = timed(lambda: TTestIndPower().solve_power(0.5, None, 0.05, 0.8), runs=51)[0]
-    times = {
-        name: max(timed(lambda c=c: afresh(c))[0] for c in each) for name, each in calls.items()
-    }
-    rows = [
-        {"Call": name, "Time": shown(t), "Multiple": f"{t / unit:.3g}"} for name, t in times.items()
-    ]
-    show(f"{title}; the unit is {shown(unit)}", rows)
-    return max(times.values()) <= must * unit
+    rows = []
+    for name, each in calls.items():
+        unit, *times = (t for t, _ in in_turn(t_test, *(partial(afresh, call) for call in each)))
+        row = {"Call": name, "Time": shown(max(times)), "Unit": shown(unit)}
+        rows.append({**row, "Multiple": round(max(times) / unit, 1)})
+    show(title, rows)
+    return all(row["Multiple"] <= must for row in rows)
 
 
 def bench_solve_power():

@@ -1,13 +1,14 @@
 """How time and memory grow."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
 from tests.benchmarks import _work
-from tests.benchmarks._work import WORK, shown, timed
+from tests.benchmarks._work import WORK, in_turn, shown, timed
 from tests.reporting import show
 
 
@@ -35,11 +36,9 @@ def bench_rows():
     )
     rows = []
     for name, work in {**WORK, "Population frame, 1,000,000 rows": frame}.items():
-        times = []
-        for count in (work.rows, 10 * work.rows):
-            data = work.make(count)
-            times.append(timed(lambda work=work, data=data: work.run(data), runs=5, patience=8)[0])
-        growth, memory = times[1] / times[0], peak_over_input(work.run, data)
+        small, large = work.make(work.rows), work.make(10 * work.rows)
+        times = [t for t, _ in in_turn(partial(work.run, small), partial(work.run, large))]
+        growth, memory = times[1] / times[0], peak_over_input(work.run, large)
         row = {"Work": name, "Time": shown(times[0]), "At ten times the rows": shown(times[1])}
         rows.append({**row, "Growth": round(growth, 1), "Peak memory over input": round(memory, 1)})
     show("Ten times the rows", rows)
