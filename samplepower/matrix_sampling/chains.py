@@ -108,7 +108,7 @@ class Sampler:
     method: Method
     n_donors: int
     weights: FloatArray | None = None
-    #: The covariance on which the normal model's weak prior is centred.
+    #: The covariance on which the weak prior is centred.
     prior_cov: FloatArray | None = None
 
     def run(

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
@@ -16,6 +15,7 @@ from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
 from samplepower.matrix_sampling.chains import Block, Method, Sampler
+from samplepower.matrix_sampling.diagnostics import has_drifted, has_mixed, strays
 from samplepower.matrix_sampling.imputation_results import ImputationFit, MatrixSampledMIResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.kernel import Solution
@@ -104,19 +104,27 @@ class MatrixSampledMI(MatrixSampledModel):
             method,
             n_donors,
             problem.weights,
-            self._prior_cov() if method == "normal" else None,
+            self._prior_cov(method),
         )
         blocks, trace = sampler.run(m, n_sweeps, np.random.default_rng(rng))
         pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
         cov, trace = pool.within + pool.added, trace @ self._to_params.T
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
-        if not mixed:
+        drifted, moved = self._against_fiml(pool) if method == "pmm" and blocks else (False, [])
+        if drifted:
+            notes.append(
+                "The matched imputations have drifted apart, as they do with few rows for so many "
+                "incomplete columns, so the estimates are needlessly noisy. More sweeps make that "
+                "worse. Use MatrixSampledFIML or method='normal'."
+            )
+            warn(notes[-1], ConvergenceWarning)
+        elif not mixed:
             notes.append(
                 f"The chains had not mixed after n_sweeps={n_sweeps}, so the estimates still "
                 "depend on their random start. Double n_sweeps, and see plot_trace()."
             )
             warn(notes[-1], ConvergenceWarning)
-        if method == "pmm" and (moved := self._far_from_fiml(pool)):
+        if moved:
             notes.append(
                 f"Matching and FIML disagree on {listed(moved, 3)} by more than a standard error. "
                 "Matching is biased when a variable is not linear in its predictors. If values are "
@@ -139,7 +147,7 @@ class MatrixSampledMI(MatrixSampledModel):
             blocks=blocks,
             trace=trace,
             method=method,
-            mixed=mixed,
+            mixed=mixed and not drifted,
             **fields,
         )
         return MatrixSampledMIResults(self, fit)
@@ -149,37 +157,35 @@ class MatrixSampledMI(MatrixSampledModel):
         """FIML as a check on the data and on matching, which is not worth a long search."""
         return self._problem.solve(patient=False)
 
-    def _far_from_fiml(self, pool: Pool) -> list[str]:
-        """The coefficients that differ from FIML's by more than either's error and the noise."""
-        solution, convert = self._quick_solution, self._to_params
+    def _against_fiml(self, pool: Pool) -> tuple[bool, list[str]]:
+        """Whether the chains have drifted, and the coefficients that are far from FIML's."""
+        solution, convert, weights = self._quick_solution, self._to_params, self._problem.weights
         if not solution.maximum.converged:
-            return []
+            return False, []
         cov = (solution.regression.jacobian @ solution.sensitivity("observed"))[:-2, :-2]
-        variances = np.maximum(
-            np.diag(convert @ cov @ convert.T), np.diag(pool.within + pool.added)
-        )
-        m = len(pool.estimates)
-        noise = stats.t.isf(0.01, m - 1) * np.sqrt(np.diag(pool.between) / m)
-        gap = np.abs(pool.params - convert @ solution.regression.estimates[:-2])
-        return [
-            self._inputs.exog_names[j]
-            for j in np.flatnonzero(gap > np.sqrt(variances) + noise).tolist()
-        ]
+        variances = np.diag(convert @ cov @ convert.T)
+        kish = 1.0 if weights is None else np.mean(weights**2) / np.mean(weights) ** 2
+        far = strays(pool, convert @ solution.regression.estimates[:-2], variances)
+        names = [self._inputs.exog_names[j] for j in np.flatnonzero(far).tolist()]
+        return has_drifted(pool, kish * variances), names
 
-    def _prior_cov(self) -> FloatArray:
+    def _prior_cov(self, method: Method) -> FloatArray | None:
         """The likelihood's own estimate, which makes the prior free of the columns' coding."""
-        solution = self._plain_solution
-        solution = solution if solution.maximum.converged else self._problem.solve(ridge=10)
+        solution = self._plain_solution if method == "normal" else self._quick_solution
+        if not solution.maximum.converged:
+            if method == "pmm":
+                return None
+            solution = self._problem.solve(ridge=10)
         return self._problem.coordinates.moments(solution.maximum.point).cov
 
     def _doubts(self, method: Method, codes: IntArray | None) -> list[str]:
         problem, doubts = self._problem, []
         # Solving also raises, with names, if the columns are collinear.
         solution = self._plain_solution if method == "normal" else self._quick_solution
-        if solution.maximum.on_boundary and method == "normal":
+        if solution.maximum.on_boundary and not all(problem.patterns.complete):
             doubts.append(
                 "The normal likelihood peaks at a singular covariance, so the imputations may be "
-                "wild. Use method='pmm', or MatrixSampledFIML with ridge=10."
+                "wild. Use fewer columns, or MatrixSampledFIML with ridge=10."
             )
         complete, sources = problem.patterns.complete, self._sources
         products = [
@@ -299,23 +305,3 @@ def _are_dummies(columns: list[FloatArray]) -> bool:
     block = np.column_stack(columns)
     block = block[~np.isnan(block).all(axis=1)]
     return bool(np.isin(block, (0, 1)).all() and block.sum(axis=1).max() == 1)
-
-
-def has_mixed(trace: FloatArray, bse: FloatArray) -> bool:
-    """Whether the chains (sweep, chain, coefficient) have forgotten their start.
-
-    They have not if, over the second half of the sweeps, their mean still drifts or each chain
-    keeps its place among the others, by more than chance and by enough to matter.
-    """
-    n_sweeps, m, k = trace.shape
-    if n_sweeps < 2:
-        return False
-    moving = trace[-1].std(axis=0) > 1e-9 * bse
-    early, late = trace[n_sweeps // 2 - 1][:, moving], trace[-1][:, moving]
-    chance, change = 0.001 / k, late - early
-    noise = stats.t.isf(chance / 2, m - 1) * change.std(axis=0, ddof=1) / np.sqrt(m)
-    drifts = np.abs(change.mean(axis=0)) > np.maximum(noise, 0.05 * bse[moving])
-    if drifts.any() or m < 5:
-        return not drifts.any()
-    memory = (stats.zscore(early) * stats.zscore(late)).mean(axis=0)
-    return not (memory > max(np.tanh(stats.norm.isf(chance) / np.sqrt(m - 3)), 0.3)).any()

@@ -45,7 +45,7 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
     within_cov, between_cov : DataFrame
         The two covariances that Rubin's rules combine.
     mixed : bool
-        False if the chains showed signs of needing more sweeps.
+        False if the chains showed signs of needing more sweeps, or of drifting apart.
     """
 
     _title: ClassVar[str] = "Multiple Imputation Regression Results"

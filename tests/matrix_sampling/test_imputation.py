@@ -10,6 +10,7 @@ from scipy import stats
 import samplepower as sp
 from samplepower.matrix_sampling.matching import match
 from samplepower.matrix_sampling.pooling import Pool
+from tests.benchmarks._work import formula_of, twenty_forms
 from tests.cases import TEN_FORMS, simulated_frame, split_sample
 from tests.reference import FOLDER, frozen
 
@@ -105,6 +106,35 @@ def test_warnings():
     with pytest.warns(sp.InferenceWarning, match="imputes 'x:w' apart"):
         results = MI("y ~ x * w", split_sample()).fit(**QUICK)
     assert list(results.completed(0)) == ["y", "x", "w", "x:w"]
+
+
+def test_matching_warns_when_its_chains_drift():
+    data = twenty_forms(1000, 24)
+    fiml = sp.MatrixSampledFIML.from_formula(formula_of(data), data).fit()
+    with pytest.warns(sp.ConvergenceWarning) as caught:
+        results = MI(formula_of(data), data).fit(n_imputations=10, n_sweeps=80, rng=0)
+    assert ["drifted apart" in str(each.message) for each in caught] == [True]
+    assert not results.mixed
+    # Without the prior the errors grow more than tenfold.
+    assert 1.5 < (results.bse / fiml.bse).median() < 8
+
+
+def test_matching_stays_near_fiml_with_enough_rows():
+    data = twenty_forms(700, 12)
+    fiml = sp.MatrixSampledFIML.from_formula(formula_of(data), data).fit()
+    results = MI(formula_of(data), data).fit(n_imputations=20, rng=0)
+    assert (results.bse / fiml.bse).median() < 1.3
+
+
+def test_only_fiml_searches_along_the_boundary_of_a_large_model():
+    data = twenty_forms(400, 42)
+    with pytest.warns((sp.InferenceWarning, sp.ConvergenceWarning)) as caught:
+        MI(formula_of(data), data).fit(n_imputations=2, n_sweeps=2, rng=0)
+    messages = " ".join(str(each.message) for each in caught)
+    assert "imputations may be wild" in messages
+    assert "many minutes" not in messages
+    with pytest.raises(sp.ConvergenceWarning, match="many minutes"):
+        sp.MatrixSampledFIML.from_formula(formula_of(data), data).fit()
 
 
 def test_matching_warns_when_curvature_biases_it():

@@ -1,0 +1,48 @@
+"""Signs that imputations cannot be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from samplepower.base.types import BoolArray, FloatArray
+from samplepower.matrix_sampling.pooling import Pool
+
+
+def has_mixed(trace: FloatArray, bse: FloatArray) -> bool:
+    """Whether the chains (sweep, chain, coefficient) have forgotten their start.
+
+    They have not if, over the second half of the sweeps, their mean still drifts or each chain
+    keeps its place among the others, by more than chance and by enough to matter.
+    """
+    n_sweeps, m, k = trace.shape
+    if n_sweeps < 2:
+        return False
+    moving = trace[-1].std(axis=0) > 1e-9 * bse
+    early, late = trace[n_sweeps // 2 - 1][:, moving], trace[-1][:, moving]
+    chance, change = 0.001 / k, late - early
+    noise = stats.t.isf(chance / 2, m - 1) * change.std(axis=0, ddof=1) / np.sqrt(m)
+    drifts = np.abs(change.mean(axis=0)) > np.maximum(noise, 0.05 * bse[moving])
+    if drifts.any() or m < 5:
+        return not drifts.any()
+    memory = (stats.zscore(early) * stats.zscore(late)).mean(axis=0)
+    return not (memory > max(np.tanh(stats.norm.isf(chance) / np.sqrt(m - 3)), 0.3)).any()
+
+
+def has_drifted(pool: Pool, variances: FloatArray) -> bool:
+    """Whether the imputations disagree far more than FIML's ``variances`` allow.
+
+    Proper imputations vary by only the missing share of those variances. Matching with few rows to
+    a column overfits a little in each sweep, and so makes the completed columns ever more alike.
+    """
+    df = len(pool.estimates) - 1
+    excess = np.mean(np.diag(pool.between) / np.maximum(variances, np.diag(pool.within)))
+    return bool(excess > max(2, stats.chi2.isf(0.01, df) / df))
+
+
+def strays(pool: Pool, params: FloatArray, variances: FloatArray) -> BoolArray:
+    """Which coefficients differ from FIML's by more than either's error and the noise."""
+    m = len(pool.estimates)
+    error = np.sqrt(np.maximum(variances, np.diag(pool.within + pool.added)))
+    noise = stats.t.isf(0.01, m - 1) * np.sqrt(np.diag(pool.between) / m)
+    return np.abs(pool.params - params) > error + noise
