@@ -11,7 +11,8 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+# The default style garbles entries that have two names.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "furo"
 html_title = "samplepower"
