@@ -127,8 +127,9 @@ class MatrixSampledMI(MatrixSampledModel):
         if moved:
             notes.append(
                 f"Matching and FIML disagree on {listed(moved, 3)} by more than a standard error. "
-                "Matching is biased when a variable is not linear in its predictors. If values are "
-                "missing completely at random, trust MatrixSampledFIML or method='normal'."
+                "Matching is biased when a variable is not linear in its predictors, and FIML is "
+                "erratic when two columns share few rows. If values are missing completely at "
+                "random, use MatrixSampledFIML with ridge=10, which guards against both."
             )
             warn(notes[-1])
         fit = ImputationFit(
