@@ -177,14 +177,31 @@ def test_linearised_errors_are_near_the_jackknifes():
     assert double.interaction_test().df_denom == 31
 
 
+def hot_deck_coefficients(hidden, repeats=100):
+    """Fill each height from one of the five people nearest in weight, drawn by survey weight."""
+    rng = np.random.default_rng(0)
+    y, x, w = hidden[["weight", "height", "finalwgt"]].to_numpy(float, copy=True).T
+    donors, recipients = np.flatnonzero(~np.isnan(x)), np.flatnonzero(np.isnan(x))
+    distance = np.abs(y[recipients, None] - y[donors])
+    fits = []
+    for _ in range(repeats):
+        near = donors[np.argpartition(distance + 1e-9 * rng.random(distance.shape), 5)[:, :5]]
+        winner = (rng.exponential(size=near.shape) / w[near]).argmin(axis=1)
+        x[recipients] = x[near[np.arange(len(near)), winner]]
+        fits.append(np.polyfit(x, y, 1, w=np.sqrt(w))[::-1])
+    return np.mean(fits, axis=0)
+
+
 @pytest.mark.parametrize("method", ["pmm", "normal"])
-def test_imputation_with_a_design_is_near_fiml(method):
+def test_imputation_with_a_design_is_near_its_twin(method):
     hidden = BODY.assign(height=BODY.height.mask(BODY.index % 3 == 0))
-    expected = sp.MatrixSampledFIML.from_formula("weight ~ height", hidden, design=BRR).fit()
+    fiml = sp.MatrixSampledFIML.from_formula("weight ~ height", hidden, design=BRR).fit()
     model = sp.MatrixSampledMI.from_formula("weight ~ height", hidden, design=BRR)
-    results = model.fit(method=method, n_imputations=20, n_sweeps=4, rng=0)
-    assert (abs(results.params - expected.params) < 0.5 * expected.bse).all()
-    assert_allclose(results.bse, expected.bse, rtol=0.25)
+    results = model.fit(method=method, n_imputations=100, n_sweeps=4, rng=0)
+    # Matching does not assume FIML's line, and on these rows they are 0.7 standard errors apart.
+    expected = hot_deck_coefficients(hidden) if method == "pmm" else fiml.params
+    assert (abs(results.params - expected) < 0.5 * fiml.bse).all()
+    assert_allclose(results.bse, fiml.bse, rtol=0.25)
     assert (results.df_inference < 31).all()
 
 
