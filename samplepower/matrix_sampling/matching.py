@@ -74,6 +74,11 @@ def match(
     keys = np.sqrt(np.arange(1, offered.shape[1] + 1)) @ offered
     order = keys.argsort(axis=1)
     ordered = _row_wise(keys, order).astype(float, copy=False)
+    tied = np.diff(ordered, axis=1) <= _TIE
+    if tied.any():
+        # Processors sort and round equal keys differently. Row order keeps a seed's meaning.
+        order[:, 1:] += count * np.cumsum(~tied, axis=1)
+        order = np.sort(order, axis=1) % count
     if offered.shape[1] == 1:
         first = _nearest_on_a_line(ordered, wanted[:, 0], k)
         chosen = _draw_between(first, first + k, order, weights, rng)
@@ -81,7 +86,6 @@ def match(
         pairs = zip(offered, wanted, strict=True)
         donors = np.array([_nearest_in_space(*pair, k, weights, rng) for pair in pairs])
         chosen = _row_wise(order.argsort(axis=1), donors)
-    tied = np.diff(ordered, axis=1) <= _TIE
     if tied.any():
         # Each recipient draws afresh among equal donors, or a few of them would serve for all.
         positions, edge = np.arange(count), np.zeros((len(tied), 1), dtype=bool)

@@ -143,3 +143,17 @@ def test_matching_warns_when_curvature_biases_it():
     data["y"] = (data.x + 3 * data.z**2 + rng.normal(size=4000)).where(data.index < 1500)
     with pytest.warns(sp.InferenceWarning, match="Matching and FIML disagree on 'x'"):
         MI("y ~ x + z", data).fit(n_imputations=10, n_sweeps=2, rng=0)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_rounding_among_tied_donors_does_not_change_a_seeded_match(weighted):
+    rng = np.random.default_rng(0)
+    offered, wanted = rng.integers(8, size=(3, 1, 200)) / 7, rng.random((3, 1, 50))
+    weights = rng.uniform(1, 3, 200) if weighted else None
+    first, second = (
+        match(offered + noise, wanted, 5, weights, np.random.default_rng(1))
+        for noise in 1e-14 * rng.normal(size=(2, *offered.shape))
+    )
+    np.testing.assert_array_equal(first, second)
+    distance = np.abs(np.take_along_axis(offered[:, 0], first, axis=1) - wanted[:, 0])
+    assert distance.max() <= 1 / 14
