@@ -1,6 +1,6 @@
 """Fit, plan and check studies that cannot measure everything on everyone."""
 
-from samplepower import datasets
+from samplepower import _moved, datasets
 from samplepower.base.errors import (
     ConvergenceWarning,
     DroppedRowsWarning,
@@ -8,49 +8,70 @@ from samplepower.base.errors import (
     SamplePowerWarning,
 )
 from samplepower.base.storage import load
-from samplepower.base.transforms import hinge
 from samplepower.double_sampling.model import DoubleSamplingOLS
-from samplepower.double_sampling.power import DoubleSamplingPower
+from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
+from samplepower.double_sampling.planning.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
-from samplepower.matrix_sampling.forms import MatrixDesign
-from samplepower.matrix_sampling.hypotheses import RSquaredIncrease
-from samplepower.matrix_sampling.imputation import MatrixSampledMI
-from samplepower.matrix_sampling.imputation_results import MatrixSampledMIResults
-from samplepower.matrix_sampling.model import MatrixSampledFIML
-from samplepower.matrix_sampling.power import MatrixSamplingPower
-from samplepower.matrix_sampling.results import MatrixSampledFIMLResults
-from samplepower.permutation.cluster_means import predict_cluster_means
+from samplepower.estimation.regression import RegressionResults
+from samplepower.estimation.results import Results
+from samplepower.inputs.transforms import hinge
+from samplepower.matrix_sampling.fiml.model import MatrixSampledFIML
+from samplepower.matrix_sampling.fiml.results import MatrixSampledFIMLResults
+from samplepower.matrix_sampling.imputation.model import MatrixSampledMI
+from samplepower.matrix_sampling.imputation.results import MatrixSampledMIResults
+from samplepower.matrix_sampling.planning.exploration import Exploration
+from samplepower.matrix_sampling.planning.forms import MatrixDesign
+from samplepower.matrix_sampling.planning.hypotheses import RSquaredIncrease
+from samplepower.matrix_sampling.planning.plan import MatrixSamplingPlan
+from samplepower.matrix_sampling.planning.power import MatrixSamplingPower
+from samplepower.matrix_sampling.results import IncompleteResults
+from samplepower.permutation.cluster_means import ClusterMeans, predict_cluster_means
 from samplepower.permutation.model import PermutationRegressionEstimator
-from samplepower.permutation.power import PermutationRegressionPower
+from samplepower.permutation.planning.plan import PermutationPlan
+from samplepower.permutation.planning.power import PermutationRegressionPower
 from samplepower.permutation.results import PermutationRegressionResults
-from samplepower.power_curves.curve import PowerCurve
-from samplepower.power_curves.power import SurveyPower
-from samplepower.power_curves.sources import combine_sources
+from samplepower.planning.plan import OptimalPlan
+from samplepower.planning.power import StudyPower
+from samplepower.power_curves.curve import CurveComparison, PowerCurve
+from samplepower.power_curves.planning.plan import SurveyPlan
+from samplepower.power_curves.planning.power import SurveyPower
+from samplepower.power_curves.sources import CombinedSources, combine_sources
 from samplepower.ratio.fieller import fieller
 from samplepower.ratio.kernel import FiellerSet
 from samplepower.ratio.model import RatioOfMeans
-from samplepower.ratio.power import RatioOfMeansPower
+from samplepower.ratio.planning.plan import RatioPlan
+from samplepower.ratio.planning.power import RatioOfMeansPower
 from samplepower.ratio.results import RatioOfMeansResults
-from samplepower.simulation import simulate
+from samplepower.simulation.results import SimulatedPower, SimulationResults
+from samplepower.simulation.runner import simulate
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.replicates import ReplicateDesign
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClusterMeans",
+    "CombinedSources",
     "ConvergenceWarning",
+    "CurveComparison",
     "DoubleSamplingOLS",
+    "DoubleSamplingPlan",
     "DoubleSamplingPower",
     "DoubleSamplingResults",
     "DroppedRowsWarning",
+    "Exploration",
     "FiellerSet",
+    "IncompleteResults",
     "InferenceWarning",
     "MatrixDesign",
     "MatrixSampledFIML",
     "MatrixSampledFIMLResults",
     "MatrixSampledMI",
     "MatrixSampledMIResults",
+    "MatrixSamplingPlan",
     "MatrixSamplingPower",
+    "OptimalPlan",
+    "PermutationPlan",
     "PermutationRegressionEstimator",
     "PermutationRegressionPower",
     "PermutationRegressionResults",
@@ -59,9 +80,16 @@ __all__ = [
     "RatioOfMeans",
     "RatioOfMeansPower",
     "RatioOfMeansResults",
+    "RatioPlan",
+    "RegressionResults",
     "ReplicateDesign",
+    "Results",
     "SamplePowerWarning",
+    "SimulatedPower",
+    "SimulationResults",
+    "StudyPower",
     "SurveyDesign",
+    "SurveyPlan",
     "SurveyPower",
     "combine_sources",
     "datasets",
@@ -71,3 +99,5 @@ __all__ = [
     "predict_cluster_means",
     "simulate",
 ]
+
+_moved.keep_importable()

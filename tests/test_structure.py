@@ -1,33 +1,77 @@
-"""Imports run one way, and the public names are the ones that we mean to keep."""
+"""Imports run downward, released paths still import, and public names are documented."""
 
 import ast
+import configparser
+import importlib
 import inspect
 import re
+from functools import reduce
 from pathlib import Path
 
-import samplepower as sp
+import pytest
 
+import samplepower as sp
+from samplepower._moved import MOVED
+from tests.reference import FOLDER
+
+ROOT = Path(__file__).parents[1]
 PACKAGE = Path(sp.__file__).parent
-FAMILIES = {"double_sampling", "matrix_sampling", "permutation", "ratio", "power_curves"}
+SHARED = ["base", "numerics", "inputs", "estimation", "survey", "simulation", "planning"]
+SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.glob("*/**/*.py"))
+
+
+def imported(path):
+    """The package's modules that a file imports, each as the parts of its path."""
+    for node in ast.walk(ast.parse((PACKAGE / path).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1:] for name in names if name.split(".")[0] == "samplepower")
 
 
 def test_imports_run_one_way():
-    for path in PACKAGE.glob("*/*.py"):
-        part = path.parent.name
-        nodes = [
-            node
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        used = {
-            node.module.split(".")[1] for node in nodes if node.module.startswith("samplepower.")
-        }
-        shared = {"survey", "simulation", "simulation_results"} if part in FAMILIES else set()
-        assert used <= {part, "base", *shared}, path
+    for path in SOURCES:
+        part = path.parts[0]
+        above = SHARED[: SHARED.index(part)] if part in SHARED else SHARED
+        assert {parts[0] for parts in imported(path)} <= {part, *above}, path
+
+
+def test_fitting_never_imports_its_planning():
+    for path in SOURCES:
+        if "planning" not in path.parts:
+            assert not any("planning" in parts for parts in imported(path)), path
+
+
+def test_only_a_survey_has_a_file_called_design():
+    assert [path.parts for path in SOURCES if path.name == "design.py"] == [("survey", "design.py")]
+
+
+def test_every_folder_is_built_into_the_wheel():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    folders = {".".join(["samplepower", *path.parts[:-1]]) for path in SOURCES}
+    assert folders <= set(setup["options"]["packages"].split())
 
 
 def test_every_public_name_is_documented():
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    reference = (ROOT / "docs" / "reference.md").read_text()
     for name in sp.__all__:
         assert inspect.getdoc(getattr(sp, name))
         assert re.search(rf"samplepower\.{name}$", reference, re.MULTILINE), name
+
+
+@pytest.mark.parametrize("path", (FOLDER / "released_paths.txt").read_text().split())
+def test_released_paths_still_import(path):
+    parts = path.split(".")
+    found = reduce(getattr, parts[1:], sp)
+    at = next((j for j, part in enumerate(parts) if part[0].isupper()), len(parts) - 1)
+    named = getattr(importlib.import_module(".".join(parts[:at])), parts[at])
+    assert reduce(getattr, parts[at + 1 :], named) is found
+    assert parts[1] == "datasets" or getattr(sp, parts[at]) is named
+
+
+def test_the_source_uses_no_old_path():
+    for path in SOURCES:
+        assert not {".".join(parts[:-1]) for parts in imported(path)} & set(MOVED), path

@@ -1,1 +1,1 @@
-"""What every family shares. Nothing here imports a family."""
+"""Errors, checks, types, access to plotting, and the saved format."""

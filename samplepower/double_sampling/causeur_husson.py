@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from samplepower.base.distributions import f_critical, f_sf, linear_test_power
-from samplepower.base.quadrature import chi2_at, chi_at, normal_points
 from samplepower.base.types import Alternative, FloatArray
 from samplepower.double_sampling.small_sample import Sizes
+from samplepower.numerics.distributions import f_critical, f_sf, linear_test_power
+from samplepower.numerics.quadrature import chi2_at, chi_at, normal_points
 
 # The trapezoid rule in T2's normal score. It reaches far down, where small p-values come from.
 _SCORES = np.arange(-8.0, 5.1, 0.5)

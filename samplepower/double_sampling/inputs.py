@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
-from samplepower.base.formula import Terms, read_formula, read_terms
-from samplepower.base.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
-from samplepower.base.model import Inputs
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.estimation.model import Inputs
+from samplepower.inputs.formula import Terms, read_formula, read_terms
+from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.survey.weights import Design, bind, drop_weightless
 
 NO_SURROGATE = "with an outcome but no surrogate"

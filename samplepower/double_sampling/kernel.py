@@ -14,10 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import row_blocks, transposed, triangular_factor
-from samplepower.base.ols import unit_influence
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, Numbers
+from samplepower.numerics.least_squares import unit_influence
+from samplepower.numerics.linalg import row_blocks, transposed, triangular_factor
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,6 @@ import numpy as np
 
 from samplepower.base.checks import check_covariance, check_number, check_option
 from samplepower.base.errors import counted, warn
-from samplepower.base.formula import caller_namespace
-from samplepower.base.linalg import check_full_rank, is_dependent, upper_factor
-from samplepower.base.model import Model
-from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
-from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import CovType, FloatArray, IntArray, PerRow
 from samplepower.double_sampling import inputs, kernel
@@ -26,6 +21,12 @@ from samplepower.double_sampling.results import (
     DoubleSamplingResults,
 )
 from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.estimation.model import Model
+from samplepower.inputs.formula import caller_namespace
+from samplepower.inputs.groups import read_groups
+from samplepower.numerics.least_squares import LeastSquares, fitted_exactly, leverage
+from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
+from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.variance import DesignVariance
 from samplepower.survey.weights import Design, refuse_cov_options
 

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from samplepower.base.distributions import f_sf
-from samplepower.base.hypotheses import wald_statistic
-from samplepower.base.ols import LeastSquares, independent_columns
-from samplepower.base.regression import RegressionFit, RegressionResults
-from samplepower.base.results import f_result
 from samplepower.base.storage import stored
-from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
 from samplepower.double_sampling.inputs import NO_SURROGATE
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.estimation.hypotheses import wald_statistic
+from samplepower.estimation.regression import RegressionFit, RegressionResults
+from samplepower.estimation.results import f_result
+from samplepower.estimation.summary import number
+from samplepower.numerics.distributions import f_sf
+from samplepower.numerics.least_squares import LeastSquares, independent_columns
 
 
 @stored("double_sampling.fit")

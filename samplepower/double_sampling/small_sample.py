@@ -15,9 +15,9 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import quadratic_forms, transposed
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.double_sampling.kernel import Moments
+from samplepower.numerics.linalg import quadratic_forms, transposed
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ import pandas as pd
 
 from samplepower.base.checks import check_count
 from samplepower.base.errors import listed
-from samplepower.base.hypotheses import read_hypothesis
-from samplepower.base.linalg import quadratic_forms, square_root, warn_if_cancelled
-from samplepower.base.results import Results
 from samplepower.base.types import BoolArray, FloatArray
+from samplepower.estimation.hypotheses import read_hypothesis
+from samplepower.estimation.results import Results
+from samplepower.numerics.linalg import quadratic_forms, square_root, warn_if_cancelled
 
 
 @dataclass(frozen=True)

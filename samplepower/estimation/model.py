@@ -12,9 +12,9 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from samplepower.base import storage
-from samplepower.base.frames import Rows, constant_column
-from samplepower.base.spec import DesignSpec
 from samplepower.base.types import FloatArray
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.frames import Rows, constant_column
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,12 +14,12 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from samplepower.base.checks import check_probability
-from samplepower.base.distributions import t_critical
 from samplepower.base.errors import listed
-from samplepower.base.frames import as_frame, get_column, read_matrix, rows_of_arrays
-from samplepower.base.hypotheses import drop_redundant, read_hypothesis
-from samplepower.base.results import Fit, Results
 from samplepower.base.types import FloatArray
+from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
+from samplepower.estimation.results import Fit, Results
+from samplepower.inputs.frames import as_frame, get_column, read_matrix, rows_of_arrays
+from samplepower.numerics.distributions import t_critical
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,12 +17,12 @@ from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base import storage
 from samplepower.base.checks import check_probability
-from samplepower.base.distributions import f_sf, t_critical
 from samplepower.base.errors import counted
-from samplepower.base.hypotheses import drop_redundant, read_hypothesis, wald_statistic
-from samplepower.base.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
-from samplepower.base.summary import Summary, number
 from samplepower.base.types import FloatArray
+from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis, wald_statistic
+from samplepower.estimation.summary import Summary, number
+from samplepower.numerics.distributions import f_sf, t_critical
+from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
 
 # A robust variance is noisy, so a smaller excess over the model's is put down to chance.
 _CLEARLY_LARGER = 1.25

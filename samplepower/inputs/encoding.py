@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.columns import refuse_numbers_as_text
-from samplepower.base.expressions import Expression, reevaluate
-from samplepower.base.factors import Factor, as_factor
-from samplepower.base.frames import Rows, as_frame
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.inputs.columns import refuse_numbers_as_text
+from samplepower.inputs.expressions import Expression, reevaluate
+from samplepower.inputs.factors import Factor, as_factor
+from samplepower.inputs.frames import Rows, as_frame
 
 _NUMBER = re.compile(r"(?<=[(\[,=<>]) ?-? ?\d+\.?\d*|(?<=- )\d+\.?\d*")
 

@@ -20,12 +20,12 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from samplepower.base.columns import Column, read_column, refuse_numbers_as_text
 from samplepower.base.errors import counted
-from samplepower.base.frames import Rows, get_column
 from samplepower.base.storage import stored
-from samplepower.base.transforms import hinge
 from samplepower.base.types import BoolArray
+from samplepower.inputs.columns import Column, read_column, refuse_numbers_as_text
+from samplepower.inputs.frames import Rows, get_column
+from samplepower.inputs.transforms import hinge
 
 #: Names that every formula can use.
 FORMULA_NAMES: dict[str, Any] = {

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from samplepower.base.columns import (
+from samplepower.base.errors import UnseenLevelError, counted, listed
+from samplepower.base.types import BoolArray
+from samplepower.inputs.columns import (
     Column,
     read_column,
     refuse_infinite,
     refuse_near_duplicates,
     refuse_numbers_as_text,
 )
-from samplepower.base.errors import UnseenLevelError, counted, listed
-from samplepower.base.expressions import Evaluated, Expression
-from samplepower.base.types import BoolArray
+from samplepower.inputs.expressions import Evaluated, Expression
 
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 

@@ -17,11 +17,11 @@ import numpy as np
 import patsy
 
 from samplepower.base.errors import counted, listed
-from samplepower.base.expressions import evaluate
-from samplepower.base.factors import Factor, as_factor
-from samplepower.base.frames import Rows
-from samplepower.base.spec import DesignSpec, FactorSpec, TermSpec
 from samplepower.base.types import BoolArray, FloatArray
+from samplepower.inputs.encoding import DesignSpec, FactorSpec, TermSpec
+from samplepower.inputs.expressions import evaluate
+from samplepower.inputs.factors import Factor, as_factor
+from samplepower.inputs.frames import Rows
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 1_000_000_000

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.columns import as_floats, read_column, refuse_infinite
 from samplepower.base.errors import counted, listed
-from samplepower.base.linalg import by_column
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.inputs.columns import as_floats, read_column, refuse_infinite
+from samplepower.numerics.linalg import by_column
 
 
 def _is_polars(data: object) -> bool:

@@ -9,16 +9,16 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from samplepower.base.columns import Variable
 from samplepower.base.errors import counted, warn
-from samplepower.base.formula import caller_namespace, read_formula, read_terms
-from samplepower.base.frames import Rows, read_matrix, read_outcome, rows_of_arrays
-from samplepower.base.model import Inputs, Model
-from samplepower.base.spec import DesignSpec
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.matrix_sampling.kernel import Problem, Solution, check_size
-from samplepower.matrix_sampling.patterns import Patterns, pair_counts
+from samplepower.estimation.model import Inputs, Model
+from samplepower.inputs.columns import Variable
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.formula import caller_namespace, read_formula, read_terms
+from samplepower.inputs.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
+from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
 from samplepower.survey.weights import Design, bind, drop_weightless
 
 _Model = TypeVar("_Model", bound="MatrixSampledModel")

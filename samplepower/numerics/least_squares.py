@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samplepower.base.linalg import (
+from samplepower.base.types import CovType, FloatArray, IntArray
+from samplepower.numerics.linalg import (
     check_full_rank,
     is_dependent,
     row_blocks,
     triangular_factor,
     upper_factor,
 )
-from samplepower.base.sandwich import sandwich
-from samplepower.base.types import CovType, FloatArray, IntArray
+from samplepower.numerics.sandwich import sandwich
 
 # A row with less than this left of its own residual is fitted exactly.
 _EXACT_FIT = 1e-10

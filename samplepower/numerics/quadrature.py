@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from samplepower.base.distributions import f_critical
 from samplepower.base.types import FloatArray
+from samplepower.numerics.distributions import f_critical
 
 _BITS = 30
 _PER_UNIT = 10

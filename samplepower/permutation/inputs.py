@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.columns import read_column, refuse_near_duplicates
 from samplepower.base.errors import counted, listed, warn
-from samplepower.base.formula import read_formula
-from samplepower.base.frames import (
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.estimation.model import Inputs
+from samplepower.inputs.columns import read_column, refuse_near_duplicates
+from samplepower.inputs.formula import read_formula
+from samplepower.inputs.frames import (
     Rows,
     any_missing,
     as_frame,
@@ -24,9 +27,6 @@ from samplepower.base.frames import (
     read_outcome,
     rows_of_arrays,
 )
-from samplepower.base.model import Inputs
-from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.permutation import population as populations
 from samplepower.permutation.population import Population
 from samplepower.survey.weights import Design, bind, drop_weightless

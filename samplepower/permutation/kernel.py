@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import is_dependent, row_blocks, triangular_factor
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.numerics.linalg import is_dependent, row_blocks, triangular_factor
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import numpy as np
 
 from samplepower.base.checks import by_name_or_order, check_count, check_option
 from samplepower.base.errors import counted, listed, warn
-from samplepower.base.formula import caller_namespace
-from samplepower.base.linalg import check_full_rank
-from samplepower.base.model import Model
-from samplepower.base.ols import LeastSquares, fitted_exactly
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
+from samplepower.estimation.model import Model
+from samplepower.inputs.formula import caller_namespace
+from samplepower.numerics.least_squares import LeastSquares, fitted_exactly
+from samplepower.numerics.linalg import check_full_rank
 from samplepower.permutation import inputs, variance
 from samplepower.permutation.inputs import Known, PermutationInputs
 from samplepower.permutation.kernel import Calibration

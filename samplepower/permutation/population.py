@@ -12,10 +12,10 @@ import pandas as pd
 
 from samplepower.base.checks import check_covariance, check_number
 from samplepower.base.errors import UnseenLevelError, counted, listed
-from samplepower.base.frames import as_frame
-from samplepower.base.spec import DesignSpec, TermSpec
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.inputs.encoding import DesignSpec, TermSpec
+from samplepower.inputs.frames import as_frame
 
 # A frame is read in pieces of about this many numbers, so that it is never copied whole.
 _CELLS = 500_000

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import special
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.distributions import t_critical
-from samplepower.base.results import Fit, Results
 from samplepower.base.storage import stored
-from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.estimation.results import Fit, Results
+from samplepower.estimation.summary import number
+from samplepower.numerics.distributions import t_critical
 
 IntervalMethod = Literal["t", "wilson", "logit"]
 

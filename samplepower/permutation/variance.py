@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.linalg import check_full_rank
-from samplepower.base.sandwich import sandwich
 from samplepower.base.types import FloatArray
+from samplepower.numerics.linalg import check_full_rank
+from samplepower.numerics.sandwich import sandwich
 from samplepower.permutation.kernel import Calibration
 from samplepower.survey.variance import DesignCov, DesignVariance
 

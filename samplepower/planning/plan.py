@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_number
-from samplepower.base.summary import Printable, Summary, number
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.estimation.summary import Printable, Summary, number
 
 
 def check_goal(power: float | None, budget: float | None, default: float) -> float | None:

@@ -14,8 +14,8 @@ from statsmodels.stats.power import Power
 from samplepower.base.checks import check_number, check_option, check_probability
 from samplepower.base.errors import listed, warn
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, Numbers
+from samplepower.planning.solver import Domain, solve
 
 _LABELS = {"effect_size": "Effect size", "nobs": "Sample size", "alpha": "Significance level"}
 

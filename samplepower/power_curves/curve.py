@@ -12,11 +12,11 @@ import pandas as pd
 from scipy import stats
 
 from samplepower.base.checks import check_covariance, check_number, check_option, check_probability
-from samplepower.base.distributions import t_critical
-from samplepower.base.foreign import Estimates
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray, Numbers
+from samplepower.estimation.foreign import Estimates
+from samplepower.estimation.summary import Printable, Summary
+from samplepower.numerics.distributions import t_critical
 from samplepower.power_curves import kernel
 
 Method = Literal["known-variance", "independent", "bonferroni", "scheffe"]

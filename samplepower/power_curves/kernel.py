@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from samplepower.base.distributions import f_critical, t_critical, t_power_beyond
 from samplepower.base.types import FloatArray, Numbers
+from samplepower.numerics.distributions import f_critical, t_critical, t_power_beyond
 
 
 @dataclass(frozen=True)

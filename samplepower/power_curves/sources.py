@@ -14,12 +14,12 @@ from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import by_name, check_covariance, check_number, check_option
 from samplepower.base.errors import listed
-from samplepower.base.frames import Rows
-from samplepower.base.model import Inputs, Model
-from samplepower.base.results import Fit, Results, chi2_result, f_result
-from samplepower.base.sandwich import sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.estimation.model import Inputs, Model
+from samplepower.estimation.results import Fit, Results, chi2_result, f_result
+from samplepower.inputs.frames import Rows
+from samplepower.numerics.sandwich import sandwich
 from samplepower.power_curves.curve import PowerCurve
 from samplepower.survey.replicates import ReplicateDesign, ReplicateMethod
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.checks import check_probability
-from samplepower.base.distributions import t_critical
-from samplepower.base.foreign import Estimates
+from samplepower.estimation.foreign import Estimates
+from samplepower.numerics.distributions import t_critical
 from samplepower.ratio.kernel import FiellerSet, Quotient
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.columns import Variable
-from samplepower.base.formula import caller_namespace, read_formula
-from samplepower.base.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
-from samplepower.base.model import Model
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, CovType, FloatArray, PerRow
+from samplepower.estimation.model import Model
+from samplepower.inputs.columns import Variable
+from samplepower.inputs.formula import caller_namespace, read_formula
+from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
 from samplepower.ratio.results import RatioFit, RatioOfMeansResults

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.distributions import f_sf
 from samplepower.base.errors import listed
 from samplepower.base.plotting import get_axes
+from samplepower.numerics.distributions import f_sf
 from samplepower.ratio.kernel import FiellerSet, Quotient
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import listed
-from samplepower.base.frames import as_frame
-from samplepower.base.hypotheses import read_hypothesis
-from samplepower.base.spec import DesignSpec
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.estimation.hypotheses import read_hypothesis
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.frames import as_frame
 
 
 @stored("ratio.side")

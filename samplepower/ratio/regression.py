@@ -11,16 +11,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_option
-from samplepower.base.columns import Variable
 from samplepower.base.errors import counted, warn
-from samplepower.base.linalg import check_full_rank, square_root
-from samplepower.base.model import Inputs, Model
-from samplepower.base.ols import LeastSquares, fitted_exactly, leverage
-from samplepower.base.regression import RegressionFit, RegressionResults
-from samplepower.base.sandwich import read_groups
 from samplepower.base.storage import stored
-from samplepower.base.summary import number
 from samplepower.base.types import CovType, FloatArray, PerRow
+from samplepower.estimation.model import Inputs, Model
+from samplepower.estimation.regression import RegressionFit, RegressionResults
+from samplepower.estimation.summary import number
+from samplepower.inputs.columns import Variable
+from samplepower.inputs.groups import read_groups
+from samplepower.numerics.least_squares import LeastSquares, fitted_exactly, leverage
+from samplepower.numerics.linalg import check_full_rank, square_root
 from samplepower.ratio.points import Side
 from samplepower.survey.weights import refuse_cov_options
 

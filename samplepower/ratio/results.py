@@ -12,12 +12,12 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.distributions import f_sf, t_critical
 from samplepower.base.errors import listed, warn
-from samplepower.base.hypotheses import drop_redundant, read_hypothesis
-from samplepower.base.results import Fit, Results, f_result
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
+from samplepower.estimation.results import Fit, Results, f_result
+from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.ratio import plots
 from samplepower.ratio.kernel import FiellerSet, Quotient, gradients
 from samplepower.ratio.regression import LinearFit, LinearResults

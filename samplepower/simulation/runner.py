@@ -20,7 +20,7 @@ from tqdm import tqdm
 from samplepower.base.checks import check_count, check_probability
 from samplepower.base.errors import collect_warnings, warn
 from samplepower.base.types import Seed
-from samplepower.simulation_results import COLUMNS, SimulatedPower, SimulationResults
+from samplepower.simulation.results import COLUMNS, SimulatedPower, SimulationResults
 
 MAX_CELLS = 200_000_000
 MAX_REPS = 100_000_000

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
-from samplepower.base.frames import Rows
 from samplepower.base.types import PerRow, Seed
+from samplepower.inputs.frames import Rows
 from samplepower.survey import resampling
 from samplepower.survey.replicates import ReplicateDesign
 from samplepower.survey.resampling import Method

@@ -9,8 +9,8 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import listed, warn
-from samplepower.base.frames import Rows, get_column, read_matrix
 from samplepower.base.types import FloatArray, PerRow
+from samplepower.inputs.frames import Rows, get_column, read_matrix
 from samplepower.survey.variance import Replicated, rank_df
 from samplepower.survey.weights import Design, check_weights, read_weights
 

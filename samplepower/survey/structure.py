@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.columns import read_column
 from samplepower.base.errors import listed
-from samplepower.base.frames import Rows
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.inputs.columns import read_column
+from samplepower.inputs.frames import Rows
 from samplepower.survey.weights import describe
 
 SinglePsu = Literal["raise", "center", "certainty"]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.errors import collect_warnings, counted, listed, warn
-from samplepower.base.sandwich import group_totals, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.numerics.sandwich import group_totals, sandwich
 
 #: Takes a weight for every kept row, and returns the estimates.
 Refit = Callable[[FloatArray], FloatArray]

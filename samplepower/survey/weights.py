@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from samplepower.base.errors import counted, listed
-from samplepower.base.frames import Rows
 from samplepower.base.types import FloatArray, PerRow
+from samplepower.inputs.frames import Rows
 from samplepower.survey.variance import DesignVariance
 
 

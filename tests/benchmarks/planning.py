@@ -5,8 +5,8 @@ from functools import partial
 from statsmodels.stats.power import TTestIndPower
 
 import samplepower as sp
-from samplepower.base import quadrature
-from samplepower.double_sampling import wald_power
+from samplepower.double_sampling.planning import wald_power
+from samplepower.numerics import quadrature
 from tests.benchmarks._work import in_turn, shown
 from tests.cases import BIG_FIVE, POWERS, SLOPES, TEN_FORMS
 from tests.reporting import show

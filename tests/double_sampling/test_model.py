@@ -10,7 +10,7 @@ from scipy import linalg, optimize, stats
 
 import samplepower as sp
 from samplepower.double_sampling import kernel
-from samplepower.double_sampling.generate import Study
+from samplepower.double_sampling.planning.simulate import Study
 from tests.cases import double_sample, simulated_frame
 
 DATA = double_sample()

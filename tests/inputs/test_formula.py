@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from samplepower.base.formula import read_formula
-from samplepower.base.frames import Rows
 from samplepower.base.storage import decode, encode
+from samplepower.inputs.formula import read_formula
+from samplepower.inputs.frames import Rows
 from tests.cases import simulated_frame
 
 FRAME = simulated_frame(60).assign(flag=lambda d: d.w > 0, k=lambda d: d.cluster % 3)

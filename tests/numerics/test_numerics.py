@@ -1,16 +1,18 @@
 import mpmath
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from samplepower.base import storage
-from samplepower.base.distributions import f_critical, f_power, f_sf, t_power
-from samplepower.base.linalg import by_column, check_full_rank, cross_products, triangular_factor
-from samplepower.base.ols import LeastSquares, independent_columns
-from samplepower.base.solver import Domain, solve
+from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_power
+from samplepower.numerics.least_squares import LeastSquares, independent_columns
+from samplepower.numerics.linalg import (
+    by_column,
+    check_full_rank,
+    cross_products,
+    triangular_factor,
+)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "HC3", "cluster"])
@@ -62,47 +64,3 @@ def test_distributions_where_scipy_fails():
     for alternative in ("two-sided", "larger", "smaller"):
         assert np.isfinite(t_power(shifts, dfs, 0.05, alternative)).all()
     assert t_power(2.0, np.inf, 0.05, "larger") == pytest.approx(stats.norm.sf(1.6448536 - 2))
-
-
-@pytest.mark.parametrize("root", [1e-7, 0.3, 540.0, 1e9])
-@pytest.mark.parametrize("increasing", [True, False])
-def test_solver_finds_distant_roots_whatever_the_hint(root, increasing):
-    found = solve(lambda x: x / (x + root), 0.5, "N", Domain(0, np.inf, 10, increasing))
-    assert found == pytest.approx(root)
-
-
-@pytest.mark.parametrize(
-    ("function", "message"),
-    [
-        (lambda x: 0.7 * x / (1 + x), "attainable is 0.7000, however large N is"),
-        (lambda x: 0.9 + 0.1 * x / (1 + x), "already 0.9000 at N=0"),
-        (lambda x: float(x > 3), "jumps past it at N=3"),
-        (lambda x: np.nan, "cannot be computed"),
-    ],
-)
-def test_solver_says_why_there_is_no_root(function, message):
-    with pytest.raises(ValueError, match=message):
-        solve(function, 0.8, "N", Domain(0, np.inf, 10))
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.RangeIndex(2, 8, 2, name="row"),
-        pd.Index(["a", "a", "b"]),
-        pd.MultiIndex.from_tuples([("a", 1), ("b", 2)], names=["g", None]),
-        pd.date_range("2020", periods=3),
-        pd.date_range("2020", periods=3, tz="Europe/Paris"),
-        pd.period_range("2020-01", periods=3, freq="M"),
-        pd.interval_range(0, 3),
-    ],
-)
-def test_an_index_survives_saving(index):
-    loaded = storage.decode(storage.encode(index))
-    assert list(loaded) == list(index)
-    assert loaded.names == index.names
-
-
-def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match="Upgrade"):
-        storage.restore({"format": storage.FORMAT + 1, "content": None})

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 import samplepower as sp
-from samplepower.double_sampling import wald_power
+from samplepower.double_sampling.planning import wald_power
 from samplepower.double_sampling.small_sample import Sizes
 from tests.reporting import show
 

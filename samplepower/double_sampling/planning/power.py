@@ -11,27 +11,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option, check_probability
-from samplepower.base.distributions import linear_test_power
-from samplepower.base.hypotheses import wald_statistic
-from samplepower.base.planning import check_goal, telling_effect
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
-from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, Numbers, Seed
 from samplepower.double_sampling.causeur_husson import PaperDistribution
-from samplepower.double_sampling.design import (
-    Candidate,
-    Costs,
-    DoubleSamplingPlan,
-    Search,
-    large_sample_break_even,
-)
-from samplepower.double_sampling.generate import Predictors, Study, Test
+from samplepower.double_sampling.planning.plan import Candidate, DoubleSamplingPlan
+from samplepower.double_sampling.planning.search import Costs, Search, large_sample_break_even
+from samplepower.double_sampling.planning.simulate import Predictors, Study, Test
+from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION, wald_power
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.double_sampling.wald_power import MAX_DIMENSION, wald_power
-from samplepower.simulation import rejection_rate
-from samplepower.simulation_results import SimulatedPower
+from samplepower.estimation.hypotheses import wald_statistic
+from samplepower.numerics.distributions import linear_test_power
+from samplepower.planning.plan import check_goal, telling_effect
+from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.planning.solver import Domain, solve
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import rejection_rate
 
 _HIGHEST_RHO = 1 - 1e-9
 

@@ -11,11 +11,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
 
 import numpy as np
 
-from samplepower.base.planning import OptimalPlan, Plan, affordable, first_reaching, money
+from samplepower.double_sampling.planning.plan import Candidate
+from samplepower.planning.plan import affordable, first_reaching, money
 
 # With no more values of n than this, all are tried.
 _FEW = 12
@@ -36,39 +36,6 @@ class Costs:
         if nobs == nobs_total:
             return money(self.single * nobs)
         return money(self.outcome * nobs + self.auxiliary * (nobs_total - nobs))
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Candidate(Plan):
-    """A double sample, or a single sample if ``nobs_total`` equals ``nobs``."""
-
-    nobs_total: int
-
-    def _row(self) -> dict[str, object]:
-        return {"nobs": self.nobs, "nobs_total": self.nobs_total, **super()._row()}
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class DoubleSamplingPlan(Candidate, OptimalPlan):
-    """Measure ``nobs_total`` units, ``nobs`` in full. ``conventional`` is a single sample."""
-
-    _title: ClassVar[str] = "Optimal Double Sampling Design"
-    _conventional_name: ClassVar[str] = "single sample"
-
-    @property
-    def is_single_sample(self) -> bool:
-        return self.nobs == self.nobs_total
-
-    def _notes(self) -> list[str]:
-        if self.is_single_sample:
-            return [
-                f"The surrogate does not pay. Measure only the outcome, on {self.nobs:,} units."
-            ]
-        return [
-            f"Measure the surrogate on {self.nobs_total:,} units, and the outcome on a random "
-            f"{self.nobs:,} of them.",
-            f"That costs {self.saving:.1%} less than a single sample that is as powerful.",
-        ]
 
 
 def _peak(function: Callable[[int], float], low: int, high: int) -> int:

@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from samplepower.base.distributions import f_sf, sided
-from samplepower.base.linalg import upper_factor
 from samplepower.base.types import Alternative, FloatArray
 from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.numerics.distributions import f_sf, sided
+from samplepower.numerics.linalg import upper_factor
 
 Predictors = Literal["fixed", "random"]
 Test = Literal["wald", "causeur-husson"]

@@ -19,10 +19,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from samplepower.base.distributions import f_critical, linear_test_power, t_critical
-from samplepower.base.quadrature import chi_at, normal_points
 from samplepower.base.types import Alternative, FloatArray, Numbers
 from samplepower.double_sampling.small_sample import Sizes, degrees_of_freedom, outcome_scale
+from samplepower.numerics.distributions import f_critical, linear_test_power, t_critical
+from samplepower.numerics.quadrature import chi_at, normal_points
 
 _LOG2_POINTS = 13
 # No more degrees of freedom than surrogates calls for more points, where memory allows.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.distributions import f_sf, sided, t_critical
 from samplepower.base.types import Alternative
+from samplepower.numerics.distributions import f_sf, sided, t_critical
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,16 @@ from scipy import linalg, special
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
-from samplepower.base.linalg import square_root
-from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
+from samplepower.inputs.groups import read_groups
+from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
-from samplepower.matrix_sampling.kernel import MAXITER, Solution
-from samplepower.matrix_sampling.likelihood import Information
-from samplepower.matrix_sampling.results import CovType, FIMLFit, MatrixSampledFIMLResults
+from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
+from samplepower.matrix_sampling.normal.likelihood import Information
+from samplepower.matrix_sampling.results import CovType
+from samplepower.numerics.linalg import square_root
+from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.weights import refuse_cov_options
 
 

@@ -12,10 +12,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.linalg import transposed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.matrix_sampling.matching import match
+from samplepower.matrix_sampling.imputation.matching import match
+from samplepower.numerics.linalg import transposed
 
 Method = Literal["pmm", "normal"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.imputation.pooling import Pool
 
 
 def has_mixed(trace: FloatArray, bse: FloatArray) -> bool:

@@ -10,17 +10,18 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
-from samplepower.base.ols import LeastSquares
-from samplepower.base.sandwich import read_groups, sandwich
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
-from samplepower.matrix_sampling.chains import Block, Method, Sampler
-from samplepower.matrix_sampling.diagnostics import has_drifted, has_mixed, strays
-from samplepower.matrix_sampling.imputation_results import ImputationFit, MatrixSampledMIResults
+from samplepower.inputs.groups import read_groups
+from samplepower.matrix_sampling.imputation.chains import Block, Method, Sampler
+from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, has_mixed, strays
+from samplepower.matrix_sampling.imputation.pooling import Pool
+from samplepower.matrix_sampling.imputation.results import ImputationFit, MatrixSampledMIResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
-from samplepower.matrix_sampling.kernel import Solution
-from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
+from samplepower.numerics.least_squares import LeastSquares
+from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.weights import refuse_cov_options
 
 DEFAULT_SWEEPS = 40

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from samplepower.base.hypotheses import wald_statistic
-from samplepower.base.linalg import quadratic_forms
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, Numbers
+from samplepower.estimation.hypotheses import wald_statistic
+from samplepower.numerics.linalg import quadratic_forms
 
 
 @stored("matrix_sampling.pool")

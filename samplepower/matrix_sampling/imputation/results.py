@@ -13,8 +13,8 @@ from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.matrix_sampling.chains import Block
-from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.imputation.chains import Block
+from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults
 
 

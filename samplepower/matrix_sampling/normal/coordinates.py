@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.linalg import check_full_rank, row_blocks, upper_factor
 from samplepower.base.types import FloatArray
-from samplepower.matrix_sampling.likelihood import Normal, triangle
-from samplepower.matrix_sampling.patterns import Reduced
+from samplepower.matrix_sampling.normal.likelihood import Normal, triangle
+from samplepower.matrix_sampling.normal.patterns import Reduced
+from samplepower.numerics.linalg import check_full_rank, row_blocks, upper_factor
 
 
 @dataclass(frozen=True)

@@ -11,24 +11,24 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from samplepower.base.errors import ConvergenceWarning, listed, warn
-from samplepower.base.linalg import check_full_rank, row_blocks, upper_factor
 from samplepower.base.types import FloatArray
-from samplepower.matrix_sampling.coordinates import Coordinates, Regression
-from samplepower.matrix_sampling.likelihood import (
+from samplepower.matrix_sampling.normal.coordinates import Coordinates, Regression
+from samplepower.matrix_sampling.normal.likelihood import (
     Evaluation,
     Information,
     evaluate,
     row_scores,
     rows_per_chunk,
 )
-from samplepower.matrix_sampling.optimize import (
+from samplepower.matrix_sampling.normal.optimize import (
     Maximum,
     Restriction,
     cholesky,
     maximize,
     starting_point,
 )
-from samplepower.matrix_sampling.patterns import Patterns, Reduced
+from samplepower.matrix_sampling.normal.patterns import Patterns, Reduced
+from samplepower.numerics.linalg import check_full_rank, row_blocks, upper_factor
 
 MAXITER = 200
 # A working variable has variance 1, so less than this among some rows is none.

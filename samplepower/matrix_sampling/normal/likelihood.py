@@ -14,9 +14,9 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.linalg import transposed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.matrix_sampling.patterns import Reduced
+from samplepower.matrix_sampling.normal.patterns import Reduced
+from samplepower.numerics.linalg import transposed
 
 Information = Literal["observed", "expected"]
 

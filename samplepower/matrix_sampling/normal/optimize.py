@@ -15,8 +15,8 @@ from scipy import linalg
 
 from samplepower.base.errors import ConvergenceWarning, warn
 from samplepower.base.types import FloatArray
-from samplepower.matrix_sampling.coordinates import Coordinates, Regression
-from samplepower.matrix_sampling.likelihood import (
+from samplepower.matrix_sampling.normal.coordinates import Coordinates, Regression
+from samplepower.matrix_sampling.normal.likelihood import (
     Evaluation,
     Information,
     Normal,
@@ -25,7 +25,7 @@ from samplepower.matrix_sampling.likelihood import (
     expected_information,
     triangle,
 )
-from samplepower.matrix_sampling.patterns import Reduced
+from samplepower.matrix_sampling.normal.patterns import Reduced
 
 # The squared distance to the maximum, in standard errors, that counts as converged; and the one
 # that does so once rounding error stops the progress.

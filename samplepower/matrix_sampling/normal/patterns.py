@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from samplepower.base.linalg import row_blocks, upper_factor
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.numerics.linalg import row_blocks, upper_factor
 
 _BLOCK = 4096
 

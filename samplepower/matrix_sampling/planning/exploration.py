@@ -12,7 +12,9 @@ import pandas as pd
 
 from samplepower.base.checks import check_number
 from samplepower.base.plotting import get_panels
-from samplepower.base.summary import Printable, Summary
+from samplepower.base.types import FloatArray
+from samplepower.estimation.summary import Printable, Summary
+from samplepower.numerics.distributions import required_shift
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,3 +85,13 @@ class Exploration(Printable):
             self.assumptions,
             [shown.rename_axis("Quantile")],
         )
+
+
+def sample_sizes(
+    units: FloatArray, df_num: int, k: int, max_df: float, alpha: float, power: float
+) -> FloatArray:
+    """The n that each noncentrality per respondent needs, by inverting n's required one."""
+    sizes = k + np.geomspace(1, 1e7, 400)
+    needed = required_shift(power, df_num, np.minimum(sizes - k, max_df), alpha, "two-sided") ** 2
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.interp(-np.log(units), np.log(sizes / needed), needed) / units, k + 1)

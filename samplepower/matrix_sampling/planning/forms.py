@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count
-from samplepower.base.columns import read_column
 from samplepower.base.errors import listed
-from samplepower.base.frames import as_frame, get_column
-from samplepower.base.planning import apportion
-from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
-from samplepower.matrix_sampling.kernel import check_identified
+from samplepower.estimation.summary import Printable, Summary
+from samplepower.inputs.columns import read_column
+from samplepower.inputs.frames import as_frame, get_column
+from samplepower.matrix_sampling.normal.kernel import check_identified
+from samplepower.planning.plan import apportion
 
 MAX_FORMS = 100_000
 

@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.checks import by_name, check_count, check_number
-from samplepower.base.distributions import linear_test_power, required_shift
 from samplepower.base.errors import listed, warn
-from samplepower.base.planning import SATURATED, affordable, first_reaching, money
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
-from samplepower.matrix_sampling.design import (
-    Candidate,
-    MatrixSamplingPlan,
-    Search,
-    candidate_forms,
+from samplepower.matrix_sampling.normal.kernel import check_identified
+from samplepower.matrix_sampling.planning.forms import MatrixDesign
+from samplepower.matrix_sampling.planning.hypotheses import Contrast
+from samplepower.matrix_sampling.planning.plan import Candidate, MatrixSamplingPlan
+from samplepower.matrix_sampling.planning.population import (
+    FRAGILE,
+    SAFE,
+    Population,
+    fragility_note,
 )
-from samplepower.matrix_sampling.forms import MatrixDesign
-from samplepower.matrix_sampling.hypotheses import Contrast
-from samplepower.matrix_sampling.kernel import check_identified
-from samplepower.matrix_sampling.planning_values import observed_columns
-from samplepower.matrix_sampling.population import FRAGILE, SAFE, Population, fragility_note
+from samplepower.matrix_sampling.planning.search import Search, candidate_forms
+from samplepower.matrix_sampling.planning.values import observed_columns
+from samplepower.numerics.distributions import linear_test_power, required_shift
+from samplepower.planning.plan import SATURATED, affordable, first_reaching, money
 
 _FIRST_FLOOR = 20
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.checks import check_number
-from samplepower.base.distributions import sided
 from samplepower.base.errors import listed
-from samplepower.base.hypotheses import drop_redundant, read_hypothesis
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.matrix_sampling.fit_tests import RSQUARED, SCALE
-from samplepower.matrix_sampling.population import Population
-from samplepower.matrix_sampling.results import MatrixSampledFIMLResults
+from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
+from samplepower.matrix_sampling.fiml.fit_tests import RSQUARED, SCALE
+from samplepower.matrix_sampling.fiml.results import MatrixSampledFIMLResults
+from samplepower.matrix_sampling.planning.population import Population
+from samplepower.numerics.distributions import sided
 
 
 @dataclass(frozen=True)

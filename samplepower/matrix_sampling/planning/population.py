@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from samplepower.base.linalg import row_blocks
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.matrix_sampling.coordinates import Coordinates, Regression
-from samplepower.matrix_sampling.likelihood import Normal, expected_information, triangle
+from samplepower.matrix_sampling.normal.coordinates import Coordinates, Regression
+from samplepower.matrix_sampling.normal.likelihood import Normal, expected_information, triangle
+from samplepower.numerics.linalg import row_blocks
 
 #: The design search keeps the fragility below the first; from the second it earns a warning.
 SAFE, FRAGILE = 0.03, 0.04

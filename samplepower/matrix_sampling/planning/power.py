@@ -12,31 +12,31 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import by_name_or_order, check_count, check_number, check_probability
-from samplepower.base.distributions import linear_test_power, required_shift
 from samplepower.base.errors import warn
-from samplepower.base.hypotheses import wald_statistic
-from samplepower.base.planning import check_goal
-from samplepower.base.power import StudyPower, check_alternative, check_reachable
-from samplepower.base.solver import Domain
 from samplepower.base.types import Alternative, BoolArray, FloatArray, Numbers, Seed
-from samplepower.matrix_sampling import hypotheses
-from samplepower.matrix_sampling.design import MatrixSamplingPlan
-from samplepower.matrix_sampling.exploration import Exploration
-from samplepower.matrix_sampling.forms import MatrixDesign
-from samplepower.matrix_sampling.hypotheses import Hypothesis
-from samplepower.matrix_sampling.kernel import check_identified
-from samplepower.matrix_sampling.model import MatrixSampledFIML
-from samplepower.matrix_sampling.planner import Goal, Planner
-from samplepower.matrix_sampling.planning_values import (
+from samplepower.estimation.hypotheses import wald_statistic
+from samplepower.matrix_sampling.normal.kernel import check_identified
+from samplepower.matrix_sampling.planning import hypotheses
+from samplepower.matrix_sampling.planning.exploration import Exploration, sample_sizes
+from samplepower.matrix_sampling.planning.forms import MatrixDesign
+from samplepower.matrix_sampling.planning.goal import Goal, Planner
+from samplepower.matrix_sampling.planning.hypotheses import Hypothesis
+from samplepower.matrix_sampling.planning.plan import MatrixSamplingPlan
+from samplepower.matrix_sampling.planning.population import FRAGILE, Population, fragility_note
+from samplepower.matrix_sampling.planning.simulate import simulated_pvalue
+from samplepower.matrix_sampling.planning.values import (
     INTERCEPT,
     observed_columns,
     pilot_design,
     read_population,
 )
-from samplepower.matrix_sampling.population import FRAGILE, Population, fragility_note
 from samplepower.matrix_sampling.results import IncompleteResults
-from samplepower.simulation import one_at_a_time, rejection_rate
-from samplepower.simulation_results import SimulatedPower
+from samplepower.numerics.distributions import linear_test_power
+from samplepower.planning.plan import check_goal
+from samplepower.planning.power import StudyPower, check_alternative, check_reachable
+from samplepower.planning.solver import Domain
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import one_at_a_time, rejection_rate
 
 
 class MatrixSamplingPower(StudyPower):
@@ -309,7 +309,7 @@ class MatrixSamplingPower(StudyPower):
             ]
             rows.append((drawn.params, self._fmi(drawn), np.square(shifts) / self.deff))
         params, fmi, units = map(np.array, zip(*rows, strict=True))
-        nobs = _sample_sizes(
+        nobs = sample_sizes(
             units, self._test.df_num, k, self._df(math.inf, self._test.df_num), alpha, power
         )
         facts = {
@@ -418,7 +418,7 @@ class MatrixSamplingPower(StudyPower):
         nobs = check_count("nobs", self._given("nobs", nobs), at_least=len(self._names) + 1)
         counts = self.design.counts(round(nobs / self.deff))
         study = partial(
-            _simulated_pvalue,
+            simulated_pvalue,
             self._truth(self._test, effect_size),
             self._masks,
             counts,
@@ -436,30 +436,3 @@ class MatrixSamplingPower(StudyPower):
             n_jobs=n_jobs,
             batch_size=20,
         )
-
-
-def _simulated_pvalue(
-    truth: Population,
-    masks: BoolArray,
-    counts: Any,
-    pvalue: Callable[..., float],
-    alternative: Alternative,
-    ridge: float,
-    rng: np.random.Generator,
-) -> float:
-    endog, exog = truth.draw(counts.sum(), rng)
-    exog[:, 1:][~np.repeat(masks, counts, axis=0)] = np.nan
-    results = MatrixSampledFIML(endog, exog).fit(ridge=ridge)
-    if not results.converged:
-        raise ValueError("The fit reached the boundary or did not converge.")
-    return pvalue(results, alternative)
-
-
-def _sample_sizes(
-    units: FloatArray, df_num: int, k: int, max_df: float, alpha: float, power: float
-) -> FloatArray:
-    """The n that each noncentrality per respondent needs, by inverting n's required one."""
-    sizes = k + np.geomspace(1, 1e7, 400)
-    needed = required_shift(power, df_num, np.minimum(sizes - k, max_df), alpha, "two-sided") ** 2
-    with np.errstate(divide="ignore"):
-        return np.maximum(np.interp(-np.log(units), np.log(sizes / needed), needed) / units, k + 1)

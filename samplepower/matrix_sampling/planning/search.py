@@ -9,75 +9,21 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, optimize, sparse
 
-from samplepower.base.planning import OptimalPlan, Plan, money
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.matrix_sampling.forms import MatrixDesign, refuse_too_many_forms
-from samplepower.matrix_sampling.hypotheses import Contrast
-from samplepower.matrix_sampling.likelihood import expected_information
-from samplepower.matrix_sampling.population import Population, information_along
+from samplepower.matrix_sampling.normal.likelihood import expected_information
+from samplepower.matrix_sampling.planning.forms import refuse_too_many_forms
+from samplepower.matrix_sampling.planning.hypotheses import Contrast
+from samplepower.matrix_sampling.planning.population import Population, information_along
+from samplepower.planning.plan import money
 
 # The search stops when no design can be better by more than this share.
 _GAP = 1e-5
 _ROUNDS = 60
 MAX_CELLS = 50_000_000
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Candidate(Plan):
-    """``nobs`` respondents, divided over the forms of ``design``."""
-
-    design: MatrixDesign
-
-    @property
-    def counts(self) -> IntArray:
-        """The respondents for each form."""
-        return self.design.counts(self.nobs)
-
-    def _row(self) -> dict[str, object]:
-        return {"forms": len(self.design.forms), "mean items": self.design.burden, **super()._row()}
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class MatrixSamplingPlan(Candidate, OptimalPlan):
-    """The best forms. ``conventional`` asks everyone everything, even beyond ``max_items``."""
-
-    #: The fewest respondents that any pair of predictors was allowed to share.
-    min_together: int
-    #: A warning that the large-sample power is too high, if it is.
-    caution: str | None
-
-    _title: ClassVar[str] = "Optimal Matrix Sampling Design"
-    _conventional_name: ClassVar[str] = "ask everything"
-
-    @property
-    def asks_everything(self) -> bool:
-        return bool(self.design.masks.all())
-
-    def _tables(self) -> list[pd.DataFrame]:
-        return [*super()._tables(), self.design._table(self.nobs)]
-
-    def _notes(self) -> list[str]:
-        if self.asks_everything:
-            return [
-                "Splitting the questionnaire does not pay: asking everyone everything is cheaper."
-            ]
-        if self.saving < 0:
-            verdict = (
-                f"Asking everyone everything is cheaper, if a longer form can be allowed: these "
-                f"forms cost {-self.saving:.1%} more at equal power."
-            )
-        else:
-            verdict = f"These forms cost {self.saving:.1%} less than asking everyone everything."
-        floor = f"Each pair of predictors is asked of at least {self.min_together:,} respondents."
-        optimism = "The power is a large-sample value, often 0.01 to 0.05 high: see simulate_power."
-        return [verdict, floor, self.caution or optimism]
 
 
 def candidate_forms(units: list[list[int]], n_variables: int, max_items: int) -> BoolArray:

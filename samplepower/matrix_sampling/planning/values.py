@@ -11,9 +11,9 @@ import pandas as pd
 from samplepower.base.checks import by_name, check_covariance, check_number
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray
-from samplepower.matrix_sampling.forms import MatrixDesign
-from samplepower.matrix_sampling.kernel import check_size
-from samplepower.matrix_sampling.population import Population
+from samplepower.matrix_sampling.normal.kernel import check_size
+from samplepower.matrix_sampling.planning.forms import MatrixDesign
+from samplepower.matrix_sampling.planning.population import Population
 
 INTERCEPT = "Intercept"
 

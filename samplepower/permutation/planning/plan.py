@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from samplepower.base.planning import OptimalPlan, Plan
+from samplepower.planning.plan import OptimalPlan, Plan
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

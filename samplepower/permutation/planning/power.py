@@ -9,21 +9,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_probability
-from samplepower.base.distributions import sided, t_critical, t_power_beyond
-from samplepower.base.planning import affordable, check_goal, first_reaching, money, telling_effect
-from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
-from samplepower.base.quadrature import f_nodes
-from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
-from samplepower.permutation.design import Candidate, PermutationPlan
-from samplepower.permutation.model import PermutationRegressionEstimator
+from samplepower.numerics.distributions import t_critical, t_power_beyond
+from samplepower.numerics.quadrature import f_nodes
+from samplepower.permutation.planning.plan import Candidate, PermutationPlan
+from samplepower.permutation.planning.simulate import NEGLIGIBLE, simulated_pvalues
 from samplepower.permutation.results import PermutationRegressionResults
-from samplepower.simulation import one_at_a_time, rejection_rate
-from samplepower.simulation_results import SimulatedPower
+from samplepower.planning.plan import affordable, check_goal, first_reaching, money, telling_effect
+from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.planning.solver import Domain, solve
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import rejection_rate
 
 _HIGHEST = 1 - 1e-12
-# Below this sampling fraction a simulation does not build the population.
-_NEGLIGIBLE = 1e-3
 
 
 class PermutationRegressionPower(StudyPower):
@@ -376,43 +374,11 @@ class PermutationRegressionPower(StudyPower):
         nobs = check_count("nobs", nobs)
         _, size, rsquared = self._check(nobs, size, rsquared)
         effect = check_number("effect_size", effect_size) / math.sqrt(self.deff)
-        built = nobs if nobs < _NEGLIGIBLE * size else check_count("population_size", size)
+        built = nobs if nobs < NEGLIGIBLE * size else check_count("population_size", size)
         batch = partial(
-            _simulated_batch, effect, nobs, size, rsquared, self.k_auxiliary, alternative
+            simulated_pvalues, effect, nobs, size, rsquared, self.k_auxiliary, alternative
         )
         alpha, cells = check_probability("alpha", alpha), built * (self.k_auxiliary + 1)
         return rejection_rate(
             batch, alpha, cells=cells, n_reps=n_reps, rng=rng, n_jobs=n_jobs, batch_size=25
         )
-
-
-def _simulated_batch(
-    effect: float,
-    nobs: int,
-    size: float,
-    rsquared: float,
-    p: int,
-    alternative: Alternative,
-    rng: np.random.Generator,
-    count: int,
-) -> list[float | str]:
-    population = None
-    if nobs >= _NEGLIGIBLE * size:
-        population = rng.standard_normal((int(size), p + 1))
-        population = np.linalg.qr(population - population.mean(axis=0))[0] * math.sqrt(size - 1)
-
-    def pvalue(rng: np.random.Generator) -> float:
-        if population is None:
-            sample = rng.standard_normal((nobs, p + 1))
-        else:
-            sample = population[rng.choice(len(population), nobs, replace=False)]
-        endog = (
-            effect + math.sqrt(rsquared) * sample[:, 0] + math.sqrt(1 - rsquared) * sample[:, -1]
-        )
-        exog = sample[:, :p] if p else None
-        results = PermutationRegressionEstimator(
-            endog, exog, population_means=np.zeros(p), population_size=size
-        ).fit()
-        return float(sided(results.pvalues.iloc[0], results.params.iloc[0], alternative))
-
-    return one_at_a_time(pvalue)(rng, count)

@@ -9,16 +9,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_probability
-from samplepower.base.distributions import f_sf, sided, t_critical, t_power_beyond
-from samplepower.base.foreign import Estimates
-from samplepower.base.planning import check_goal, telling_effect
-from samplepower.base.power import PLANNED, StudyPower, check_alternative, check_reachable
-from samplepower.base.results import Results
-from samplepower.base.solver import Domain
 from samplepower.base.types import Alternative, Numbers, Seed
-from samplepower.power_curves.design import Search, SurveyPlan
-from samplepower.simulation import rejection_rate
-from samplepower.simulation_results import SimulatedPower
+from samplepower.estimation.foreign import Estimates
+from samplepower.estimation.results import Results
+from samplepower.numerics.distributions import t_critical, t_power_beyond
+from samplepower.planning.plan import check_goal, telling_effect
+from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.planning.solver import Domain
+from samplepower.power_curves.planning.plan import SurveyPlan
+from samplepower.power_curves.planning.search import Search
+from samplepower.power_curves.planning.simulate import simulated_pvalues
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import rejection_rate
 
 
 class SurveyPower(StudyPower):
@@ -309,7 +311,7 @@ class SurveyPower(StudyPower):
             effect_size, nobs, bias, variance_ratio, self._given("deff", deff), df
         )
         n_psus = 1 if math.isinf(df) else check_count("df", df) + 1
-        batch = partial(_simulated_pvalues, shift, ratio, n_psus, alternative)
+        batch = partial(simulated_pvalues, shift, ratio, n_psus, alternative)
         return rejection_rate(
             batch,
             check_probability("alpha", alpha),
@@ -318,18 +320,3 @@ class SurveyPower(StudyPower):
             rng=rng,
             n_jobs=n_jobs,
         )
-
-
-def _simulated_pvalues(
-    shift: float,
-    ratio: float,
-    n_psus: int,
-    alternative: Alternative,
-    rng: np.random.Generator,
-    size: int,
-) -> list[float | str]:
-    """A single PSU stands for a variance that is known."""
-    means = shift + math.sqrt(n_psus) * rng.standard_normal((size, n_psus))
-    errors = means.std(axis=1, ddof=1) / math.sqrt(n_psus) if n_psus > 1 else 1.0
-    statistics = means.mean(axis=1) / (ratio * errors)
-    return sided(f_sf(statistics**2, 1, n_psus - 1 or math.inf), statistics, alternative).tolist()

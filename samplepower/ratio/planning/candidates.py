@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_number
-from samplepower.base.columns import as_floats
-from samplepower.base.frames import as_frame
-from samplepower.base.spec import DesignSpec
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.ratio import continuous
-from samplepower.ratio.continuous import Optimum, Problem
-from samplepower.ratio.exchange import best_whole
+from samplepower.inputs.columns import as_floats
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.frames import as_frame
+from samplepower.ratio.planning import search as continuous
+from samplepower.ratio.planning.exchange import best_whole
+from samplepower.ratio.planning.region import Region
+from samplepower.ratio.planning.search import Optimum, Problem
 from samplepower.ratio.points import design_rows
-from samplepower.ratio.region import Region
 
 _ZOOMS = 5
 

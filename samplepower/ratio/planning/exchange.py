@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.ratio.continuous import Problem
+from samplepower.ratio.planning.search import Problem
 
 # In the candidates' own basis, a smaller eigenvalue or determinant ratio means no information.
 _SINGULAR = 1e-9

@@ -9,11 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.planning import first_reaching, money
 from samplepower.base.types import Alternative, FloatArray, IntArray
-from samplepower.ratio.design import Designer, Solved
-from samplepower.ratio.plan import Candidate, RatioPlan
-from samplepower.ratio.study import Study, Truth, exact_power, unit_root, variances
+from samplepower.planning.plan import first_reaching, money
+from samplepower.ratio.planning.candidates import Designer, Solved
+from samplepower.ratio.planning.plan import Candidate, RatioPlan
+from samplepower.ratio.planning.values import Study, Truth, exact_power, unit_root, variances
 
 WorstCase = Literal["variance", "efficiency"]
 

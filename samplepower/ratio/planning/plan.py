@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import listed
-from samplepower.base.planning import OptimalPlan, Plan
 from samplepower.base.plotting import get_axes
-from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.estimation.summary import number
+from samplepower.planning.plan import OptimalPlan, Plan
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

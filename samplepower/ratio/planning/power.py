@@ -18,30 +18,24 @@ from samplepower.base.checks import (
     check_option,
     check_probability,
 )
-from samplepower.base.distributions import t_critical, t_power
-from samplepower.base.formula import caller_namespace, read_right_side
-from samplepower.base.frames import Rows
-from samplepower.base.linalg import check_full_rank, triangular_factor
-from samplepower.base.planning import apportion
-from samplepower.base.power import StudyPower, check_alternative, check_reachable
-from samplepower.base.solver import Domain, solve
 from samplepower.base.types import Alternative, Numbers, PerRow, Seed
-from samplepower.ratio.design import Designer, read_costs
+from samplepower.inputs.formula import caller_namespace, read_right_side
+from samplepower.inputs.frames import Rows
+from samplepower.numerics.distributions import t_critical, t_power
+from samplepower.numerics.linalg import check_full_rank, triangular_factor
+from samplepower.planning.plan import apportion
+from samplepower.planning.power import StudyPower, check_alternative, check_reachable
+from samplepower.planning.solver import Domain, solve
 from samplepower.ratio.kernel import Quotient
-from samplepower.ratio.plan import RatioPlan
-from samplepower.ratio.planner import Planner, WorstCase
+from samplepower.ratio.planning.candidates import Designer, read_costs
+from samplepower.ratio.planning.goal import Planner, WorstCase
+from samplepower.ratio.planning.plan import RatioPlan
+from samplepower.ratio.planning.simulate import simulated_pvalues
+from samplepower.ratio.planning.values import Study, Truth, exact_power, unit_root, variances
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
-from samplepower.ratio.study import (
-    Study,
-    Truth,
-    exact_power,
-    simulated_pvalues,
-    unit_root,
-    variances,
-)
-from samplepower.simulation import rejection_rate
-from samplepower.simulation_results import SimulatedPower
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import rejection_rate
 from samplepower.survey.weights import read_weights
 
 

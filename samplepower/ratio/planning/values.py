@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from samplepower.base.distributions import f_sf, sided, t_power
-from samplepower.base.linalg import triangular_factor
-from samplepower.base.spec import DesignSpec
 from samplepower.base.types import Alternative, FloatArray, IntArray, Numbers
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.numerics.distributions import t_power
+from samplepower.numerics.linalg import triangular_factor
 
 
 @dataclass(frozen=True)
@@ -76,21 +76,3 @@ def exact_power(
     """The noncentral-t power of test (2.11), for the design that ``root`` belongs to."""
     spread = math.sqrt(variances(truth.contrast(effect_size), root))
     return float(t_power(effect_size / spread, df, alpha, alternative))
-
-
-def simulated_pvalues(
-    truth: Truth,
-    exog: FloatArray,
-    effect_size: float,
-    alternative: Alternative,
-    rng: np.random.Generator,
-    size: int,
-) -> list[float | str]:
-    """Fit ``size`` simulated outcomes on one design at once, and run the exact test on each."""
-    basis, triangle = np.linalg.qr(exog)
-    endog = exog @ truth.params + truth.sigma * rng.standard_normal((size, len(exog)))
-    projected, df = endog @ basis, exog.shape[0] - exog.shape[1]
-    scales = np.square(endog - projected @ basis.T).sum(axis=1) / df
-    direction = np.linalg.solve(triangle.T, truth.contrast(effect_size))
-    statistics = projected @ direction / np.sqrt(scales * (direction @ direction))
-    return sided(f_sf(statistics**2, 1, df), statistics, alternative).tolist()

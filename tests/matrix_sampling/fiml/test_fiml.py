@@ -10,9 +10,9 @@ from scipy import stats
 from statsmodels.tools import numdiff
 
 import samplepower as sp
-from samplepower.matrix_sampling import likelihood
-from samplepower.matrix_sampling.kernel import Problem
-from samplepower.matrix_sampling.patterns import Patterns
+from samplepower.matrix_sampling.normal import likelihood
+from samplepower.matrix_sampling.normal.kernel import Problem
+from samplepower.matrix_sampling.normal.patterns import Patterns
 from tests.cases import TEN_FORMS, double_sample, simulated_frame, split_sample
 from tests.reference import FOLDER, frozen
 

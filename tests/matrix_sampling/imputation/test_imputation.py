@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import samplepower as sp
-from samplepower.matrix_sampling.matching import match
-from samplepower.matrix_sampling.pooling import Pool
+from samplepower.matrix_sampling.imputation.matching import match
+from samplepower.matrix_sampling.imputation.pooling import Pool
 from tests.benchmarks._work import formula_of, twenty_forms
 from tests.cases import TEN_FORMS, simulated_frame, split_sample
 from tests.reference import FOLDER, frozen

@@ -112,7 +112,7 @@ def contrast(params, top, bottom):
 def test_whole_runs_against_exhaustive_search(seed, enumerated, monkeypatch):
     rng, nobs, n_scenarios = np.random.default_rng(seed), 4 + seed % 4, 1 + seed // 8
     if not enumerated:
-        monkeypatch.setattr("samplepower.ratio.exchange._ENUMERATED", 0)
+        monkeypatch.setattr("samplepower.ratio.planning.exchange._ENUMERATED", 0)
     formula, points = "a + I(a ** 2)", pd.DataFrame({"a": np.linspace(-1, 1, 9)})
     if seed // 4 % 2:
         formula = "a * b"

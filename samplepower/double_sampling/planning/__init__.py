@@ -1,0 +1,1 @@
+"""Power and cheapest designs for double sampling."""

@@ -1,0 +1,1 @@
+"""The normal likelihood of incomplete data, and its maximum."""

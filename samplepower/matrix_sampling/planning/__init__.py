@@ -1,0 +1,1 @@
+"""Forms, power and cheapest designs for a split questionnaire."""

@@ -1,0 +1,1 @@
+"""Linear algebra, distributions and sandwiches, on arrays only."""

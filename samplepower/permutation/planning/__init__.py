@@ -1,0 +1,1 @@
+"""Power and sample size for the mean of a finite population."""

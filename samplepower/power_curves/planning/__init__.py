@@ -1,0 +1,1 @@
+"""Power and cheapest cluster samples for a survey test."""

@@ -1,0 +1,1 @@
+"""Power and optimal designs for a ratio of means."""

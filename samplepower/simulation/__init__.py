@@ -1,0 +1,5 @@
+"""The Monte Carlo runner and its results."""
+
+from samplepower.simulation.runner import simulate
+
+__all__ = ["simulate"]
