@@ -18,7 +18,15 @@ from statsmodels.datasets.utils import Dataset
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Seed
 
-__all__ = ["big_five", "emissions", "midwest", "nhanes2", "nhanes2_brr", "nhanes_selfreport"]
+__all__ = [
+    "big_five",
+    "emissions",
+    "judgements",
+    "midwest",
+    "nhanes2",
+    "nhanes2_brr",
+    "nhanes_selfreport",
+]
 
 
 def _folder() -> Path:
@@ -95,6 +103,7 @@ _provenance.read(_folder() / "provenance.ini", encoding="utf-8")
 
 big_five = BigFive("big_five", _provenance)
 emissions = ShippedData("emissions", _provenance)
+judgements = ShippedData("judgements", _provenance)
 midwest = ShippedData("midwest", _provenance)
 nhanes2 = ShippedData("nhanes2", _provenance)
 nhanes2_brr = ShippedData("nhanes2_brr", _provenance)

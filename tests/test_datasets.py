@@ -20,6 +20,18 @@ def test_loads_with_its_source_and_terms(name, shape):
     assert dataset.load_pandas().source == dataset.SOURCE != ""
 
 
+def test_judgements_keep_their_credit_and_licence():
+    dataset = sp.datasets.judgements
+    data = dataset.load_pandas().data
+    assert data.shape == (999, 6)
+    assert data["task"].nunique() == 170
+    assert "PandaLM" in dataset.SOURCE
+    assert "Apache License 2.0" in dataset.COPYRIGHT
+    notice = (sp.datasets._folder() / "judgements.LICENSE.txt").read_text()
+    assert "PandaLM" in notice
+    assert "END OF TERMS AND CONDITIONS" in notice
+
+
 def test_emissions_are_the_papers():
     data = sp.datasets.emissions.load_pandas().data
     assert data.shape == (11, 2)
