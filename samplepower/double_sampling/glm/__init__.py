@@ -1,0 +1,1 @@
+"""Double sampling for binary and count outcomes, and for costly predictors."""

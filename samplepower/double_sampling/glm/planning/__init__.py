@@ -1,0 +1,1 @@
+"""Power, size and cost of a double-sampling GLM."""
