@@ -10,22 +10,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import check_number
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimation.summary import Printable, Summary, number
-
-
-def check_goal(power: float | None, budget: float | None, default: float) -> float | None:
-    """Return the target power, or None when the goal is a budget."""
-    if budget is None:
-        return default if power is None else power
-    if power is not None:
-        raise ValueError(
-            "Give power= for the cheapest design or budget= for the most powerful one, not both."
-        )
-    check_number("budget", budget, above=0)
-    return None
-
 
 #: Above this power, designs differ by less than the error in computing it.
 SATURATED = 0.9999

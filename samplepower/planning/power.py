@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import enum
-import inspect
 import itertools
 import math
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from statsmodels.stats.power import Power
@@ -14,64 +13,34 @@ from statsmodels.stats.power import Power
 from samplepower.base.checks import check_number, check_option, check_probability
 from samplepower.base.errors import listed, warn
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.types import Alternative, Numbers
+from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.planning.arguments import PLANNED, Goal, check_alternative, check_reachable
 from samplepower.planning.solver import Domain, solve
+from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import PValueBatch, rejection_rate
 
-_LABELS = {"effect_size": "Effect size", "nobs": "Sample size", "alpha": "Significance level"}
-
-
-class Planned(enum.Enum):
-    """The default of an argument that ``from_results`` can supply."""
-
-    VALUE = "planned"
-
-    def __repr__(self) -> str:
-        return "<from the pilot>"
+#: The values of a class's ``_arguments``, in their order.
+Values = Sequence[Any]
 
 
-PLANNED = Planned.VALUE
+class Studies(NamedTuple):
+    """A planner's data generator, the size of one data set, and how many to draw at a time."""
 
-
-def check_alternative(alternative: Alternative, df_num: int = 1) -> None:
-    check_option("alternative", alternative, Alternative)
-    if df_num > 1 and alternative != "two-sided":
-        raise ValueError(
-            f"alternative={alternative!r} needs a test with one degree of freedom; this one has "
-            f"{df_num}."
-        )
-
-
-def check_reachable(
-    effect_size: float | None,
-    alpha: float | None,
-    power: float | None,
-    alternative: Alternative,
-    orientation: float = 1.0,
-) -> None:
-    """Refuse the requests for which no sample size is an answer."""
-    if power is not None:
-        check_probability("power", power)
-        if alpha is not None and power <= check_probability("alpha", alpha):
-            raise ValueError(
-                f"power={power:g} is not above alpha={alpha:g}, which a test reaches with no "
-                "effect at all. Ask for a higher power."
-            )
-    if effect_size is None:
-        return
-    if check_number("effect_size", effect_size) == 0:
-        raise ValueError("effect_size is zero, so the power stays at alpha whatever the design.")
-    if alternative != "two-sided" and (effect_size * orientation > 0) != (alternative == "larger"):
-        raise ValueError(
-            f"effect_size={effect_size:g} has the wrong sign for alternative={alternative!r}, so "
-            "the power stays below alpha."
-        )
+    batch: PValueBatch
+    cells: int
+    batch_size: int | None = None
 
 
 class StudyPower(Power):
-    """A subclass gives ``_power`` for scalars, and ``_domain`` for the arguments of its own."""
+    """The base of every power class.
 
-    #: Axis labels of the subclass's arguments.
-    _labels: ClassVar[dict[str, str]] = {}
+    A subclass lists its ``_arguments``, and gives ``_power`` for one value of each, ``_domain`` for
+    those of its own, and ``_studies`` to simulate. Its public methods keep their real signatures,
+    and pass their values to ``_broadcast``, ``_solve``, ``_goal`` and ``_simulate``.
+    """
+
+    #: The numeric arguments of ``power``, in order, with their axis labels.
+    _arguments: ClassVar[dict[str, str]]
 
     #: The sign of the true effect when ``effect_size`` is positive.
     _orientation = 1.0
@@ -85,16 +54,14 @@ class StudyPower(Power):
         self.planned: dict[str, float] = {}
 
     @property
+    def _df_num(self) -> int:
+        """The number of constraints that are tested."""
+        return 1
+
+    @property
     def _deff_fact(self) -> dict[str, object]:
         facts = {"Design effect": self.deff, "Design df": self.design_df}
         return {name: value for name, value in facts.items() if value not in (1, math.inf)}
-
-    def _warn_of_design_df(self) -> None:
-        if self.design_df < 100:
-            warn(
-                f"The simulation mimics the design effect but not the design's {self.design_df:g} "
-                "degrees of freedom, so it gives a little more power than the real test has."
-            )
 
     def __repr__(self) -> str:
         facts = {
@@ -111,6 +78,9 @@ class StudyPower(Power):
     def _power(self, *args: Any, **kwargs: Any) -> float:
         raise NotImplementedError
 
+    def _studies(self, *args: Any, **kwargs: Any) -> Studies:
+        raise NotImplementedError
+
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         """Where to look for ``name``, given the other arguments and the ``sign`` it will have."""
         if name == "alpha":
@@ -124,21 +94,37 @@ class StudyPower(Power):
             raise TypeError(f"{name} is required here.")
         return value
 
-    def _broadcast(self, alternative: Alternative, **arguments: Numbers) -> Numbers:
-        given = {name: self._given(name, value) for name, value in arguments.items()}
+    def _named(self, values: Values) -> dict[str, Any]:
+        return {n: self._given(n, v) for n, v in zip(self._arguments, values, strict=True)}
+
+    def _checked(self, given: dict[str, Any], alternative: Alternative) -> dict[str, Any]:
+        """The keywords of ``_power`` and ``_studies``, after the checks that all planners need."""
+        check_alternative(alternative, self._df_num)
+        return given | {
+            "effect_size": check_number("effect_size", given["effect_size"]),
+            "alpha": check_probability("alpha", given["alpha"]),
+            "alternative": alternative,
+        }
+
+    def _at(self, values: Values, alternative: Alternative) -> float:
+        """The power at one value of each argument."""
+        return float(self._power(**self._checked(self._named(values), alternative)))
+
+    def _broadcast(self, values: Values, alternative: Alternative) -> Numbers:
+        given = self._named(values)
         try:
             grid = np.broadcast(*given.values())
         except ValueError:
             shapes = ", ".join(f"{name} {np.shape(value)}" for name, value in given.items())
             raise ValueError(f"The arguments' shapes do not broadcast: {shapes}.") from None
-        powers = [
-            self._power(alternative=alternative, **dict(zip(given, point, strict=True)))
-            for point in grid
-        ]
+        powers = [self._at(point, alternative) for point in grid]
         return np.reshape(powers, grid.shape) if grid.shape else float(powers[0])
 
-    def _solve(self, power: float | None, alternative: Alternative, **arguments: Any) -> float:
-        known = {k: self.planned.get(k) if v is PLANNED else v for k, v in arguments.items()}
+    def _solve(self, values: Values, power: float | None, alternative: Alternative) -> float:
+        known = {
+            name: self.planned.get(name) if value is PLANNED else value
+            for name, value in zip(self._arguments, values, strict=True)
+        }
         unknown = [name for name, value in {**known, "power": power}.items() if value is None]
         if len(unknown) != 1:
             found = f"{listed(unknown)} are" if unknown else "none is"
@@ -149,7 +135,7 @@ class StudyPower(Power):
             if value is not None:
                 known[key] = check_number(key, value, infinite=True)
         if power is None:
-            return float(self._power(alternative=alternative, **known))
+            return self._at([*known.values()], alternative)
         (name,) = unknown
         check_option("alternative", alternative, Alternative)
         self._check_reachable(known, power, alternative)
@@ -157,7 +143,7 @@ class StudyPower(Power):
         domain = self._domain(name, {**known, "sign": sign})
 
         def power_at(x: float) -> float:
-            return self._power(alternative=alternative, **{**known, name: sign * x})
+            return self._at([*(known | {name: sign * x}).values()], alternative)
 
         return sign * solve(power_at, power, name, domain)
 
@@ -171,6 +157,49 @@ class StudyPower(Power):
         self, known: dict[str, Any], power: float | None, alternative: Alternative
     ) -> None:
         check_reachable(known["effect_size"], known["alpha"], power, alternative, self._orientation)
+
+    def _goal(
+        self,
+        known: dict[str, Any],
+        power: float | None,
+        budget: float | None,
+        alternative: Alternative,
+        default: float = 0.8,
+    ) -> Goal:
+        """The checked goal of ``optimal_design``. ``known`` has the effect size and the level."""
+        if budget is None:
+            power = default if power is None else power
+        elif power is None:
+            budget = check_number("budget", budget, above=0)
+        else:
+            raise ValueError(
+                "Give power= for the cheapest design or budget= for the most powerful one, not "
+                "both."
+            )
+        checked = self._checked(known, alternative)
+        self._check_reachable(known, power, alternative)
+        return Goal(checked["effect_size"], checked["alpha"], alternative, power, budget)
+
+    def _simulate(
+        self,
+        values: Values,
+        alternative: Alternative,
+        n_reps: int,
+        rng: Seed,
+        n_jobs: int | None,
+        **options: Any,
+    ) -> SimulatedPower:
+        if self.design_df < 100:
+            warn(
+                f"The simulation mimics the design effect but not the design's {self.design_df:g} "
+                "degrees of freedom, so it gives a little more power than the real test has."
+            )
+        given = self._checked(self._named(values), alternative)
+        alpha = given.pop("alpha")
+        batch, cells, size = self._studies(**given, **options)
+        return rejection_rate(
+            batch, alpha, cells=cells, n_reps=n_reps, rng=rng, n_jobs=n_jobs, batch_size=size
+        )
 
     def plot_power(
         self,
@@ -192,7 +221,7 @@ class StudyPower(Power):
         **arguments
             The arguments of ``power``. Each other one that is an array gets a curve per value.
         """
-        names = [name for name in inspect.signature(self.power).parameters if name != "alternative"]
+        names = list(self._arguments)
         if dep_var not in names:
             raise ValueError(f"dep_var must be one of {listed(names, 12)}; got {dep_var!r}.")
         x = np.asarray(arguments.pop(dep_var, None))
@@ -208,8 +237,8 @@ class StudyPower(Power):
             ax.plot(x, curve, **{"label": label or None, **(plt_kwds or {})})
         fixed = {**self.planned, **arguments}
         fixed = {name: fixed[name] for name in fixed if name not in varied and name != dep_var}
-        xlabel = {**_LABELS, **self._labels}.get(dep_var, dep_var)
-        return finish_power_axes(ax, xlabel, _describe(fixed) if title is None else title)
+        title = _describe(fixed) if title is None else title
+        return finish_power_axes(ax, self._arguments[dep_var], title)
 
 
 def _describe(arguments: dict[str, Any]) -> str:

@@ -5,30 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
-from samplepower.base.checks import check_count, check_number, check_option, check_probability
+from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.plotting import finish_power_axes, get_axes
 from samplepower.base.types import Alternative, Numbers, Seed
 from samplepower.double_sampling.causeur_husson import PaperDistribution
-from samplepower.double_sampling.planning.plan import Candidate, DoubleSamplingPlan
-from samplepower.double_sampling.planning.search import Costs, Search, large_sample_break_even
+from samplepower.double_sampling.planning.goal import (
+    best_design,
+    break_even,
+    large_sample_break_even,
+)
+from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
+from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.simulate import Predictors, Study, Test
+from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs
 from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION, wald_power
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
 from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.numerics.distributions import linear_test_power
-from samplepower.planning.plan import check_goal, telling_effect
-from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
-from samplepower.planning.solver import Domain, solve
+from samplepower.planning.arguments import (
+    PLANNED,
+    Goal,
+    check_pilot,
+)
+from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import rejection_rate
-
-_HIGHEST_RHO = 1 - 1e-9
 
 
 class DoubleSamplingPower(StudyPower):
@@ -61,9 +67,10 @@ class DoubleSamplingPower(StudyPower):
     True
     """
 
-    _labels: ClassVar[dict[str, str]] = {
+    _arguments: ClassVar[dict[str, str]] = {
         "effect_size": "Effect size (Cohen's f)",
         "nobs": "Units with the outcome (n)",
+        "alpha": "Significance level",
         "nobs_total": "Units with the surrogate (N)",
         "rho": "Partial correlation of outcome and surrogate (rho)",
     }
@@ -103,10 +110,7 @@ class DoubleSamplingPower(StudyPower):
         ``hypothesis`` is as in ``f_test``; by default, that every slope is zero. The pilot's own
         estimate of its effect size is kept as ``pilot_effect_size``.
         """
-        if not isinstance(results, DoubleSamplingResults):
-            raise TypeError(
-                f"results must be a DoubleSamplingOLS fit; got {type(results).__name__}."
-            )
+        check_pilot(results, DoubleSamplingResults, "DoubleSamplingOLS")
         matrix, values = results._hypothesis(hypothesis)
         moments = results._fit.moments
         fit = results._fit
@@ -115,7 +119,7 @@ class DoubleSamplingPower(StudyPower):
         deff = fit.design_effect(matrix, normal_cov)
         planner = cls(len(matrix), moments.k - 1, moments.q, test, deff=deff)
         planner.design_df = fit.design_df
-        planner.planned = {"rho": float(np.clip(results.rho, -_HIGHEST_RHO, _HIGHEST_RHO))}
+        planner.planned = {"rho": float(np.clip(results.rho, -HIGHEST_RHO, HIGHEST_RHO))}
         difference = matrix @ results._fit.params - values
         unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
         sign = np.sign(difference[0]) if len(matrix) == 1 else 1
@@ -126,9 +130,11 @@ class DoubleSamplingPower(StudyPower):
     def _fewest(self) -> int:
         return self.k_predictors + self.k_auxiliary + 2
 
-    def _check(
-        self, effect_size: float, nobs: float, alpha: float, nobs_total: float, rho: float
-    ) -> tuple[float, Sizes, float, float]:
+    @property
+    def _df_num(self) -> int:
+        return self.df_num
+
+    def _sizes(self, nobs: float, nobs_total: float) -> Sizes:
         nobs = check_number(
             "nobs", nobs, at_least=self._fewest - self.k_auxiliary * (nobs == nobs_total)
         )
@@ -138,12 +144,7 @@ class DoubleSamplingPower(StudyPower):
                 f"nobs_total={nobs_total:g} is less than nobs={nobs:g}. It counts every unit with "
                 "the surrogate, including those that also have the outcome."
             )
-        return (
-            check_number("effect_size", effect_size) / math.sqrt(self.deff),
-            Sizes(nobs, min(nobs_total, nobs * 1e12), self.k_predictors + 1, self.k_auxiliary),
-            check_probability("alpha", alpha),
-            check_number("rho", rho, above=-1, below=1),
-        )
+        return Sizes(nobs, min(nobs_total, nobs * 1e12), self.k_predictors + 1, self.k_auxiliary)
 
     def _power(
         self,
@@ -154,8 +155,8 @@ class DoubleSamplingPower(StudyPower):
         rho: float,
         alternative: Alternative,
     ) -> float:
-        check_alternative(alternative, self.df_num)
-        effect_size, sizes, alpha, rho = self._check(effect_size, nobs, alpha, nobs_total, rho)
+        sizes, rho = self._sizes(nobs, nobs_total), check_number("rho", rho, above=-1, below=1)
+        effect_size /= math.sqrt(self.deff)
         if math.isfinite(self.design_df):
             # With clusters or a design the fit runs a plain F test on their degrees of freedom.
             shift = effect_size * math.sqrt(nobs / (1 - (1 - nobs / sizes.nobs_total) * rho**2))
@@ -176,7 +177,7 @@ class DoubleSamplingPower(StudyPower):
             nobs = check_number("nobs", known["nobs"], at_least=self._fewest)
             return Domain(nobs, np.inf, 3 * nobs)
         if name == "rho":
-            return Domain(0.0, _HIGHEST_RHO, 0.7)
+            return Domain(0.0, HIGHEST_RHO, 0.7)
         return super()._domain(name, known)
 
     def power(
@@ -206,14 +207,7 @@ class DoubleSamplingPower(StudyPower):
         alternative : {"two-sided", "larger", "smaller"}
             One-sided tests need ``df_num=1``.
         """
-        return self._broadcast(
-            alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            nobs_total=nobs_total,
-            rho=rho,
-        )
+        return self._broadcast((effect_size, nobs, alpha, nobs_total, rho), alternative)
 
     def solve_power(
         self,
@@ -227,41 +221,19 @@ class DoubleSamplingPower(StudyPower):
         alternative: Alternative = "two-sided",
     ) -> float:
         """Solve for the one argument that is None. Pass ``rho=None`` to override a pilot's."""
-        return self._solve(
-            power,
-            alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            nobs_total=nobs_total,
-            rho=rho,
-        )
+        return self._solve((effect_size, nobs, alpha, nobs_total, rho), power, alternative)
 
-    def _search(
-        self,
-        effect_size: float,
-        rho: float,
-        alpha: float,
-        costs: Costs,
-        max_nobs_total: int | None,
-        alternative: Alternative,
-    ) -> Search:
+    def _search(self, goal: Goal, rho: float, costs: Costs, most: int | None) -> Search:
         rho = check_number("rho", rho, above=-1, below=1)
-        if max_nobs_total is not None:
-            max_nobs_total = check_count("max_nobs_total", max_nobs_total, at_least=self._fewest)
-        elif costs.auxiliary == 0:
-            raise ValueError(
-                "With cost_auxiliary=0 more surrogate rows are always better. Give max_nobs_total, "
-                "the number that are available."
-            )
 
         def power(nobs: float, total: float) -> float:
-            return self._power(effect_size, nobs, alpha, total, rho, alternative)
+            return self._at((goal.effect_size, nobs, goal.alpha, total, rho), goal.alternative)
 
         # With one residual degree of freedom the default test rejects twice as often as it should,
         # which the search would mistake for power.
         fewest = self._fewest + (self.test == "wald")
-        return Search(power, costs, rho, self.k_predictors + 2, fewest, max_nobs_total)
+        most = costs.check_most(most, self._fewest)
+        return Search(power, costs, rho, self.k_predictors + 2, fewest, most)
 
     def optimal_design(
         self,
@@ -298,43 +270,21 @@ class DoubleSamplingPower(StudyPower):
         max_nobs_total : int, optional
             The most units that exist.
         """
-        target = check_goal(power, budget, 0.9)
-        check_alternative(alternative, self.df_num)
-        check_reachable(effect_size, alpha, target, alternative)
-        rho, costs = self._given("rho", rho), _costs(cost_outcome, cost_auxiliary, cost_single)
-        search = self._search(effect_size, rho, alpha, costs, max_nobs_total, alternative)
-        if target is not None:
-            single = search.single_reaching(target)
-            if single is None:
-                most = search.max_total
-                raise ValueError(
-                    f"No design reaches power {target:g}: measuring all {most:,} units in full "
-                    f"gives {search.power(most, most):.4f}."
-                )
-            best, rival = search.cheapest(target, single), single
-        else:
-            assert budget is not None
-
-            @cache
-            def at(effect: float) -> tuple[Search, Candidate, Candidate]:
-                found = self._search(effect, rho, alpha, costs, max_nobs_total, alternative)
-                return found, *found.best_within(budget)
-
-            judge, best, single = at(telling_effect(lambda f: at(f)[1].power, effect_size))
-            rival = judge.single_reaching(best.power, capped=False) or single
-            best, single = (search.candidate(each.nobs, each.nobs_total) for each in (best, single))
+        goal = self._goal(
+            {"effect_size": effect_size, "alpha": alpha}, power, budget, alternative, 0.9
+        )
+        rho, costs = self._given("rho", rho), Costs.read(cost_outcome, cost_auxiliary, cost_single)
+        best, single, saving = best_design(
+            lambda each: self._search(each, rho, costs, max_nobs_total), goal
+        )
         assumptions: dict[str, object] = {
             "Effect size (f)": float(effect_size),
             "Correlation (rho)": float(rho),
-            "Significance level": float(alpha),
-            **({"Budget": float(budget)} if budget else {"Target power": target}),
-            "Cost, full unit": costs.outcome,
-            "Cost, surrogate only": costs.auxiliary,
-            "Cost, single-sample unit": costs.single,
+            **goal.facts,
+            **costs.facts,
             "Test": f"{self.test}, {self.df_num} df",
             **self._deff_fact,
         }
-        saving = 0.0 if best == single else 1 - best.cost / rival.cost
         return DoubleSamplingPlan(
             **asdict(best), conventional=single, saving=saving, assumptions=assumptions
         )
@@ -357,34 +307,12 @@ class DoubleSamplingPower(StudyPower):
         limit for large studies, ``sqrt(cost_auxiliary / cost_outcome)`` if ``cost_single`` is not
         given.
         """
-        costs = _costs(cost_outcome, cost_auxiliary, cost_single)
-        if costs.auxiliary >= costs.single:
-            raise ValueError(
-                f"No correlation makes the surrogate pay: it costs {costs.auxiliary:g}, and the "
-                f"outcome itself {costs.single:g}."
-            )
+        costs = Costs.read(cost_outcome, cost_auxiliary, cost_single)
         limit = large_sample_break_even(costs)
         if effect_size is None:
             return limit
-        check_reachable(effect_size, alpha, power, alternative)
-
-        def search(rho: float) -> Search:
-            return self._search(effect_size, rho, alpha, costs, max_nobs_total, alternative)
-
-        single = search(0.0).single_reaching(power)
-
-        def power_for_less(rho: float) -> float:
-            found = single and search(rho).double_within(single.cost * (1 - 1e-11))
-            return found.power if found else 0.0
-
-        if power_for_less(_HIGHEST_RHO) < power:
-            raise ValueError(
-                f"No correlation makes the surrogate pay: no double sample reaches power {power:g} "
-                "for less than a single sample costs."
-            )
-        if power_for_less(0.0) >= power:
-            return 0.0
-        return solve(power_for_less, power, "rho", Domain(0.0, _HIGHEST_RHO, limit))
+        goal = self._goal({"effect_size": effect_size, "alpha": alpha}, power, None, alternative)
+        return break_even(lambda rho: self._search(goal, rho, costs, max_nobs_total), power, limit)
 
     def plot_optimal_power(
         self,
@@ -414,7 +342,7 @@ class DoubleSamplingPower(StudyPower):
         single = [plan.conventional.power if plan else null for plan in next(iter(plans.values()))]
         ax.plot(effects, single, "k--", label="single sample")
         title = f"The best designs for a budget of {budget:,.10g}"
-        return finish_power_axes(ax, self._labels["effect_size"], title)
+        return finish_power_axes(ax, self._arguments["effect_size"], title)
 
     def simulate_power(
         self,
@@ -434,35 +362,20 @@ class DoubleSamplingPower(StudyPower):
 
         ``predictors="fixed"`` matches ``power``; ``"random"`` draws them anew for each study.
         """
-        self._warn_of_design_df()
-        check_alternative(alternative, self.df_num)
         check_option("predictors", predictors, Predictors)
+        values = effect_size, nobs, alpha, nobs_total, rho
+        return self._simulate(values, alternative, n_reps, rng, n_jobs, predictors=predictors)
+
+    def _studies(
+        self, effect_size: float, nobs: int, nobs_total: int, rho: float, **options: Any
+    ) -> Studies:
         nobs = check_count("nobs", nobs, at_least=self._fewest)
-        total = check_count("nobs_total", self._given("nobs_total", nobs_total))
-        rho = self._given("rho", rho)
-        effect_size, sizes, alpha, rho = self._check(effect_size, nobs, alpha, total, rho)
+        total, rho = (
+            check_count("nobs_total", nobs_total),
+            check_number("rho", rho, above=-1, below=1),
+        )
+        sizes, effect = self._sizes(nobs, total), effect_size / math.sqrt(self.deff)
         study = Study(
-            effect_size,
-            nobs,
-            total,
-            rho,
-            sizes.k,
-            sizes.q,
-            self.df_num,
-            predictors,
-            self.test,
-            alternative,
+            effect, nobs, total, rho, sizes.k, sizes.q, self.df_num, test=self.test, **options
         )
-        cells = total * (sizes.k + sizes.q)
-        return rejection_rate(study, alpha, n_reps=n_reps, cells=cells, rng=rng, n_jobs=n_jobs)
-
-
-def _costs(outcome: float, auxiliary: float, single: float | None) -> Costs:
-    outcome = check_number("cost_outcome", outcome, above=0)
-    single = outcome if single is None else check_number("cost_single", single, above=0)
-    if single > outcome:
-        raise ValueError(
-            f"cost_single={single:g} exceeds cost_outcome={outcome:g}, which is the cost of a unit "
-            "with both the outcome and the surrogate."
-        )
-    return Costs(outcome, check_number("cost_auxiliary", auxiliary, at_least=0), single)
+        return Studies(study, total * (sizes.k + sizes.q))

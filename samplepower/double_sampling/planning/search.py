@@ -9,33 +9,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 
-import numpy as np
-
 from samplepower.double_sampling.planning.plan import Candidate
-from samplepower.planning.plan import affordable, first_reaching, money
+from samplepower.double_sampling.planning.values import Costs
+from samplepower.planning.plan import affordable, first_reaching
 
 # With no more values of n than this, all are tried.
 _FEW = 12
 # The most steps taken to each side of the peak. Beyond them the power differs by rounding only.
 _STEPS = 25
 _LARGEST = 10**15
-
-
-@dataclass(frozen=True)
-class Costs:
-    """The prices of a full unit, of one without the outcome, and of one without the surrogate."""
-
-    outcome: float
-    auxiliary: float
-    single: float
-
-    def of(self, nobs: int, nobs_total: int) -> float:
-        if nobs == nobs_total:
-            return money(self.single * nobs)
-        return money(self.outcome * nobs + self.auxiliary * (nobs_total - nobs))
 
 
 def _peak(function: Callable[[int], float], low: int, high: int) -> int:
@@ -203,13 +187,3 @@ def _merit(candidate: Candidate) -> tuple[float, float]:
 
 def _just_under(cost: float) -> float:
     return cost * (1 - 1e-11)
-
-
-def large_sample_break_even(costs: Costs) -> float:
-    """The rho at which the best double sample and a single sample give equal variance per cost.
-
-    The double sample's variance times its cost is (sqrt((1 - rho^2)(c1 - c2)) + rho sqrt(c2))^2,
-    which is c1 cos^2(arcsin(rho) - arcsin(sqrt(c2 / c1))).
-    """
-    angle = np.arcsin(np.sqrt(costs.auxiliary / costs.outcome))
-    return float(np.sin(angle + np.arccos(np.sqrt(costs.single / costs.outcome))))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -26,25 +25,10 @@ from samplepower.matrix_sampling.planning.population import (
 from samplepower.matrix_sampling.planning.search import Search, candidate_forms
 from samplepower.matrix_sampling.planning.values import observed_columns
 from samplepower.numerics.distributions import linear_test_power, required_shift
+from samplepower.planning.arguments import Goal
 from samplepower.planning.plan import SATURATED, affordable, first_reaching, money
 
 _FIRST_FLOOR = 20
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The test, and either the ``power`` to reach or the ``budget`` to keep to."""
-
-    df_num: int
-    alpha: float
-    one_sided: bool
-    power: float | None
-    budget: float | None
-    max_df: float
-
-    @property
-    def alternative(self) -> Alternative:
-        return "larger" if self.one_sided else "two-sided"
 
 
 class Planner:
@@ -57,6 +41,7 @@ class Planner:
         truth: Population,
         contrast: Contrast,
         goal: Goal,
+        max_df: float,
         cost_respondent: float,
         cost_item: Any,
     ) -> None:
@@ -64,7 +49,9 @@ class Planner:
         self.needs = needs
         self.truth = truth
         self.contrast = contrast
-        self.goal = goal
+        self.goal, self.max_df, self.df_num = goal, max_df, len(contrast.difference)
+        # The goal has checked the effect's sign, and the search sees only its size.
+        self.sides: Alternative = "two-sided" if goal.alternative == "two-sided" else "larger"
         self.k, names = len(needs) + 1, design.variables
         self._needed_by_df: dict[float, float] = {}
         unused = [name for name in names if not any(name in need for need in needs)]
@@ -97,7 +84,7 @@ class Planner:
         shift = math.sqrt(noncentrality)
         return float(
             linear_test_power(
-                shift, goal.df_num, min(nobs - self.k, goal.max_df), goal.alpha, goal.alternative
+                shift, self.df_num, min(nobs - self.k, self.max_df), goal.alpha, self.sides
             )
         )
 
@@ -167,9 +154,9 @@ class Planner:
 
     def _needed(self, nobs: float) -> float:
         """The noncentrality that reaches the target power."""
-        goal, df = self.goal, min(max(round(nobs) - self.k, 1), self.goal.max_df)
+        goal, df = self.goal, min(max(round(nobs) - self.k, 1), self.max_df)
         if df not in self._needed_by_df:
-            shift = required_shift(goal.power, goal.df_num, df, goal.alpha, goal.alternative)
+            shift = required_shift(goal.power, self.df_num, df, goal.alpha, self.sides)
             self._needed_by_df[df] = float(shift**2 * (1 + 1e-9))
         return self._needed_by_df[df]
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import by_name_or_order, check_count, check_number, check_probability
+from samplepower.base.checks import by_name_or_order, check_count, check_number
 from samplepower.base.errors import warn
 from samplepower.base.types import Alternative, BoolArray, FloatArray, Numbers, Seed
 from samplepower.estimation.hypotheses import wald_statistic
@@ -19,7 +19,7 @@ from samplepower.matrix_sampling.normal.kernel import check_identified
 from samplepower.matrix_sampling.planning import hypotheses
 from samplepower.matrix_sampling.planning.exploration import Exploration, sample_sizes
 from samplepower.matrix_sampling.planning.forms import MatrixDesign
-from samplepower.matrix_sampling.planning.goal import Goal, Planner
+from samplepower.matrix_sampling.planning.goal import Planner
 from samplepower.matrix_sampling.planning.hypotheses import Hypothesis
 from samplepower.matrix_sampling.planning.plan import MatrixSamplingPlan
 from samplepower.matrix_sampling.planning.population import FRAGILE, Population, fragility_note
@@ -32,11 +32,11 @@ from samplepower.matrix_sampling.planning.values import (
 )
 from samplepower.matrix_sampling.results import IncompleteResults
 from samplepower.numerics.distributions import linear_test_power
-from samplepower.planning.plan import check_goal
-from samplepower.planning.power import StudyPower, check_alternative, check_reachable
+from samplepower.planning.arguments import check_pilot, check_reachable
+from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import one_at_a_time, rejection_rate
+from samplepower.simulation.runner import one_at_a_time
 
 
 class MatrixSamplingPower(StudyPower):
@@ -74,9 +74,10 @@ class MatrixSamplingPower(StudyPower):
     0.0791 0.736
     """
 
-    _labels: ClassVar[dict[str, str]] = {
+    _arguments: ClassVar[dict[str, str]] = {
         "effect_size": "Multiple of the planned effect",
         "nobs": "Respondents",
+        "alpha": "Significance level",
     }
 
     def __init__(
@@ -118,8 +119,7 @@ class MatrixSamplingPower(StudyPower):
         A design names the formula's variables, so a factor or a product is observed on the forms
         that ask for its variables. Auxiliaries and rows without the outcome are left out.
         """
-        if not isinstance(results, IncompleteResults):
-            raise TypeError(f"results must be a FIML or MI fit; got {type(results).__name__}.")
+        check_pilot(results, IncompleteResults, "FIML or MI")
         fit, p = results._fit, len(results.params) - 1
         if fit.constant is None or np.count_nonzero(fit.constant) > 1 or not p:
             raise ValueError("The pilot's model needs a predictor and an explicit intercept.")
@@ -147,6 +147,10 @@ class MatrixSamplingPower(StudyPower):
         planner.deff = fit.design_effect(matrix, getattr(fit, "naive_cov", None))
         planner.design_df = fit.design_df
         return planner
+
+    @property
+    def _df_num(self) -> int:
+        return self._test.df_num
 
     def _truth(self, test: Hypothesis, effect_size: float) -> Population:
         low, high = test.limits
@@ -190,10 +194,9 @@ class MatrixSamplingPower(StudyPower):
     def _power(
         self, effect_size: float, nobs: float, alpha: float, alternative: Alternative
     ) -> float:
-        check_alternative(alternative, self._test.df_num)
-        k, alpha = len(self._names), check_probability("alpha", alpha)
+        k = len(self._names)
         nobs = check_number("nobs", nobs, at_least=k + 1)
-        shift = self._shift(check_number("effect_size", effect_size)) * math.sqrt(nobs / self.deff)
+        shift = self._shift(effect_size) * math.sqrt(nobs / self.deff)
         return float(
             linear_test_power(
                 shift, self._test.df_num, self._df(nobs - k, self._test.df_num), alpha, alternative
@@ -235,7 +238,7 @@ class MatrixSamplingPower(StudyPower):
         planned and 0 is the null. ``alternative`` is "larger" or "smaller" when the tested quantity
         is expected above or below its null value, for a test with one degree of freedom.
         """
-        power = self._broadcast(alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+        power = self._broadcast((effect_size, nobs, alpha), alternative)
         if np.size(power):
             self._warn_if_fragile(
                 float(np.ravel(effect_size)[np.abs(effect_size).argmax()]), float(np.min(nobs))
@@ -252,7 +255,7 @@ class MatrixSamplingPower(StudyPower):
         alternative: Alternative = "two-sided",
     ) -> float:
         """Solve for the one argument that is None."""
-        root = self._solve(power, alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+        root = self._solve((effect_size, nobs, alpha), power, alternative)
         self._warn_if_fragile(
             root if effect_size is None else effect_size, root if nobs is None else nobs
         )
@@ -368,28 +371,16 @@ class MatrixSamplingPower(StudyPower):
             The forms to choose from. By default, every combination of the design's blocks and
             single variables.
         """
-        target = check_goal(power, budget, 0.8)
-        check_alternative(alternative, self._test.df_num)
-        self._check_reachable({"effect_size": effect_size, "alpha": alpha}, target, alternative)
+        goal = self._goal({"effect_size": effect_size, "alpha": alpha}, power, budget, alternative)
         truth = self._truth(self._test, effect_size)
         contrast = self._test.contrast(truth)
         contrast = replace(contrast, difference=contrast.difference / math.sqrt(self.deff))
-        goal = Goal(
-            self._test.df_num,
-            check_probability("alpha", alpha),
-            alternative != "two-sided",
-            target,
-            budget,
-            self._df(math.inf, self._test.df_num),
-        )
-        planner = Planner(
-            self.design, self._needs, truth, contrast, goal, cost_respondent, cost_item
-        )
+        costs, max_df = (cost_respondent, cost_item), self._df(math.inf, self._df_num)
+        planner = Planner(self.design, self._needs, truth, contrast, goal, max_df, *costs)
         assumptions: dict[str, object] = {
             "Hypothesis": self._test.label,
             "Multiple of planned effect": float(effect_size),
-            "Significance level": float(alpha),
-            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            **goal.facts,
             "Cost per respondent": float(cost_respondent),
             "Cost per item": "as given" if hasattr(cost_item, "keys") else float(cost_item),
             "Most items on a form": max_items or "no limit",
@@ -413,26 +404,20 @@ class MatrixSamplingPower(StudyPower):
 
         A fit on the boundary counts as failed. A design effect is mimicked by a smaller sample.
         """
-        self._warn_of_design_df()
-        check_alternative(alternative, self._test.df_num)
-        nobs = check_count("nobs", self._given("nobs", nobs), at_least=len(self._names) + 1)
-        counts = self.design.counts(round(nobs / self.deff))
-        study = partial(
-            simulated_pvalue,
+        return self._simulate(
+            (effect_size, nobs, alpha), alternative, n_reps, rng, n_jobs, ridge=ridge
+        )
+
+    def _studies(
+        self, effect_size: float, nobs: int, alternative: Alternative, ridge: float
+    ) -> Studies:
+        nobs = check_count("nobs", nobs, at_least=len(self._names) + 1)
+        truth, ridge = (
             self._truth(self._test, effect_size),
-            self._masks,
-            counts,
-            self._test.pvalue,
-            alternative,
             check_number("ridge", ridge, at_least=0),
         )
-        cells, alpha = nobs * len(self._names), check_probability("alpha", alpha)
-        return rejection_rate(
-            one_at_a_time(study),
-            alpha,
-            cells=cells,
-            n_reps=n_reps,
-            rng=rng,
-            n_jobs=n_jobs,
-            batch_size=20,
+        counts = self.design.counts(round(nobs / self.deff))
+        study = partial(
+            simulated_pvalue, truth, self._masks, counts, self._test.pvalue, alternative, ridge
         )
+        return Studies(one_at_a_time(study), nobs * len(self._names), 20)

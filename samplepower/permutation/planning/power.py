@@ -12,14 +12,14 @@ from samplepower.base.checks import check_count, check_number, check_probability
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.numerics.quadrature import f_nodes
-from samplepower.permutation.planning.plan import Candidate, PermutationPlan
+from samplepower.permutation.planning.plan import PermutationPlan
+from samplepower.permutation.planning.search import Search
 from samplepower.permutation.planning.simulate import NEGLIGIBLE, simulated_pvalues
 from samplepower.permutation.results import PermutationRegressionResults
-from samplepower.planning.plan import affordable, check_goal, first_reaching, money, telling_effect
-from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.planning.arguments import PLANNED, check_pilot
+from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain, solve
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import rejection_rate
 
 _HIGHEST = 1 - 1e-12
 
@@ -47,8 +47,10 @@ class PermutationRegressionPower(StudyPower):
     (True, True)
     """
 
-    _labels: ClassVar[dict[str, str]] = {
+    _arguments: ClassVar[dict[str, str]] = {
         "effect_size": "Effect size (mean minus null, in standard deviations)",
+        "nobs": "Sample size",
+        "alpha": "Significance level",
         "population_size": "Population size",
         "rsquared": "R-squared of the outcome on the auxiliaries",
     }
@@ -62,11 +64,7 @@ class PermutationRegressionPower(StudyPower):
     @classmethod
     def from_results(cls, results: PermutationRegressionResults) -> PermutationRegressionPower:
         """Plan from a pilot, whose population size and adjusted R-squared become the defaults."""
-        if not isinstance(results, PermutationRegressionResults):
-            raise TypeError(
-                "results must be a PermutationRegressionEstimator fit; got "
-                f"{type(results).__name__}."
-            )
+        check_pilot(results, PermutationRegressionResults, "PermutationRegressionEstimator")
         fit, size = results._fit, results.population_size or math.inf
         if not fit.is_whole:
             raise ValueError(
@@ -124,9 +122,6 @@ class PermutationRegressionPower(StudyPower):
         rsquared: float,
         alternative: Alternative,
     ) -> float:
-        check_alternative(alternative)
-        effect_size = check_number("effect_size", effect_size)
-        alpha = check_probability("alpha", alpha)
         true, reported, weights = self._errors(nobs, population_size, rsquared)
         if not true.any():
             found = effect_size != 0 and alternative != ("smaller" if effect_size > 0 else "larger")
@@ -177,14 +172,7 @@ class PermutationRegressionPower(StudyPower):
             The population's R-squared of the outcome on the auxiliaries.
         alternative : {"two-sided", "larger", "smaller"}
         """
-        return self._broadcast(
-            alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            population_size=population_size,
-            rsquared=rsquared,
-        )
+        return self._broadcast((effect_size, nobs, alpha, population_size, rsquared), alternative)
 
     def solve_power(
         self,
@@ -199,13 +187,7 @@ class PermutationRegressionPower(StudyPower):
     ) -> float:
         """Solve for the one argument that is None. Pass None explicitly to override a pilot's."""
         return self._solve(
-            power,
-            alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            population_size=population_size,
-            rsquared=rsquared,
+            (effect_size, nobs, alpha, population_size, rsquared), power, alternative
         )
 
     def margin_of_error(
@@ -282,76 +264,29 @@ class PermutationRegressionPower(StudyPower):
         ``cost_unit`` is the cost of measuring one unit, and ``cost_auxiliary`` the one-off price of
         the auxiliary data. The plan says whether to pay it. With no goal, the power is 0.8.
         """
-        target = check_goal(power, budget, 0.8)
-        check_alternative(alternative)
-        check_reachable(effect_size, alpha, target, alternative)
+        goal = self._goal({"effect_size": effect_size, "alpha": alpha}, power, budget, alternative)
         size = self._given("population_size", population_size)
         rsquared = self._given("rsquared", rsquared)
         _, size, rsquared = self._check(self._fewest, size, rsquared)
         unit = check_number("cost_unit", cost_unit, above=0)
         price = check_number("cost_auxiliary", cost_auxiliary, at_least=0)
-        planners, most = (PermutationRegressionPower(0, deff=self.deff), self), int(min(size, 1e15))
+        planners = PermutationRegressionPower(0, deff=self.deff), self
         planners[0].design_df = self.design_df
 
-        def candidate(use: bool, nobs: int, effect: float = effect_size) -> Candidate:
-            reached = planners[use]._power(effect, nobs, alpha, size, rsquared * use, alternative)
-            return Candidate(
-                nobs=nobs, cost=money(unit * nobs + price * use), power=reached, use_auxiliary=use
-            )
+        def reached(use: bool, nobs: int, effect: float) -> float:
+            return planners[use]._at((effect, nobs, alpha, size, rsquared * use), alternative)
 
-        def reaching(use: bool, goal: float, effect: float = effect_size) -> Candidate:
-            guess, fewest = round(min(8 / effect**2, most)), planners[use]._fewest
-            nobs = first_reaching(
-                lambda n: candidate(use, n, effect).power >= goal, fewest, most, guess
-            )
-            if nobs is None:
-                raise ValueError(f"The effect is too small for any sample to reach power {goal:g}.")
-            return candidate(use, nobs)
-
-        if budget is None:
-            assert target is not None
-            plain = reaching(False, target)
-            best = min(plain, reaching(True, target), key=lambda each: each.cost)
-            level = target, effect_size
-        else:
-            sizes = [min(affordable(budget, unit, price * use), most) for use in (False, True)]
-            if sizes[0] < 2:
-                raise ValueError(
-                    f"budget={budget:g} buys no study. The smallest costs {2 * unit:g}."
-                )
-            uses = [False, True][: 1 + (sizes[0] < size and sizes[1] >= self._fewest)]
-
-            def best_at(effect: float) -> Candidate:
-                return max(
-                    (candidate(use, sizes[use], effect) for use in uses), key=lambda c: c.power
-                )
-
-            telling = (
-                effect_size
-                if sizes[0] >= size
-                else telling_effect(lambda e: best_at(e).power, effect_size)
-            )
-            chosen, plain = best_at(telling), candidate(False, sizes[0])
-            best = candidate(True, chosen.nobs) if chosen.use_auxiliary else plain
-            level = chosen.power, telling
-        without, with_them = (reaching(use, *level) for use in (False, True))
+        search = Search(reached, unit, price, (2, self._fewest), size)
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Population size": f"{size:,.0f}".replace("inf", "infinite"),
             "R-squared": rsquared,
-            "Significance level": float(alpha),
-            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            **goal.facts,
             "Cost per unit": unit,
             "Cost of the auxiliaries": price,
             **self._deff_fact,
         }
-        return PermutationPlan(
-            **vars(best),
-            conventional=plain,
-            saving=0.0 if best is plain else 1 - best.cost / without.cost,
-            break_even_cost=money(unit * (without.nobs - with_them.nobs)),
-            assumptions=assumptions,
-        )
+        return search.plan(goal, assumptions)
 
     def simulate_power(
         self,
@@ -367,18 +302,21 @@ class PermutationRegressionPower(StudyPower):
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Sample from normal populations with exactly these moments, and count the rejections."""
-        self._warn_of_design_df()
-        check_alternative(alternative)
-        size = self._given("population_size", population_size)
-        rsquared = self._given("rsquared", rsquared)
-        nobs = check_count("nobs", nobs)
-        _, size, rsquared = self._check(nobs, size, rsquared)
-        effect = check_number("effect_size", effect_size) / math.sqrt(self.deff)
+        return self._simulate(
+            (effect_size, nobs, alpha, population_size, rsquared), alternative, n_reps, rng, n_jobs
+        )
+
+    def _studies(
+        self,
+        effect_size: float,
+        nobs: int,
+        population_size: float,
+        rsquared: float,
+        alternative: Alternative,
+    ) -> Studies:
+        nobs, p = check_count("nobs", nobs), self.k_auxiliary
+        _, size, rsquared = self._check(nobs, population_size, rsquared)
         built = nobs if nobs < NEGLIGIBLE * size else check_count("population_size", size)
-        batch = partial(
-            simulated_pvalues, effect, nobs, size, rsquared, self.k_auxiliary, alternative
-        )
-        alpha, cells = check_probability("alpha", alpha), built * (self.k_auxiliary + 1)
-        return rejection_rate(
-            batch, alpha, cells=cells, n_reps=n_reps, rng=rng, n_jobs=n_jobs, batch_size=25
-        )
+        effect = effect_size / math.sqrt(self.deff)
+        batch = partial(simulated_pvalues, effect, nobs, size, rsquared, p, alternative)
+        return Studies(batch, built * (p + 1), 25)

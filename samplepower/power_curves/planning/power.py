@@ -8,19 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from samplepower.base.checks import check_count, check_number, check_probability
+from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, Numbers, Seed
 from samplepower.estimation.foreign import Estimates
 from samplepower.estimation.results import Results
 from samplepower.numerics.distributions import t_critical, t_power_beyond
-from samplepower.planning.plan import check_goal, telling_effect
-from samplepower.planning.power import PLANNED, StudyPower, check_alternative, check_reachable
+from samplepower.planning.arguments import PLANNED, check_pilot, check_reachable
+from samplepower.planning.plan import telling_effect
+from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.power_curves.planning.plan import SurveyPlan
 from samplepower.power_curves.planning.search import Search
 from samplepower.power_curves.planning.simulate import simulated_pvalues
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import rejection_rate
 
 
 class SurveyPower(StudyPower):
@@ -38,8 +38,10 @@ class SurveyPower(StudyPower):
     -0.025
     """
 
-    _labels: ClassVar[dict[str, str]] = {
+    _arguments: ClassVar[dict[str, str]] = {
         "effect_size": "Effect size (mean minus null, in standard deviations)",
+        "nobs": "Sample size",
+        "alpha": "Significance level",
         "bias": "Bias of the estimator (in standard deviations)",
         "variance_ratio": "Test's variance over the true one",
         "deff": "Design effect",
@@ -53,8 +55,7 @@ class SurveyPower(StudyPower):
     @classmethod
     def from_results(cls, results: Any, param: Any = None) -> SurveyPower:
         """Plan from a pilot: the design effect and df of ``param`` become the defaults."""
-        if not isinstance(results, Results):
-            raise TypeError(f"results must be a samplepower fit; got {type(results).__name__}.")
+        check_pilot(results, Results, "samplepower")
         estimates, planner = Estimates.of(results), cls()
         contrast = estimates.one_parameter(param)[0]
         df = math.inf if results._fit.srs_cov is None else estimates.df(contrast)
@@ -71,7 +72,7 @@ class SurveyPower(StudyPower):
         df: float,
     ) -> tuple[float, float, float]:
         """The estimator's mean in standard errors, the test's error over the true one, and df."""
-        mean = check_number("effect_size", effect_size) + check_number("bias", bias)
+        mean = effect_size + check_number("bias", bias)
         precision = check_number("nobs", nobs, above=0) / check_number("deff", deff, above=0)
         ratio = check_number("variance_ratio", variance_ratio, above=0)
         return (
@@ -91,9 +92,7 @@ class SurveyPower(StudyPower):
         df: float,
         alternative: Alternative,
     ) -> float:
-        check_alternative(alternative)
         shift, ratio, df = self._check(effect_size, nobs, bias, variance_ratio, deff, df)
-        alpha = check_probability("alpha", alpha)
         critical = t_critical(alpha / 2 if alternative == "two-sided" else alpha, df)
         return float(t_power_beyond(shift, df, critical * ratio, alternative))
 
@@ -161,14 +160,8 @@ class SurveyPower(StudyPower):
         alternative : {"two-sided", "larger", "smaller"}
         """
         return self._broadcast(
+            (effect_size, nobs, alpha, bias, variance_ratio, deff, math.inf if df is None else df),
             alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            bias=bias,
-            variance_ratio=variance_ratio,
-            deff=deff,
-            df=math.inf if df is None else df,
         )
 
     def solve_power(
@@ -194,15 +187,7 @@ class SurveyPower(StudyPower):
         ):
             df = math.inf
         return self._solve(
-            power,
-            alternative,
-            effect_size=effect_size,
-            nobs=nobs,
-            alpha=alpha,
-            bias=bias,
-            variance_ratio=variance_ratio,
-            deff=deff,
-            df=df,
+            (effect_size, nobs, alpha, bias, variance_ratio, deff, df), power, alternative
         )
 
     def optimal_design(
@@ -226,8 +211,6 @@ class SurveyPower(StudyPower):
         ``1 + (m - 1) * icc``, df is c - 1, and the cost is ``c * (cost_cluster + m * cost_unit)``.
         With no goal, the power is 0.8. A pilot's design effect and df are not used.
         """
-        target = check_goal(power, budget, 0.8)
-        check_alternative(alternative)
         known = {
             "effect_size": effect_size,
             "alpha": alpha,
@@ -235,21 +218,13 @@ class SurveyPower(StudyPower):
             "variance_ratio": variance_ratio,
             "df": 1,
         }
-        self._check_reachable(known, target, alternative)
+        goal = self._goal(known, power, budget, alternative)
         icc = check_number("icc", icc, at_least=0, at_most=1)
 
         def reached(effect: float, count: int, size: int) -> float:
             deff = 1 + (size - 1) * icc
-            return self._power(
-                effect - bias,
-                count * size,
-                alpha,
-                bias,
-                variance_ratio,
-                deff,
-                count - 1,
-                alternative,
-            )
+            values = effect - bias, count * size, alpha, bias, variance_ratio, deff, count - 1
+            return self._at(values, alternative)
 
         prices = (
             check_number("cost_cluster", cost_cluster, at_least=0),
@@ -263,9 +238,9 @@ class SurveyPower(StudyPower):
 
         found, unclustered = search(effect_size + bias), range(1, 2)
         if budget is None:
-            assert target is not None
-            best = found.reaching(target, found.sizes)
-            rival = plain = found.reaching(target, unclustered)
+            assert goal.power is not None
+            best = found.reaching(goal.power, found.sizes)
+            rival = plain = found.reaching(goal.power, unclustered)
         else:
             telling = telling_effect(
                 lambda e: search(e).within(budget, found.sizes).power, effect_size + bias
@@ -277,8 +252,7 @@ class SurveyPower(StudyPower):
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Intraclass correlation": icc,
-            "Significance level": float(alpha),
-            **({"Budget": float(budget)} if budget else {"Target power": target}),
+            **goal.facts,
             "Cost per cluster": prices[0],
             "Cost per unit": prices[1],
         }
@@ -305,18 +279,18 @@ class SurveyPower(StudyPower):
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Simulate the means of df + 1 equal PSUs, test their mean, and count the rejections."""
-        check_alternative(alternative)
-        df = math.inf if df is None else self._given("df", df)
-        shift, ratio, df = self._check(
-            effect_size, nobs, bias, variance_ratio, self._given("deff", deff), df
+        values = (
+            effect_size,
+            nobs,
+            alpha,
+            bias,
+            variance_ratio,
+            deff,
+            math.inf if df is None else df,
         )
+        return self._simulate(values, alternative, n_reps, rng, n_jobs)
+
+    def _studies(self, alternative: Alternative, **values: float) -> Studies:
+        shift, ratio, df = self._check(**values)
         n_psus = 1 if math.isinf(df) else check_count("df", df) + 1
-        batch = partial(simulated_pvalues, shift, ratio, n_psus, alternative)
-        return rejection_rate(
-            batch,
-            check_probability("alpha", alpha),
-            cells=n_psus,
-            n_reps=n_reps,
-            rng=rng,
-            n_jobs=n_jobs,
-        )
+        return Studies(partial(simulated_pvalues, shift, ratio, n_psus, alternative), n_psus)

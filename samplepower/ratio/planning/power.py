@@ -23,8 +23,9 @@ from samplepower.inputs.formula import caller_namespace, read_right_side
 from samplepower.inputs.frames import Rows
 from samplepower.numerics.distributions import t_critical, t_power
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
+from samplepower.planning.arguments import check_alternative, check_pilot, check_reachable
 from samplepower.planning.plan import apportion
-from samplepower.planning.power import StudyPower, check_alternative, check_reachable
+from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain, solve
 from samplepower.ratio.kernel import Quotient
 from samplepower.ratio.planning.candidates import Designer, read_costs
@@ -35,7 +36,6 @@ from samplepower.ratio.planning.values import Study, Truth, exact_power, unit_ro
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import rejection_rate
 from samplepower.survey.weights import read_weights
 
 
@@ -73,9 +73,10 @@ class RatioOfMeansPower(StudyPower):
     ([5.0, 50.0], [6, 5])
     """
 
-    _labels: ClassVar[dict[str, str]] = {
+    _arguments: ClassVar[dict[str, str]] = {
         "effect_size": "True ratio minus null ratio",
         "nobs": "Runs",
+        "alpha": "Significance level",
     }
 
     def __init__(
@@ -124,8 +125,7 @@ class RatioOfMeansPower(StudyPower):
 
         ``ratio`` picks one of several. After a weighted fit, new runs have the mean weight.
         """
-        if not isinstance(results, RatioOfMeansResults):
-            raise TypeError(f"results must be a RatioOfMeans fit; got {type(results).__name__}.")
+        check_pilot(results, RatioOfMeansResults, "RatioOfMeans")
         j, data, linear = results._position(ratio), results.model._data, results._fit.regression
         if results._quotients[j].is_fixed:
             raise ValueError(
@@ -159,17 +159,8 @@ class RatioOfMeansPower(StudyPower):
     def _power(
         self, effect_size: float, nobs: float, alpha: float, alternative: Alternative
     ) -> float:
-        check_alternative(alternative)
-        nobs, effect_size = self._check_nobs(nobs), check_number("effect_size", effect_size)
-        alpha = check_probability("alpha", alpha)
-        return exact_power(
-            self._truth,
-            self._root / math.sqrt(nobs),
-            self._df(nobs - self._study.k),
-            effect_size,
-            alpha,
-            alternative,
-        )
+        root, df = self._root / math.sqrt(self._check_nobs(nobs)), self._df(nobs - self._study.k)
+        return exact_power(self._truth, root, df, effect_size, alpha, alternative)
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         fewest = self._study.k + 1
@@ -191,7 +182,7 @@ class RatioOfMeansPower(StudyPower):
         ``effect_size`` is the true ratio, which the planning coefficients fix, minus its null
         value. For the test of no change it is ``planner.ratio - 1``.
         """
-        return self._broadcast(alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+        return self._broadcast((effect_size, nobs, alpha), alternative)
 
     def solve_power(
         self,
@@ -203,7 +194,7 @@ class RatioOfMeansPower(StudyPower):
         alternative: Alternative = "two-sided",
     ) -> float:
         """Solve for the one argument that is None."""
-        return self._solve(power, alternative, effect_size=effect_size, nobs=nobs, alpha=alpha)
+        return self._solve((effect_size, nobs, alpha), power, alternative)
 
     def bse(self, nobs: float) -> float:
         """The ratio's standard error: equation (2.19)."""
@@ -354,25 +345,14 @@ class RatioOfMeansPower(StudyPower):
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Simulate experiments on the design, rounded to whole runs, and count rejections."""
-        self._warn_of_design_df()
-        check_alternative(alternative)
+        return self._simulate((effect_size, nobs, alpha), alternative, n_reps, rng, n_jobs)
+
+    def _studies(self, effect_size: float, nobs: int, alternative: Alternative) -> Studies:
         nobs = check_count("nobs", nobs, at_least=self._study.k + 1, at_most=10**8)
         study = self._study
         exog = np.repeat(study.rows, apportion(study.shares, nobs), axis=0)
         names = study.spec.column_names if study.spec else [f"column {j}" for j in range(study.k)]
         check_full_rank(triangular_factor([exog]), names, f"{nobs} runs of this design")
-        batch = partial(
-            simulated_pvalues,
-            self._truth,
-            exog,
-            check_number("effect_size", effect_size),
-            alternative,
-        )
-        return rejection_rate(
-            batch,
-            check_probability("alpha", alpha),
-            cells=nobs,
-            n_reps=n_reps,
-            rng=rng,
-            n_jobs=n_jobs,
+        return Studies(
+            partial(simulated_pvalues, self._truth, exog, effect_size, alternative), nobs
         )
