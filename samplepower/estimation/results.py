@@ -83,6 +83,11 @@ class Fit:
         deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.cov, self.srs_cov)
         return deff * (robust if robust > _CLEARLY_LARGER else 1.0)
 
+    def unit_variance(self, contrast: FloatArray) -> float:
+        """The variance that one row of a simple random sample brings to a plain estimate."""
+        cov = self.cov if self.srs_cov is None else self.srs_cov
+        return float(self.nobs * contrast @ cov @ contrast)
+
     @property
     def design_df(self) -> float:
         """The degrees of freedom that clusters or a design impose."""

@@ -61,11 +61,12 @@ def chi_at(scores: FloatArray, df: float) -> FloatArray:
 
 def f_nodes(df_num: float, df_denom: float) -> tuple[FloatArray, FloatArray]:
     """Values of an F distribution and their probabilities, for averaging a smooth function."""
-    scores, weights = _hermite()
+    scores, weights = normal_nodes(12)
     return f_critical(special.ndtr(-scores), df_num, df_denom), weights
 
 
-@lru_cache(maxsize=1)
-def _hermite() -> tuple[FloatArray, FloatArray]:
-    scores, weights = special.roots_hermitenorm(12)
+@lru_cache(maxsize=4)
+def normal_nodes(count: int) -> tuple[FloatArray, FloatArray]:
+    """Standard normal values and their probabilities, for averaging a smooth function."""
+    scores, weights = special.roots_hermitenorm(count)
     return scores, weights / weights.sum()

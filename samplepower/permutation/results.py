@@ -41,6 +41,14 @@ class PermutationFit(Fit):
     ratios: FloatArray
     is_proportion: bool
 
+    def unit_variance(self, contrast: FloatArray) -> float:
+        """For the overall mean, the outcome's own variance, before the auxiliaries reduce it."""
+        if self.srs_cov is not None:
+            return super().unit_variance(contrast) / max(1 - self.rsquared, 1e-12)
+        unsampled = max(1 - self.nobs / (self.size or math.inf), 1e-12)
+        used = contrast != 0
+        return float(self.nobs * np.square(contrast[used]) @ self.plain_variances[used] / unsampled)
+
 
 @stored("PermutationRegressionResults")
 class PermutationRegressionResults(Results[PermutationFit]):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from samplepower.base.checks import check_number, check_option, check_probability
 from samplepower.base.types import Alternative
+from samplepower.planning.pilot import Assurance
 
 
 class Planned(enum.Enum):
@@ -30,11 +31,13 @@ class Goal:
     alternative: Alternative
     power: float | None
     budget: float | None
+    assurance: Assurance | None = None
 
     @property
     def facts(self) -> dict[str, object]:
         aim = {"Target power": self.power} if self.budget is None else {"Budget": self.budget}
-        return {"Significance level": self.alpha, **aim}
+        assured = {"Assurance": self.assurance.chance} if self.assurance else {}
+        return {"Significance level": self.alpha, **aim, **assured}
 
 
 def check_pilot(results: object, kind: type, model: str) -> None:

@@ -91,11 +91,17 @@ class OptimalPlan(Printable, Plan):
         The share of the conventional design's cost that is saved at equal power.
     assumptions : dict
         The planning values that the answer depends on.
+    assurance : float or None
+        If it was asked for, each ``power`` is the one that is reached or passed with this chance.
+    power_range : tuple of float, or None
+        For a plan from a pilot, the central 90% of the real powers that the pilot's noise allows.
     """
 
     conventional: Plan
     saving: float
     assumptions: dict[str, object]
+    assurance: float | None = None
+    power_range: tuple[float, float] | None = None
 
     _title: ClassVar[str]
     _conventional_name: ClassVar[str]
@@ -108,6 +114,15 @@ class OptimalPlan(Printable, Plan):
     def _notes(self) -> list[str]:
         return []
 
+    def _pilot_notes(self) -> list[str]:
+        if self.power_range is None or self.power_range[1] - self.power_range[0] < 0.005:
+            return []
+        low, high = self.power_range
+        allowed = f"The pilot allows a real power from {low:.2f} to {high:.2f} (a 90% range)."
+        if self.assurance is None:
+            return [f"{allowed} To plan for its noise, pass assurance=0.8."]
+        return [f"{allowed} The power shown is reached with a chance of {self.assurance:.0%}."]
+
     def _tables(self) -> list[pd.DataFrame]:
         table = self.to_frame()
         return [table.assign(cost=table["cost"].map("{:,.10g}".format))]
@@ -115,4 +130,4 @@ class OptimalPlan(Printable, Plan):
     def summary(self) -> Summary:
         """The planning values, the two designs and the saving."""
         facts = {k: f"{v:,.6g}" if isinstance(v, float) else v for k, v in self.assumptions.items()}
-        return Summary(self._title, facts, self._tables(), self._notes())
+        return Summary(self._title, facts, self._tables(), self._notes() + self._pilot_notes())

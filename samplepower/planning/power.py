@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from statsmodels.stats.power import Power
@@ -13,14 +14,17 @@ from statsmodels.stats.power import Power
 from samplepower.base.checks import check_number, check_option, check_probability
 from samplepower.base.errors import listed, warn
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.planning.arguments import PLANNED, Goal, check_alternative, check_reachable
+from samplepower.planning.pilot import Assurance, Difference, Pilot
+from samplepower.planning.plan import OptimalPlan
 from samplepower.planning.solver import Domain, solve
 from samplepower.simulation.results import SimulatedPower
 from samplepower.simulation.runner import PValueBatch, rejection_rate
 
 #: The values of a class's ``_arguments``, in their order.
 Values = Sequence[Any]
+_Plan = TypeVar("_Plan", bound=OptimalPlan)
 
 
 class Studies(NamedTuple):
@@ -36,7 +40,8 @@ class StudyPower(Power):
 
     A subclass lists its ``_arguments``, and gives ``_power`` for one value of each, ``_domain`` for
     those of its own, and ``_studies`` to simulate. Its public methods keep their real signatures,
-    and pass their values to ``_broadcast``, ``_solve``, ``_goal`` and ``_simulate``.
+    and pass their values to ``_broadcast``, ``_solve``, ``_goal`` and ``_simulate``. For
+    assurance, its ``from_results`` sets ``_pilot``, and it gives ``_variance_ratios``.
     """
 
     #: The numeric arguments of ``power``, in order, with their axis labels.
@@ -44,6 +49,8 @@ class StudyPower(Power):
 
     #: The sign of the true effect when ``effect_size`` is positive.
     _orientation = 1.0
+
+    _pilot: Pilot | None = None
 
     def __init__(self, deff: float = 1.0) -> None:
         super().__init__()
@@ -81,6 +88,47 @@ class StudyPower(Power):
     def _studies(self, *args: Any, **kwargs: Any) -> Studies:
         raise NotImplementedError
 
+    def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
+        """The estimate's variance over the planned one, for each truth that the pilot allows.
+
+        The effect is held fixed: in the outcome's units if ``in_units``, and as it is otherwise.
+        """
+        raise NotImplementedError
+
+    def _inflated(self, given: dict[str, Any], factor: float) -> dict[str, Any]:
+        """The keywords of ``_power`` when the estimate's variance is ``factor`` times as large."""
+        return given | {"effect_size": given["effect_size"] / math.sqrt(factor)}
+
+    def _from_pilot(self, what: str) -> Pilot:
+        if self._pilot is None:
+            raise ValueError(
+                f"{what} needs a pilot. Make the planner with {type(self).__name__}.from_results."
+            )
+        return self._pilot
+
+    def _assurance(self, chance: float | None, effect_size: Any) -> Assurance | None:
+        if chance is None:
+            return None
+        chance = check_number("assurance", chance, at_least=0.01, at_most=0.99)
+        tails = self._from_pilot("assurance").tails
+        if tails.heavy:
+            warn(
+                f"The pilot's residuals have heavy tails (kurtosis {tails.kurtosis:.1f}, against 3 "
+                "for normal data). The plan allows for those, but not for farther values that the "
+                f"pilot missed, so its assurance may be below {chance:g}. Fit a pilot with more "
+                "rows, or with a transformed outcome such as np.log(y)."
+            )
+        return Assurance(chance, isinstance(effect_size, Difference))
+
+    def _with_range(self, plan: _Plan, goal: Goal, power_at: Callable[[Assurance], float]) -> _Plan:
+        """The plan, with the real powers that a pilot allows for it."""
+        if self._pilot is None:
+            return plan
+        in_units = isinstance(goal.effect_size, Difference)
+        low, high = (power_at(Assurance(chance, in_units)) for chance in (0.95, 0.05))
+        chance = None if goal.assurance is None else goal.assurance.chance
+        return replace(plan, assurance=chance, power_range=(low, high))
+
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         """Where to look for ``name``, given the other arguments and the ``sign`` it will have."""
         if name == "alpha":
@@ -106,9 +154,15 @@ class StudyPower(Power):
             "alternative": alternative,
         }
 
-    def _at(self, values: Values, alternative: Alternative) -> float:
-        """The power at one value of each argument."""
-        return float(self._power(**self._checked(self._named(values), alternative)))
+    def _at(
+        self, values: Values, alternative: Alternative, assurance: Assurance | None = None
+    ) -> float:
+        """The power at one value of each argument; with ``assurance``, that quantile of it."""
+        given = self._checked(self._named(values), alternative)
+        if assurance is not None:
+            ratios = self._variance_ratios(assurance.in_units, given)
+            given = self._inflated(given, assurance.factor(ratios))
+        return float(self._power(**given))
 
     def _broadcast(self, values: Values, alternative: Alternative) -> Numbers:
         given = self._named(values)
@@ -120,7 +174,14 @@ class StudyPower(Power):
         powers = [self._at(point, alternative) for point in grid]
         return np.reshape(powers, grid.shape) if grid.shape else float(powers[0])
 
-    def _solve(self, values: Values, power: float | None, alternative: Alternative) -> float:
+    def _solve(
+        self,
+        values: Values,
+        power: float | None,
+        alternative: Alternative,
+        assurance: float | None = None,
+    ) -> float:
+        assured = self._assurance(assurance, values[0])
         known = {
             name: self.planned.get(name) if value is PLANNED else value
             for name, value in zip(self._arguments, values, strict=True)
@@ -135,17 +196,26 @@ class StudyPower(Power):
             if value is not None:
                 known[key] = check_number(key, value, infinite=True)
         if power is None:
-            return self._at([*known.values()], alternative)
+            return self._at([*known.values()], alternative, assured)
         (name,) = unknown
         check_option("alternative", alternative, Alternative)
         self._check_reachable(known, power, alternative)
         sign = self._sign(name, known, alternative)
-        domain = self._domain(name, {**known, "sign": sign})
 
         def power_at(x: float) -> float:
-            return self._at([*(known | {name: sign * x}).values()], alternative)
+            return self._at([*(known | {name: sign * x}).values()], alternative, assured)
 
-        return sign * solve(power_at, power, name, domain)
+        return sign * self._find(power_at, power, name, known | {"sign": sign}, alternative)
+
+    def _find(
+        self,
+        power_at: Callable[[float], float],
+        power: float,
+        name: str,
+        known: dict[str, Any],
+        alternative: Alternative,
+    ) -> float:
+        return solve(power_at, power, name, self._domain(name, known))
 
     def _sign(self, name: str, known: dict[str, Any], alternative: Alternative) -> float:
         """The direction in which to look for ``name``; the solver itself only looks upward."""
@@ -164,6 +234,7 @@ class StudyPower(Power):
         power: float | None,
         budget: float | None,
         alternative: Alternative,
+        assurance: float | None = None,
         default: float = 0.8,
     ) -> Goal:
         """The checked goal of ``optimal_design``. ``known`` has the effect size and the level."""
@@ -178,7 +249,10 @@ class StudyPower(Power):
             )
         checked = self._checked(known, alternative)
         self._check_reachable(known, power, alternative)
-        return Goal(checked["effect_size"], checked["alpha"], alternative, power, budget)
+        effect = known["effect_size"]
+        effect = effect if isinstance(effect, Difference) else checked["effect_size"]
+        assured = self._assurance(assurance, effect)
+        return Goal(effect, checked["alpha"], alternative, power, budget, assured)
 
     def _simulate(
         self,
@@ -228,12 +302,16 @@ class StudyPower(Power):
         if x.ndim != 1:
             raise ValueError(f"Pass {dep_var}= a one-dimensional array of values for the x axis.")
         varied = {name: np.ravel(value) for name, value in arguments.items() if np.ndim(value)}
-        curves = {}
+        digits = next(
+            (d for d in range(3, 17) if all(_distinct(each, d) for each in varied.values())), 17
+        )
+        curves = []
         for values in itertools.product(*varied.values()):
             chosen = dict(zip(varied, values, strict=True))
-            curves[_describe(chosen)] = self.power(**{**arguments, **chosen, dep_var: x})
+            powers = self.power(**{**arguments, **chosen, dep_var: x})
+            curves.append((_describe(chosen, digits), powers))
         ax = get_axes(ax)
-        for label, curve in curves.items():
+        for label, curve in curves:
             ax.plot(x, curve, **{"label": label or None, **(plt_kwds or {})})
         fixed = {**self.planned, **arguments}
         fixed = {name: fixed[name] for name in fixed if name not in varied and name != dep_var}
@@ -241,10 +319,15 @@ class StudyPower(Power):
         return finish_power_axes(ax, self._arguments[dep_var], title)
 
 
-def _describe(arguments: dict[str, Any]) -> str:
-    def show(value: Any) -> str:
-        if value is None or isinstance(value, str):
-            return str(value)
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+def _show(value: Any, digits: int) -> str:
+    if value is None or isinstance(value, str):
+        return str(value)
+    return f"{value:,.{digits - 3}f}" if abs(value) >= 100 else f"{value:.{digits}g}"
 
-    return ", ".join(f"{name} = {show(value)}" for name, value in arguments.items())
+
+def _distinct(values: Any, digits: int) -> bool:
+    return len({_show(value, digits) for value in values}) == len(set(values))
+
+
+def _describe(arguments: dict[str, Any], digits: int = 3) -> str:
+    return ", ".join(f"{name} = {_show(value, digits)}" for name, value in arguments.items())

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.plotting import finish_power_axes, get_axes
-from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.planning.goal import (
     best_design,
@@ -21,17 +22,17 @@ from samplepower.double_sampling.planning.goal import (
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.simulate import Predictors, Study, Test
-from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs
-from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION, wald_power
+from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, PilotValues
+from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION, spread_nodes, wald_power
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.numerics.distributions import linear_test_power
 from samplepower.planning.arguments import (
     PLANNED,
     Goal,
     check_pilot,
 )
+from samplepower.planning.pilot import Difference, variance_ratios
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
@@ -40,8 +41,7 @@ from samplepower.simulation.results import SimulatedPower
 class DoubleSamplingPower(StudyPower):
     """Plan a study that measures a costly outcome on n units and a cheap surrogate on N.
 
-    The power assumes normal errors, and fixed predictors with the same covariance in both phases.
-    Random predictors give a little less in small samples, which ``simulate_power`` can show.
+    The power assumes normal errors, unless it comes from a pilot that needed robust ones.
 
     Parameters
     ----------
@@ -53,6 +53,9 @@ class DoubleSamplingPower(StudyPower):
         The number of surrogate columns.
     test : {"wald", "causeur-husson"}
         The default test of ``DoubleSamplingOLS``, or the paper's Proposition 2.
+    predictors : {"fixed", "random"}
+        Whether the predictors are set by design, with the same covariance in both phases, or
+        observed as they come. Random ones give less power in small samples.
     deff : float
         The design effect, by which clustering or weighting multiplies the variance.
 
@@ -75,6 +78,9 @@ class DoubleSamplingPower(StudyPower):
         "rho": "Partial correlation of outcome and surrogate (rho)",
     }
 
+    predictors: Predictors = "fixed"
+    _knowledge: PilotValues | None = None
+
     def __init__(
         self,
         df_num: int = 1,
@@ -82,15 +88,17 @@ class DoubleSamplingPower(StudyPower):
         k_auxiliary: int = 1,
         test: Test = "wald",
         *,
+        predictors: Predictors = "fixed",
         deff: float = 1.0,
     ) -> None:
         super().__init__(deff)
         check_option("test", test, Test)
+        check_option("predictors", predictors, Predictors)
         self.df_num = check_count("df_num", df_num)
         k_predictors = df_num if k_predictors is None else k_predictors
         self.k_predictors = check_count("k_predictors", k_predictors, at_least=self.df_num - 1)
         self.k_auxiliary = check_count("k_auxiliary", k_auxiliary)
-        self.test = test
+        self.test, self.predictors = test, predictors
         #: Cohen's f as the pilot estimated it, after ``from_results``.
         self.pilot_effect_size: float | None = None
         if test == "causeur-husson" and self.k_auxiliary > 1:
@@ -103,7 +111,12 @@ class DoubleSamplingPower(StudyPower):
 
     @classmethod
     def from_results(
-        cls, results: DoubleSamplingResults, hypothesis: Any = None, *, test: Test = "wald"
+        cls,
+        results: DoubleSamplingResults,
+        hypothesis: Any = None,
+        *,
+        test: Test = "wald",
+        predictors: Predictors = "random",
     ) -> DoubleSamplingPower:
         """Plan from a pilot fit, whose ``rho`` becomes the default and whose ``deff`` is kept.
 
@@ -111,20 +124,45 @@ class DoubleSamplingPower(StudyPower):
         estimate of its effect size is kept as ``pilot_effect_size``.
         """
         check_pilot(results, DoubleSamplingResults, "DoubleSamplingOLS")
-        matrix, values = results._hypothesis(hypothesis)
+        known = PilotValues.of(results, hypothesis)
         moments = results._fit.moments
-        fit = results._fit
-        # Unequal second-phase probabilities are the pilot's own, and not planned for.
-        normal_cov = None if fit.weighted and fit.design_facts is None else results._small.cov
-        deff = fit.design_effect(matrix, normal_cov)
-        planner = cls(len(matrix), moments.k - 1, moments.q, test, deff=deff)
-        planner.design_df = fit.design_df
-        planner.planned = {"rho": float(np.clip(results.rho, -HIGHEST_RHO, HIGHEST_RHO))}
-        difference = matrix @ results._fit.params - values
-        unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
-        sign = np.sign(difference[0]) if len(matrix) == 1 else 1
-        planner.pilot_effect_size = float(sign * np.sqrt(wald_statistic(difference, unit_cov)))
+        planner = cls(
+            len(known.unit_cov),
+            moments.k - 1,
+            moments.q,
+            test,
+            predictors=predictors,
+            deff=known.deff,
+        )
+        planner.design_df, planner.pilot_effect_size = results._fit.design_df, known.effect_size
+        planner._knowledge, planner._pilot = known, known.noise
+        planner.planned = {"rho": known.noise.rho}
         return planner
+
+    def effect_size_for(self, difference: Any) -> float:
+        """The ``effect_size`` of a difference from the null value, in the outcome's units.
+
+        For a slope it is the change in the outcome for one unit of the predictor. A joint test
+        takes one difference for each constraint. Assurance then counts the noise in the pilot's
+        standard deviations too.
+        """
+        self._from_pilot("effect_size_for")
+        assert self._knowledge is not None
+        return Difference(self._knowledge.standardised(difference))
+
+    def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
+        rho = check_number("rho", given["rho"], above=-1, below=1)
+        sizes = self._sizes(given["nobs"], given["nobs_total"])
+        fraction = sizes.nobs / sizes.nobs_total
+        residual, explained = self._from_pilot("assurance").variances(rho, in_units)
+        ratios = (residual + fraction * explained) / (1 - (1 - fraction) * rho**2)
+        if in_units and self._is_random and self._knowledge is not None:
+            ratios = ratios / variance_ratios(self._knowledge.df_predictors, 6)
+        return ratios
+
+    @property
+    def _is_random(self) -> bool:
+        return self.predictors == "random" and self.k_predictors > 0
 
     @property
     def _fewest(self) -> int:
@@ -157,14 +195,19 @@ class DoubleSamplingPower(StudyPower):
     ) -> float:
         sizes, rho = self._sizes(nobs, nobs_total), check_number("rho", rho, above=-1, below=1)
         effect_size /= math.sqrt(self.deff)
+        if self.test == "wald" and math.isinf(self.design_df):
+            return wald_power(
+                effect_size, sizes, rho, self.df_num, alpha, alternative, self._is_random
+            )
         if math.isfinite(self.design_df):
             # With clusters or a design the fit runs a plain F test on their degrees of freedom.
             shift = effect_size * math.sqrt(nobs / (1 - (1 - nobs / sizes.nobs_total) * rho**2))
             df = self._df(sizes.df_robust, self.df_num)
-            return float(linear_test_power(shift, self.df_num, df, alpha, alternative))
-        if self.test == "wald":
-            return wald_power(effect_size, sizes, rho, self.df_num, alpha, alternative)
-        return PaperDistribution(sizes, rho, self.df_num).power(effect_size, alpha, alternative)
+            factors, weights = spread_nodes(sizes, rho, self.df_num, self._is_random)
+            return weights @ linear_test_power(shift * factors, self.df_num, df, alpha, alternative)
+        paper = PaperDistribution(sizes, rho, self.df_num)
+        factors, weights = spread_nodes(sizes, rho, self.df_num, self._is_random, 8)
+        return float(weights @ [paper.power(effect_size * x, alpha, alternative) for x in factors])
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         if name == "nobs":
@@ -219,15 +262,22 @@ class DoubleSamplingPower(StudyPower):
         *,
         power: float | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> float:
-        """Solve for the one argument that is None. Pass ``rho=None`` to override a pilot's."""
-        return self._solve((effect_size, nobs, alpha, nobs_total, rho), power, alternative)
+        """Solve for the one argument that is None. Pass ``rho=None`` to override a pilot's.
+
+        With ``assurance``, a planner from a pilot reaches ``power`` with that chance.
+        """
+        return self._solve(
+            (effect_size, nobs, alpha, nobs_total, rho), power, alternative, assurance
+        )
 
     def _search(self, goal: Goal, rho: float, costs: Costs, most: int | None) -> Search:
         rho = check_number("rho", rho, above=-1, below=1)
 
         def power(nobs: float, total: float) -> float:
-            return self._at((goal.effect_size, nobs, goal.alpha, total, rho), goal.alternative)
+            values = goal.effect_size, nobs, goal.alpha, total, rho
+            return self._at(values, goal.alternative, goal.assurance)
 
         # With one residual degree of freedom the default test rejects twice as often as it should,
         # which the search would mistake for power.
@@ -248,6 +298,7 @@ class DoubleSamplingPower(StudyPower):
         cost_single: float | None = None,
         max_nobs_total: int | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> DoubleSamplingPlan:
         """The cheapest whole (n, N) that reaches ``power``, or the most powerful within ``budget``.
 
@@ -269,9 +320,11 @@ class DoubleSamplingPower(StudyPower):
             The cost of a unit with the outcome but no surrogate; by default ``cost_outcome``.
         max_nobs_total : int, optional
             The most units that exist.
+        assurance : float, optional
+            For a planner from a pilot: the chance, given the pilot's noise, of reaching the power.
         """
         goal = self._goal(
-            {"effect_size": effect_size, "alpha": alpha}, power, budget, alternative, 0.9
+            {"effect_size": effect_size, "alpha": alpha}, power, budget, alternative, assurance, 0.9
         )
         rho, costs = self._given("rho", rho), Costs.read(cost_outcome, cost_auxiliary, cost_single)
         best, single, saving = best_design(
@@ -283,11 +336,14 @@ class DoubleSamplingPower(StudyPower):
             **goal.facts,
             **costs.facts,
             "Test": f"{self.test}, {self.df_num} df",
+            **({"Predictors": "random"} if self._is_random else {}),
             **self._deff_fact,
         }
-        return DoubleSamplingPlan(
+        plan = DoubleSamplingPlan(
             **asdict(best), conventional=single, saving=saving, assumptions=assumptions
         )
+        values = effect_size, best.nobs, alpha, best.nobs_total, rho
+        return self._with_range(plan, goal, partial(self._at, values, alternative))
 
     def break_even_rho(
         self,
@@ -353,15 +409,16 @@ class DoubleSamplingPower(StudyPower):
         rho: Any = PLANNED,
         alternative: Alternative = "two-sided",
         *,
-        predictors: Predictors = "fixed",
+        predictors: Predictors | None = None,
         n_reps: int = 2000,
         rng: Seed = None,
         n_jobs: int | None = None,
     ) -> SimulatedPower:
         """Simulate normal studies, fit each, and count the rejections.
 
-        ``predictors="fixed"`` matches ``power``; ``"random"`` draws them anew for each study.
+        ``predictors`` is the planner's by default. Random ones are drawn anew for each study.
         """
+        predictors = self.predictors if predictors is None else predictors
         check_option("predictors", predictors, Predictors)
         values = effect_size, nobs, alpha, nobs_total, rho
         return self._simulate(values, alternative, n_reps, rng, n_jobs, predictors=predictors)

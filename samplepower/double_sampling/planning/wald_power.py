@@ -5,6 +5,10 @@ A = I / n, G = I / N, Z has identity covariance, y has variance 1, and both the 
 along the first axis. What remains random is a few Wishart and normal matrices. The estimate's noise
 along the effect is integrated exactly, and the rest over fixed points.
 
+With random normal predictors, the tested one's sum of squares given the others is a chi-square in
+each phase, and the same coordinates exist at each point. That is exact for one constraint. For
+more, the phases' spreads along the effect stand for those in every tested direction.
+
 An exact F test driven by the same points is a control variate. It cancels most of the integration
 error, and all of it when n = N. Arrays keep the points in their last dimension.
 """
@@ -22,7 +26,7 @@ from scipy import special
 from samplepower.base.types import Alternative, FloatArray, Numbers
 from samplepower.double_sampling.small_sample import Sizes, degrees_of_freedom, outcome_scale
 from samplepower.numerics.distributions import f_critical, linear_test_power, t_critical
-from samplepower.numerics.quadrature import chi_at, normal_points
+from samplepower.numerics.quadrature import chi2_at, chi_at, normal_nodes, normal_points
 
 _LOG2_POINTS = 13
 # No more degrees of freedom than surrogates calls for more points, where memory allows.
@@ -42,6 +46,8 @@ class _Statistic:
     unit: FloatArray
     rest: Numbers
     df: Numbers
+    #: The standardised effect, as a multiple of that with fixed predictors.
+    stretch: Numbers = 1.0
 
     def power(self, shift: float, df_num: int, alpha: float, alternative: Alternative) -> float:
         def critical(df: Numbers) -> Numbers:
@@ -58,7 +64,7 @@ class _Statistic:
             limit = critical(self.df)
         if df_num > 1:
             limit = np.sqrt(np.maximum(limit**2 - self.rest, 0))
-        distance, half_width = shift - self.centre, limit * self.unit
+        distance, half_width = shift * self.stretch - self.centre, limit * self.unit
         below = special.ndtr(-distance - half_width) if alternative == "two-sided" else 0
         return float(np.mean(special.ndtr(distance - half_width) + below))
 
@@ -129,18 +135,45 @@ def _forms(factor: FloatArray, offset: FloatArray) -> tuple[FloatArray, ...]:
     )
 
 
+def _spread(sizes: Sizes, rho: float, df_num: int, inner: FloatArray) -> FloatArray:
+    """The effect's multiple when the tested predictor's sum of squares is ``inner`` among the n."""
+    n, total = sizes.nobs, sizes.nobs_total
+    planned = (1 - rho**2) / n + rho**2 / total
+    return np.sqrt(planned / ((1 - rho**2) / inner + rho**2 / (inner + total - n)))
+
+
+def spread_nodes(
+    sizes: Sizes, rho: float, df_num: int, random: bool, count: int = 40
+) -> tuple[FloatArray, FloatArray]:
+    """Multiples of the effect that the predictors' chance spread gives, and their probabilities."""
+    if not random:
+        return np.ones(1), np.ones(1)
+    nodes, weights = normal_nodes(count)
+    return _spread(sizes, rho, df_num, chi2_at(nodes, sizes.df_subsample + df_num)), weights
+
+
 @lru_cache(maxsize=4)
 def _statistics(
-    sizes: Sizes, rho: float, df_num: int, log2_points: int
+    sizes: Sizes, rho: float, df_num: int, log2_points: int, random: bool
 ) -> tuple[_Statistic, _Statistic]:
     """The default test's statistic and the control's, at each point."""
     n, total, q, r = sizes.nobs, sizes.nobs_total, sizes.q, df_num
-    scores = iter(normal_points(1 + q * (r + 4) + q * (q - 1) // 2, log2_points))
+    scores = iter(normal_points(1 + 2 * random + q * (r + 4) + q * (q - 1) // 2, log2_points))
 
     def take(count: int) -> FloatArray:
         return np.array([next(scores) for _ in range(count)])
 
-    sigma = np.sqrt(1 - rho**2)
+    sigma, planned = np.sqrt(1 - rho**2), n / total
+    fraction: Numbers = planned
+    stretch: Numbers = 1.0
+    control_stretch: Numbers = 1.0
+    if random:
+        inner = np.square(chi_at(next(scores), sizes.df_subsample + r))
+        fraction = inner / (inner + np.square(chi_at(next(scores), total - n)))
+        stretch = np.sqrt(
+            inner / n * (sigma**2 + planned * rho**2) / (sigma**2 + fraction * rho**2)
+        )
+        control_stretch = _spread(sizes, rho, r, inner)
     sse = np.square(sigma * chi_at(next(scores), sizes.df_conditional))
     # The noise across the effect is spherical, so it may as well lie along the second axis.
     across = chi_at(next(scores), r - 1)
@@ -167,7 +200,6 @@ def _statistics(
     scale = outcome_scale(sizes, conditional, explained, spread)
 
     # From here on the unit is the standard error that known variances would give.
-    fraction = n / total
     variance = sigma**2 + fraction * rho**2
     shift = shift * np.sqrt((1 - fraction) / variance)
     offset = (shift * noise).sum(1)
@@ -178,19 +210,21 @@ def _statistics(
         estimated = level + conditional * np.square(shift[0]).sum(0)
         share = first_term / estimated
         df = degrees_of_freedom(sizes, left, share, share**2, 1)
-        actual = _Statistic(-offset[0], np.sqrt(estimated), 0.0, df)
+        actual = _Statistic(-offset[0], np.sqrt(estimated), 0.0, df, stretch)
     else:
         offset[1] += across
         trace, trace_squared, a, b, c = _forms(shift * np.sqrt(conditional / level), offset)
         ratio = first_term / level
         share, share_squared = ratio * trace / r, ratio**2 * trace_squared / r
         df = degrees_of_freedom(sizes, left, share, share_squared, r)
-        actual = _Statistic(-b / a, np.sqrt(level / a), (c - b * b / a) / level, df)
+        actual = _Statistic(-b / a, np.sqrt(level / a), (c - b * b / a) / level, df, stretch)
 
     # The residual sum of squares of e + sqrt(fraction) gamma'u is exactly a chi-square.
-    control_ss = sse + _squares(noise + np.sqrt(fraction) * true_gamma)
-    control_scale = control_ss / (sizes.df_subsample * variance)
-    control = _Statistic(0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample)
+    control_ss = sse + _squares(noise + np.sqrt(planned) * true_gamma)
+    control_scale = control_ss / (sizes.df_subsample * (sigma**2 + planned * rho**2))
+    control = _Statistic(
+        0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample, control_stretch
+    )
     return actual, control
 
 
@@ -201,6 +235,7 @@ def wald_power(
     df_num: int,
     alpha: float,
     alternative: Alternative,
+    random: bool = False,
 ) -> float:
     n, total = sizes.nobs, sizes.nobs_total
     shift = effect_size * np.sqrt(n / (1 - (1 - n / total) * rho**2))
@@ -209,9 +244,12 @@ def wald_power(
         shift = abs(shift)
     elif alternative == "smaller":
         shift, alternative = -shift, "larger"
-    exact = float(linear_test_power(shift, df_num, sizes.df_subsample, alpha, alternative))
+    factors, weights = spread_nodes(sizes, rho, df_num, random)
+    exact = float(
+        weights @ linear_test_power(shift * factors, df_num, sizes.df_subsample, alpha, alternative)
+    )
     if n == total:
-        return exact
+        return min(exact, 1.0)
     # Fading from one set of points to the other keeps the power continuous in n.
     fine = float(np.interp(sizes.df_conditional, (sizes.q - 1, sizes.q + 1), (1, 0)))
     fine *= sizes.q > 1 and sizes.q * (sizes.q + df_num) <= _FINE_DIMENSION
@@ -220,7 +258,7 @@ def wald_power(
         if weight:
             actual, control = (
                 statistic.power(shift, df_num, alpha, alternative)
-                for statistic in _statistics(sizes, abs(rho), df_num, log2_points)
+                for statistic in _statistics(sizes, abs(rho), df_num, log2_points, random)
             )
             power += weight * (actual - control)
     return min(max(power, 0.0), 1.0)

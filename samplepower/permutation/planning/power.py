@@ -15,13 +15,20 @@ from samplepower.numerics.quadrature import f_nodes
 from samplepower.permutation.planning.plan import PermutationPlan
 from samplepower.permutation.planning.search import Search
 from samplepower.permutation.planning.simulate import NEGLIGIBLE, simulated_pvalues
+from samplepower.permutation.planning.values import pilot_noise
 from samplepower.permutation.results import PermutationRegressionResults
 from samplepower.planning.arguments import PLANNED, check_pilot
+from samplepower.planning.pilot import (
+    Assurance,
+    Difference,
+)
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain, solve
 from samplepower.simulation.results import SimulatedPower
 
 _HIGHEST = 1 - 1e-12
+# A jackknife variance is noisy, so a smaller excess over the planned one is put down to chance.
+_CLEARLY_LARGER = 1.25
 
 
 class PermutationRegressionPower(StudyPower):
@@ -55,6 +62,9 @@ class PermutationRegressionPower(StudyPower):
         "rsquared": "R-squared of the outcome on the auxiliaries",
     }
 
+    #: The outcome's standard deviation: the pilot's, or else 1.
+    sd = 1.0
+
     def __init__(self, k_auxiliary: int = 1, *, deff: float = 1.0) -> None:
         super().__init__(deff)
         self.k_auxiliary = check_count("k_auxiliary", k_auxiliary, at_least=0)
@@ -63,13 +73,15 @@ class PermutationRegressionPower(StudyPower):
 
     @classmethod
     def from_results(cls, results: PermutationRegressionResults) -> PermutationRegressionPower:
-        """Plan from a pilot, whose population size and adjusted R-squared become the defaults."""
+        """Plan from a pilot, whose population size, adjusted R-squared and ``sd`` are kept."""
         check_pilot(results, PermutationRegressionResults, "PermutationRegressionEstimator")
         fit, size = results._fit, results.population_size or math.inf
         if not fit.is_whole:
             raise ValueError(
                 "Planning is for the overall mean. Fit the pilot without by= or subset=."
             )
+        if results.nobs >= size:
+            raise ValueError("The pilot is a census, so it has no sampling error to plan from.")
         # The fit's design effect is against sampling with replacement, but the power has its own
         # finite-population correction.
         deff = fit.design_effect(np.ones((1, 1))) / (
@@ -79,7 +91,29 @@ class PermutationRegressionPower(StudyPower):
         planner.design_df = fit.design_df
         rsquared = min(max(results.rsquared_adj, 0.0), _HIGHEST) if len(fit.slopes) else 0.0
         planner.planned = {"population_size": size, "rsquared": rsquared}
+        variance = check_number("The pilot's variance", fit.unit_variance(np.ones(1)), above=0)
+        planner.sd, planner._pilot = math.sqrt(variance), pilot_noise(results, rsquared)
+        if results.nobs >= planner._fewest:
+            # The plan assumes a constant spread about the regression; the jackknife does not.
+            _, reported, weights = planner._errors(results.nobs, size, rsquared)
+            excess = fit.cov[0, 0] / (variance * (weights @ reported) ** 2)
+            planner.deff *= excess if excess > _CLEARLY_LARGER else 1
         return planner
+
+    def effect_size_for(self, difference: float) -> float:
+        """The ``effect_size`` of a difference between the mean and its null value, in its units.
+
+        Assurance then counts the noise in the pilot's standard deviation too.
+        """
+        self._from_pilot("effect_size_for")
+        return Difference(check_number("difference", difference) / self.sd)
+
+    def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
+        pilot = self._from_pilot("assurance")
+        if not self.k_auxiliary:
+            return np.add(*pilot.variances(pilot.rho, in_units))
+        rsquared = check_number("rsquared", given["rsquared"], at_least=0, below=1)
+        return pilot.variances(math.sqrt(rsquared), in_units)[0] / (1 - rsquared)
 
     @property
     def _fewest(self) -> int:
@@ -184,10 +218,14 @@ class PermutationRegressionPower(StudyPower):
         *,
         power: float | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> float:
-        """Solve for the one argument that is None. Pass None explicitly to override a pilot's."""
+        """Solve for the one argument that is None. Pass None explicitly to override a pilot's.
+
+        With ``assurance``, a planner from a pilot reaches ``power`` with that chance.
+        """
         return self._solve(
-            (effect_size, nobs, alpha, population_size, rsquared), power, alternative
+            (effect_size, nobs, alpha, population_size, rsquared), power, alternative, assurance
         )
 
     def margin_of_error(
@@ -197,9 +235,13 @@ class PermutationRegressionPower(StudyPower):
         population_size: Any = PLANNED,
         rsquared: Any = PLANNED,
         *,
-        sd: float = 1.0,
+        sd: float | None = None,
     ) -> float:
-        """The typical half-width of the interval, for an outcome with standard deviation ``sd``."""
+        """The typical half-width of the interval, for an outcome with standard deviation ``sd``.
+
+        By default ``sd`` is the pilot's, so the answer is in the pilot's units; with no pilot, 1.
+        """
+        sd = self.sd if sd is None else sd
         size = self._given("population_size", population_size)
         rsquared = self._given("rsquared", rsquared)
         _, reported, weights = self._errors(nobs, size, rsquared)
@@ -215,9 +257,10 @@ class PermutationRegressionPower(StudyPower):
         population_size: Any = PLANNED,
         rsquared: Any = PLANNED,
         *,
-        sd: float = 1.0,
+        sd: float | None = None,
     ) -> float:
-        """The sample size at which ``margin_of_error`` is ``margin``, in the units of ``sd``."""
+        """The sample size at which ``margin_of_error`` is ``margin``, in the same units."""
+        sd = self.sd if sd is None else sd
         margin = check_number("margin", margin, above=0)
         width = partial(
             self.margin_of_error,
@@ -258,25 +301,30 @@ class PermutationRegressionPower(StudyPower):
         power: float | None = None,
         budget: float | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> PermutationPlan:
         """The cheapest sample that reaches ``power``, or the most powerful within ``budget``.
 
         ``cost_unit`` is the cost of measuring one unit, and ``cost_auxiliary`` the one-off price of
         the auxiliary data. The plan says whether to pay it. With no goal, the power is 0.8.
+        ``assurance`` is as in ``solve_power``.
         """
-        goal = self._goal({"effect_size": effect_size, "alpha": alpha}, power, budget, alternative)
+        goal = self._goal(
+            {"effect_size": effect_size, "alpha": alpha}, power, budget, alternative, assurance
+        )
         size = self._given("population_size", population_size)
         rsquared = self._given("rsquared", rsquared)
         _, size, rsquared = self._check(self._fewest, size, rsquared)
         unit = check_number("cost_unit", cost_unit, above=0)
         price = check_number("cost_auxiliary", cost_auxiliary, at_least=0)
         planners = PermutationRegressionPower(0, deff=self.deff), self
-        planners[0].design_df = self.design_df
+        planners[0].design_df, planners[0]._pilot = self.design_df, self._pilot
 
-        def reached(use: bool, nobs: int, effect: float) -> float:
-            return planners[use]._at((effect, nobs, alpha, size, rsquared * use), alternative)
+        def reached(assured: Assurance | None, use: bool, nobs: int, effect: float) -> float:
+            values = effect, nobs, alpha, size, rsquared * use
+            return planners[use]._at(values, alternative, assured)
 
-        search = Search(reached, unit, price, (2, self._fewest), size)
+        search = Search(partial(reached, goal.assurance), unit, price, (2, self._fewest), size)
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Population size": f"{size:,.0f}".replace("inf", "infinite"),
@@ -286,7 +334,10 @@ class PermutationRegressionPower(StudyPower):
             "Cost of the auxiliaries": price,
             **self._deff_fact,
         }
-        return search.plan(goal, assumptions)
+        plan = search.plan(goal, assumptions)
+        return self._with_range(
+            plan, goal, lambda assured: reached(assured, plan.use_auxiliary, plan.nobs, effect_size)
+        )
 
     def simulate_power(
         self,

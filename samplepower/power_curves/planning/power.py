@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number
-from samplepower.base.types import Alternative, Numbers, Seed
+from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.estimation.foreign import Estimates
 from samplepower.estimation.results import Results
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.planning.arguments import PLANNED, check_pilot, check_reachable
+from samplepower.planning.pilot import (
+    Assurance,
+    Difference,
+)
 from samplepower.planning.plan import telling_effect
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.power_curves.planning.plan import SurveyPlan
 from samplepower.power_curves.planning.search import Search
 from samplepower.power_curves.planning.simulate import simulated_pvalues
+from samplepower.power_curves.planning.values import pilot_noise
 from samplepower.simulation.results import SimulatedPower
 
 
@@ -48,19 +54,44 @@ class SurveyPower(StudyPower):
         "df": "Degrees of freedom",
     }
 
+    #: The standard deviation that is the unit of ``effect_size``: the pilot's, or else 1.
+    sd = 1.0
+
     def __init__(self) -> None:
         super().__init__()
         self.planned = {"deff": 1.0, "df": math.inf}
 
     @classmethod
     def from_results(cls, results: Any, param: Any = None) -> SurveyPower:
-        """Plan from a pilot: the design effect and df of ``param`` become the defaults."""
+        """Plan from a pilot: the design effect and df of ``param`` become the defaults.
+
+        The design effect is against the plain estimate from a simple random sample, so it keeps
+        what calibration gained.
+        """
         check_pilot(results, Results, "samplepower")
         estimates, planner = Estimates.of(results), cls()
         contrast = estimates.one_parameter(param)[0]
         df = math.inf if results._fit.srs_cov is None else estimates.df(contrast)
-        planner.planned = {"deff": results._fit.design_effect(contrast[None]), "df": df}
+        unit = check_number("The pilot's variance", results._fit.unit_variance(contrast), above=0)
+        deff = estimates.variance(contrast) * results.nobs / unit
+        planner.planned = {"deff": 1.0 if math.isclose(deff, 1) else deff, "df": df}
+        planner.sd, planner._pilot = math.sqrt(unit), pilot_noise(results, estimates.df(contrast))
         return planner
+
+    def effect_size_for(self, difference: float) -> float:
+        """The ``effect_size`` of a difference from the null value, in the estimate's own units.
+
+        Assurance then counts the noise in the pilot's standard deviation too.
+        """
+        self._from_pilot("effect_size_for")
+        return Difference(check_number("difference", difference) / self.sd)
+
+    def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
+        pilot = self._from_pilot("assurance")
+        return pilot.variances(pilot.rho, in_units)[0] / (1 - pilot.rho**2)
+
+    def _inflated(self, given: dict[str, Any], factor: float) -> dict[str, Any]:
+        return given | {"deff": check_number("deff", given["deff"], above=0) * factor}
 
     def _check(
         self,
@@ -176,18 +207,24 @@ class SurveyPower(StudyPower):
         *,
         power: float | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> float:
         """Solve for the one argument that is None; ``df`` only if no other is.
 
         Solving for ``bias`` gives the largest that the study can bear, with the sign that works
         against the effect. With no effect, it gives the bias that raises the size to ``power``.
+
+        With ``assurance``, a planner from a pilot reaches ``power`` with that chance.
         """
         if df is None and any(
             x is None for x in (effect_size, nobs, alpha, bias, variance_ratio, deff, power)
         ):
             df = math.inf
         return self._solve(
-            (effect_size, nobs, alpha, bias, variance_ratio, deff, df), power, alternative
+            (effect_size, nobs, alpha, bias, variance_ratio, deff, df),
+            power,
+            alternative,
+            assurance,
         )
 
     def optimal_design(
@@ -204,12 +241,14 @@ class SurveyPower(StudyPower):
         bias: float = 0,
         variance_ratio: float = 1,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> SurveyPlan:
         """The cheapest cluster sample for ``power``, or the most powerful within ``budget``.
 
         With c clusters of m units and the intraclass correlation ``icc``, the design effect is
         ``1 + (m - 1) * icc``, df is c - 1, and the cost is ``c * (cost_cluster + m * cost_unit)``.
-        With no goal, the power is 0.8. A pilot's design effect and df are not used.
+        With no goal, the power is 0.8. A pilot's design effect and df are not used, so
+        ``assurance`` covers only the standard deviation behind ``effect_size_for``.
         """
         known = {
             "effect_size": effect_size,
@@ -218,11 +257,14 @@ class SurveyPower(StudyPower):
             "variance_ratio": variance_ratio,
             "df": 1,
         }
-        goal = self._goal(known, power, budget, alternative)
+        goal = self._goal(known, power, budget, alternative, assurance)
         icc = check_number("icc", icc, at_least=0, at_most=1)
 
-        def reached(effect: float, count: int, size: int) -> float:
+        def reached(assured: Assurance | None, effect: float, count: int, size: int) -> float:
             deff = 1 + (size - 1) * icc
+            if assured is not None and self._pilot is not None:
+                pilot = replace(self._pilot, df_deff=math.inf)
+                deff *= assured.factor(np.add(*pilot.variances(pilot.rho, assured.in_units)))
             values = effect - bias, count * size, alpha, bias, variance_ratio, deff, count - 1
             return self._at(values, alternative)
 
@@ -234,7 +276,7 @@ class SurveyPower(StudyPower):
 
         def search(effect: float) -> Search:
             """The designs for this sum of the effect and the bias."""
-            return Search(partial(reached, effect), *prices, icc, largest)
+            return Search(partial(reached, goal.assurance, effect), *prices, icc, largest)
 
         found, unclustered = search(effect_size + bias), range(1, 2)
         if budget is None:
@@ -256,11 +298,15 @@ class SurveyPower(StudyPower):
             "Cost per cluster": prices[0],
             "Cost per unit": prices[1],
         }
-        return SurveyPlan(
+        plan = SurveyPlan(
             **vars(best),
             conventional=plain,
             saving=1 - best.cost / rival.cost,
             assumptions=assumptions,
+        )
+        sizes = best.n_clusters, best.cluster_size
+        return self._with_range(
+            plan, goal, lambda assured: reached(assured, effect_size + bias, *sizes)
         )
 
     def simulate_power(

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
+from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, FloatArray, IntArray
 from samplepower.planning.plan import first_reaching, money
 from samplepower.ratio.planning.candidates import Designer, Solved
@@ -30,6 +32,8 @@ class Planner:
     alpha: float
     alternative: Alternative
     design_df: float
+    #: For assurance: the factor on the variance that a design with this root must allow for.
+    inflation: Callable[[FloatArray], float] = lambda root: 1.0
 
     @cached_property
     def _effects(self) -> list[float]:
@@ -74,11 +78,41 @@ class Planner:
         if self.effect_size is not None:
             power = 0.0
             if df > 0:
+                noisy = root * math.sqrt(self.inflation(root))
                 power = min(
-                    exact_power(truth, root, df, effect, self.alpha, self.alternative)
+                    exact_power(truth, noisy, df, effect, self.alpha, self.alternative)
                     for truth, effect in zip(self.truths, self._effects, strict=True)
                 )
-        return Candidate(nobs=nobs, cost=money(cost), power=power, bse=math.sqrt(variance))
+        return Candidate(
+            nobs=nobs, cost=money(cost), power=power, bse=math.sqrt(variance), _root=root
+        )
+
+    def power_of(self, design: Candidate) -> float:
+        assert design._root is not None
+        return self._judge(design._root, design.nobs, design.cost).power
+
+    def meet(
+        self,
+        nobs: int | None,
+        budget: float | None,
+        power: float | None,
+        assumptions: dict[str, object],
+    ) -> RatioPlan:
+        """The plan for the one goal that is given."""
+        if power is not None:
+            return self.reaching(power, assumptions | {"Target power": float(power)})
+        if budget is not None:
+            budget = check_number("budget", budget, above=0)
+            return self.within(budget, f"budget={budget:g}", assumptions | {"Budget": budget})
+        designer = self.designer
+        if designer.uniform_cost is None:
+            raise ValueError(
+                "With a cost that depends on the point, give budget or power, not nobs."
+            )
+        free = check_count("nobs", nobs) - len(designer.required)
+        return self.within(
+            free * designer.uniform_cost + designer.required_cost, f"nobs={nobs}", assumptions
+        )
 
     def _root(self, solved: Solved, counts: FloatArray) -> FloatArray:
         """A root of the generalised inverse, since a fractional optimum may be singular."""

@@ -21,6 +21,8 @@ class Candidate(Plan):
     """``power`` is NaN if no effect size was given."""
 
     bse: float
+    #: L with LL' the inverse of X'X.
+    _root: FloatArray | None = field(default=None, compare=False)
 
     def _row(self) -> dict[str, object]:
         row = {**super()._row(), "std err": self.bse}

@@ -18,12 +18,19 @@ from samplepower.base.checks import (
     check_option,
     check_probability,
 )
-from samplepower.base.types import Alternative, Numbers, PerRow, Seed
+from samplepower.base.types import Alternative, FloatArray, Numbers, PerRow, Seed
 from samplepower.inputs.formula import caller_namespace, read_right_side
 from samplepower.inputs.frames import Rows
 from samplepower.numerics.distributions import t_critical, t_power
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
-from samplepower.planning.arguments import check_alternative, check_pilot, check_reachable
+from samplepower.planning.arguments import Goal, check_alternative, check_pilot, check_reachable
+from samplepower.planning.pilot import (
+    Assurance,
+    Difference,
+    Pilot,
+    Tails,
+    extra_df,
+)
 from samplepower.planning.plan import apportion
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain, solve
@@ -32,7 +39,7 @@ from samplepower.ratio.planning.candidates import Designer, read_costs
 from samplepower.ratio.planning.goal import Planner, WorstCase
 from samplepower.ratio.planning.plan import RatioPlan
 from samplepower.ratio.planning.simulate import simulated_pvalues
-from samplepower.ratio.planning.values import Study, Truth, exact_power, unit_root, variances
+from samplepower.ratio.planning.values import Doubt, Study, Truth, exact_power, unit_root, variances
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.simulation.results import SimulatedPower
@@ -78,6 +85,8 @@ class RatioOfMeansPower(StudyPower):
         "nobs": "Runs",
         "alpha": "Significance level",
     }
+
+    _doubt: Doubt | None = None
 
     def __init__(
         self,
@@ -151,16 +160,43 @@ class RatioOfMeansPower(StudyPower):
         one = np.eye(len(results.params))[[j]]
         planner._begin(study, results._fit.design_effect(one, normal * one.T @ one))
         planner.design_df = results._fit.design_df
+        df, means = len(data.endog) - study.k, np.array([truth.top, truth.bottom])
+        tails = Tails.of(data.endog - data.exog @ linear.params, bounded=len(set(data.endog)) <= 2)
+        planner._pilot = Pilot(df, extra_df(results.df_inference.iloc[j], df), tails)
+        planner._doubt = Doubt(planner._pilot, linear.contrast_cov(means))
         return planner
+
+    def effect_size_for(self, difference: float) -> float:
+        """The ``effect_size`` when the numerator's mean is ``difference`` from its null value.
+
+        That value is the null ratio times the denominator's mean. In a test of no change,
+        ``difference`` is therefore the difference between the two means.
+        """
+        return Difference(check_number("difference", difference) / self._truth.denominator)
+
+    def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
+        assert self._doubt is not None
+        root = given.get("root", self._root)
+        return self._doubt.variance_ratios(self._truth, root, given["effect_size"], in_units)
+
+    def _inflated(self, given: dict[str, Any], factor: float) -> dict[str, Any]:
+        return given | {"inflation": factor}
 
     def _check_nobs(self, nobs: float) -> float:
         return check_number("nobs", nobs, at_least=self._study.k + 1)
 
     def _power(
-        self, effect_size: float, nobs: float, alpha: float, alternative: Alternative
+        self,
+        effect_size: float,
+        nobs: float,
+        alpha: float,
+        alternative: Alternative,
+        inflation: float = 1.0,
     ) -> float:
         root, df = self._root / math.sqrt(self._check_nobs(nobs)), self._df(nobs - self._study.k)
-        return exact_power(self._truth, root, df, effect_size, alpha, alternative)
+        return exact_power(
+            self._truth, root * math.sqrt(inflation), df, effect_size, alpha, alternative
+        )
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         fewest = self._study.k + 1
@@ -192,9 +228,13 @@ class RatioOfMeansPower(StudyPower):
         *,
         power: float | None = None,
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> float:
-        """Solve for the one argument that is None."""
-        return self._solve((effect_size, nobs, alpha), power, alternative)
+        """Solve for the one argument that is None.
+
+        With ``assurance``, a planner from a pilot reaches ``power`` with that chance.
+        """
+        return self._solve((effect_size, nobs, alpha), power, alternative, assurance)
 
     def bse(self, nobs: float) -> float:
         """The ratio's standard error: equation (2.19)."""
@@ -250,6 +290,7 @@ class RatioOfMeansPower(StudyPower):
         scenarios: Sequence[Any] | pd.DataFrame | None = None,
         worst_case: WorstCase = "variance",
         alternative: Alternative = "two-sided",
+        assurance: float | None = None,
     ) -> RatioPlan:
         """Where to put the runs. Give one goal: ``nobs``, ``budget`` or ``power``.
 
@@ -275,6 +316,8 @@ class RatioOfMeansPower(StudyPower):
         worst_case : {"variance", "efficiency"}
             Whether the worst is the largest variance, or the largest ratio of a variance to the
             least that its own scenario allows.
+        assurance : float, optional
+            For a planner from a pilot: the chance, given the pilot's noise, of reaching the power.
         """
         study, spec = self._study, self._study.spec
         if (
@@ -295,7 +338,9 @@ class RatioOfMeansPower(StudyPower):
         if power is not None and effect_size is None:
             effect_size = self.ratio - 1
         check_reachable(effect_size, check_probability("alpha", alpha), power, alternative)
-        truths = [self._truth]
+        if assurance is not None and effect_size is None:
+            raise ValueError("assurance is the chance of reaching a power. Give effect_size too.")
+        assured, truths = self._assurance(assurance, effect_size), [self._truth]
         if scenarios is not None:
             sets = (
                 scenarios.to_dict("records") if isinstance(scenarios, pd.DataFrame) else scenarios
@@ -319,19 +364,20 @@ class RatioOfMeansPower(StudyPower):
         planner = Planner(
             study, truths, designer, worst_case, effect_size, alpha, alternative, self.design_df
         )
-        if power is not None:
-            return planner.reaching(power, assumptions | {"Target power": float(power)})
-        if budget is not None:
-            budget = check_number("budget", budget, above=0)
-            return planner.within(budget, f"budget={budget:g}", assumptions | {"Budget": budget})
-        if designer.uniform_cost is None:
-            raise ValueError(
-                "With a cost that depends on the point, give budget or power, not nobs."
-            )
-        free = check_count("nobs", nobs) - len(designer.required)
-        return planner.within(
-            free * designer.uniform_cost + designer.required_cost, f"nobs={nobs}", assumptions
-        )
+        if effect_size is None:
+            return planner.meet(nobs, budget, power, assumptions)
+
+        def allowing(chance: Assurance) -> Planner:
+            def inflation(root: FloatArray) -> float:
+                given = {"effect_size": effect_size, "root": root}
+                return chance.factor(self._variance_ratios(chance.in_units, given))
+
+            return replace(planner, inflation=inflation)
+
+        assumptions |= {"Assurance": assured.chance} if assured else {}
+        plan = (allowing(assured) if assured else planner).meet(nobs, budget, power, assumptions)
+        goal = Goal(effect_size, alpha, alternative, power, budget, assured)
+        return self._with_range(plan, goal, lambda chance: allowing(chance).power_of(plan))
 
     def simulate_power(
         self,

@@ -11,7 +11,8 @@ import pandas as pd
 from samplepower.base.types import Alternative, FloatArray, IntArray, Numbers
 from samplepower.inputs.encoding import DesignSpec
 from samplepower.numerics.distributions import t_power
-from samplepower.numerics.linalg import triangular_factor
+from samplepower.numerics.linalg import square_root, triangular_factor
+from samplepower.planning.pilot import Pilot, scores
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,28 @@ def unit_root(rows: FloatArray, counts: FloatArray | IntArray) -> FloatArray:
 def variances(contrasts: FloatArray, root: FloatArray) -> Numbers:
     """The variance of each contrast, without the cancellation that c'LL'c would suffer."""
     return np.square(contrasts @ root).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A pilot's noise, and the covariance of its estimates of the two means."""
+
+    pilot: Pilot
+    means_cov: FloatArray
+
+    def variance_ratios(
+        self, truth: Truth, root: FloatArray, effect_size: float, in_units: bool
+    ) -> FloatArray:
+        """The test's variance per squared effect over the planned one, for each allowed truth."""
+        scale = self.pilot.variances(0, in_units=True)[0]
+        noise = square_root(self.means_cov) @ [scores(6), scores(7)] * np.sqrt(scale)
+        top, bottom = noise + np.array([[truth.top @ truth.params], [truth.denominator]])
+        # A difference in the outcome's units is the smaller a ratio, the larger the denominator.
+        relative = 1.0 if in_units else truth.denominator / bottom
+        null = top / bottom - effect_size * (truth.denominator / bottom if in_units else 1)
+        spread = variances(truth.top - null[:, None] * truth.bottom, root)
+        planned = variances(truth.top - (truth.ratio - effect_size) * truth.bottom, root)
+        return scale * np.square(relative) * spread / planned
 
 
 def exact_power(

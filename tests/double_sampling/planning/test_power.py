@@ -137,7 +137,9 @@ def test_from_results():
     data = double_sample()
     pilot = sp.DoubleSamplingOLS.from_formula("y ~ x + g", data, auxiliary="z + z2").fit()
     planner = sp.DoubleSamplingPower.from_results(pilot, "g[T.b], g[T.c]")
-    expected = sp.DoubleSamplingPower(2, 3, 2).power(0.3, 40, 0.05, 100, pilot.rho)
+    expected = sp.DoubleSamplingPower(2, 3, 2, predictors="random").power(
+        0.3, 40, 0.05, 100, pilot.rho
+    )
     assert planner.power(0.3, 40, nobs_total=100) == expected
     assert planner.solve_power(0.3, 40, 0.05, 100, None, power=expected) == pytest.approx(pilot.rho)
     assert sp.DoubleSamplingPower.from_results(pilot).df_num == 3

@@ -1,0 +1,35 @@
+"""How well a pilot knows the variance of one of its estimates."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from samplepower.estimation.results import Results
+from samplepower.planning.pilot import Pilot, Tails, extra_df
+
+
+def pilot_noise(results: Results[Any], df_test: float) -> Pilot:
+    """A mean that is adjusted by auxiliaries also has the noise in what they explain."""
+    fit, slopes = results._fit, getattr(results._fit, "slopes", np.empty(0))
+    values = np.asarray(results.model._inputs.endog, dtype=float)
+    bounded = len(np.unique(values[np.isfinite(values)])) <= 2
+    if len(values) and len(slopes):
+        values = values - results.model._inputs.exog[:, 1:] @ slopes
+    elif len(values) and hasattr(type(results), "resid"):
+        values = results.resid
+    df = max(results.nobs - len(slopes) - 1, 1)
+    rsquared = min(max(fit.rsquared, 0), 1 - 1e-12) if len(slopes) else 0.0
+    residual = (1 - rsquared) * (df + len(slopes)) / df
+    return Pilot(
+        df=df,
+        df_deff=extra_df(df_test, df),
+        tails=Tails.of(values, bounded=bounded) if np.ndim(values) == 1 else Tails(),
+        k_auxiliary=len(slopes),
+        odds=rsquared / (1 - rsquared),
+        df_auxiliary=df + len(slopes),
+        rho=math.sqrt(max(1 - residual, 0)),
+        residual=residual,
+    )
