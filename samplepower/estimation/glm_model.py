@@ -132,10 +132,10 @@ class GLMModel(Model[_Inputs]):
         """The offset, with the log of the exposure added."""
         return self._inputs.offset
 
-    def _portable_inputs(self) -> _Inputs:
-        inputs = super()._portable_inputs()
+    def _constructor_state(self) -> dict[str, Any]:
+        inputs = super()._constructor_state()["inputs"]
         variables = inputs.variables and {k: _plain(v) for k, v in inputs.variables.items()}
-        return replace(inputs, variables=variables)
+        return {"inputs": replace(inputs, variables=variables)}
 
     def predict(self, params: Any, exog: Any = None) -> FloatArray:
         """The mean for the model's own rows, or for a design matrix with no offset."""

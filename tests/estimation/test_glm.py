@@ -102,7 +102,7 @@ def test_marginal_effects_pass_through_every_term():
     slope = (moved(x=data["x"] + 1e-5) - moved(x=data["x"] - 1e-5)) / 2e-5
     assert effects.margeff["x"] == pytest.approx(slope)
     assert "first level" in str(effects)
-    portable = pickle.loads(pickle.dumps(results.model._portable_inputs().variables))
+    portable = pickle.loads(pickle.dumps(results.model._constructor_state()["inputs"].variables))
     assert list(portable["g"]) == list(data["g"])
     with pytest.raises(ValueError, match="jumps as 'x' changes"):
         fit("y ~ I(x > 4)", data, "binomial").get_margeff()
