@@ -13,6 +13,15 @@ def _pyplot() -> Any:
     return pyplot
 
 
+def literal(text: object) -> str:
+    """A user's name or label, such that matplotlib draws it as it is.
+
+    Otherwise dollar signs start mathematics, and a leading underscore hides a legend's entry.
+    """
+    escaped = str(text).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" * escaped.startswith("_") + escaped
+
+
 def get_axes(ax: Any = None) -> Any:
     """Return ``ax``, or the axes of a new figure."""
     return _pyplot().subplots(layout="constrained")[1] if ax is None else ax

@@ -1,12 +1,16 @@
-"""Summaries that print as text and render as HTML or LaTeX, with names kept as text."""
+"""Summaries that print as text and render as HTML, LaTeX or CSV, with names kept as text."""
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
@@ -19,6 +23,11 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 _Grid = list[list[str]]
+# A spreadsheet runs a cell that starts with one of these, unless it is a plain number.
+_RUNS = re.compile(r"\s*[=+@-]")
+_IS_NUMBER = re.compile(r"\s*([-+]?((\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?%?|inf)|-)\s*")
+_GROUPED = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 def number(value: object, digits: int = 4) -> str:
@@ -34,13 +43,74 @@ def number(value: object, digits: int = 4) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def _text(value: object) -> str:
+    """A cell on one line: a line break or a terminal's code in a name is spelt out."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(value))
+
+
 def _grid(table: pd.DataFrame) -> _Grid:
     cells = table.astype(object).to_numpy().tolist()
-    header = [str(table.index.name or ""), *map(str, table.columns)]
-    return [
-        header,
-        *([str(i), *map(number, row)] for i, row in zip(table.index, cells, strict=True)),
-    ]
+    header = [table.index.name or "", *table.columns]
+    rows = ([i, *map(number, row)] for i, row in zip(table.index, cells, strict=True))
+    return [[_text(cell) for cell in row] for row in (header, *rows)]
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def cell(text: str) -> str:
+        if _GROUPED.fullmatch(text):
+            return text.replace(",", "")
+        return "'" + text if _RUNS.match(text) and not _IS_NUMBER.fullmatch(text) else text
+
+    # Text is always quoted, since some spreadsheets split on semicolons instead.
+    quoted = io.StringIO()
+    writer = csv.writer(quoted, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    writer.writerows([cell(text) for text in row] for row in rows)
+    return quoted.getvalue().rstrip("\n")
+
+
+def _tabular(grid: _Grid, *, header: bool) -> str:
+    layout = "l" + "r" * (len(grid[0]) - 1) if header else "lrlr"
+    rows = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in grid]
+    rows[1:1] = [r"\hline"] * header
+    ends = (rf"\begin{{tabular}}{{{layout}}}", r"\end{tabular}")
+    return "\n".join([ends[0], r"\hline", *rows, r"\hline", ends[1]])
+
+
+class Table(SimpleTable):
+    """One of a summary's ``tables``: the facts under a title, or a grid under a header."""
+
+    def __init__(self, grid: _Grid, title: str | None = None) -> None:
+        self._has_header = title is None
+        if title is None:
+            super().__init__(grid[1:], headers=grid[0])
+        else:
+            super().__init__(grid, title=title)
+
+    @property
+    def _cells(self) -> _Grid:
+        return [[str(cell) for cell in row] for row in self.data]
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        """The table in HTML, escaped."""
+        lines = [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        for j, cells in enumerate(self._cells):
+            tags = ["th", "td"] * len(cells)
+            if self._has_header:
+                tags = ["th"] + ["td" if j else "th"] * len(cells)
+            pairs = zip(cells, tags, strict=False)
+            lines.append(
+                "<tr>" + "".join(f"<{t}>{html.escape(c)}</{t}>" for c, t in pairs) + "</tr>"
+            )
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """The table as CSV, in which no cell is a spreadsheet's formula."""
+        return _csv([[self.title]] * bool(self.title) + self._cells)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        """The table in LaTeX, escaped."""
+        body = _tabular(self._cells, header=self._has_header)
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
 
 def _column_widths(grid: _Grid) -> list[int]:
@@ -58,15 +128,15 @@ class Summary(statsmodels_summary.Summary):
         notes: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        pairs = [[f"{name}:", number(value)] for name, value in facts.items()]
+        pairs = [[_text(f"{name}:"), _text(number(value))] for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
-        self._title, self._notes = title, list(notes)
+        self._title, self._notes = _text(title), list(notes)
         self._facts = [
             a + b for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])
         ]
         self._grids = [_grid(table) for table in tables]
-        self.tables = [SimpleTable(self._facts, title=title)]
-        self.tables += [SimpleTable(grid[1:], headers=grid[0]) for grid in self._grids]
+        self.tables = [Table(self._facts, self._title)]
+        self.tables += [Table(grid) for grid in self._grids]
         self.extra_txt = "\n".join(notes) or None
 
     def as_text(self) -> str:
@@ -91,28 +161,17 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        def row(cells: Sequence[str], tags: Sequence[str]) -> str:
-            pairs = zip(cells, tags, strict=False)
-            return "<tr>" + "".join(f"<{t}>{html.escape(c)}</{t}>" for c, t in pairs) + "</tr>"
-
-        bodies = [[f"<caption>{html.escape(self._title)}</caption>"]]
-        bodies[0] += [row(cells, ["th", "td"] * 2) for cells in self._facts]
-        for header, *rows in self._grids:
-            tags = ["th"] + ["td"] * len(header)
-            bodies.append([row(header, ["th"] * len(header)), *(row(r, tags) for r in rows)])
-        parts = ["\n".join(['<table class="simpletable">', *body, "</table>"]) for body in bodies]
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:
-        def tabular(grid: _Grid, layout: str, *, header: bool) -> str:
-            rows = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in grid]
-            rows[1:1] = [r"\hline"] * header
-            ends = (rf"\begin{{tabular}}{{{layout}}}", r"\end{tabular}")
-            return "\n".join([ends[0], r"\hline", *rows, r"\hline", ends[1]])
+        tables = [table.as_latex_tabular(center=False) for table in self.tables]
+        title, *notes = (text.translate(_LATEX) for text in (self._title, *self._notes))
+        return "\n\n".join([title, *tables, *notes])
 
-        parts = [self._title.translate(_LATEX), tabular(self._facts, "lrlr", header=False)]
-        parts += [tabular(g, "l" + "r" * (len(g[0]) - 1), header=True) for g in self._grids]
-        return "\n\n".join(parts + [note.translate(_LATEX) for note in self._notes])
+    def as_csv(self) -> str:
+        notes = [_csv([[_text(note)] for note in self._notes])] * bool(self._notes)
+        return "\n\n".join([table.as_csv() for table in self.tables] + notes)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import listed
-from samplepower.base.plotting import get_axes
+from samplepower.base.plotting import get_axes, literal
+from samplepower.base.types import FloatArray
 from samplepower.numerics.distributions import f_sf
 from samplepower.ratio.kernel import FiellerSet, Quotient
 
@@ -35,7 +37,7 @@ def plot_fit(results: Any, variable: str | None, j: int, alpha: float, ax: Any) 
     for setting in others[: 1 + (others[0] != others[1])]:
         predicted = results.regression.get_prediction(pd.DataFrame({variable: grid, **setting}))
         label = ", ".join(["fit", *(f"{k} = {v}" for k, v in setting.items())])
-        (line,) = ax.plot(grid, predicted.predicted_mean, label=label)
+        (line,) = ax.plot(grid, predicted.predicted_mean, label=literal(label))
         ax.fill_between(
             grid, *predicted.conf_int(alpha=alpha).T, color=line.get_color(), alpha=0.15
         )
@@ -50,13 +52,19 @@ def plot_fit(results: Any, variable: str | None, j: int, alpha: float, ax: Any) 
             label=f"{name}: {means[name]:.4g}",
         )
     title = f"Ratio {results.params.iloc[j]:.4g}; the band is {100 * (1 - alpha):g}% pointwise"
-    ax.set(xlabel=variable, ylabel=data.endog_name)
+    ax.set(xlabel=literal(variable), ylabel=literal(data.endog_name))
     ax.set_title(title, fontsize="medium")
     ax.legend()
     return ax.figure
 
 
-def plot_pvalue(quotient: Quotient, found: FiellerSet, df: float, values: Any, ax: Any) -> Any:
+def plot_pvalue(
+    quotient: Quotient,
+    found: FiellerSet,
+    df: float | Callable[[FloatArray], FloatArray],
+    values: Any,
+    ax: Any,
+) -> Any:
     if values is None:
         marks = [x for piece in found.intervals for x in piece if math.isfinite(x)]
         if not marks and quotient.denominator_variance:
@@ -66,8 +74,8 @@ def plot_pvalue(quotient: Quotient, found: FiellerSet, df: float, values: Any, a
         margin = 0.6 * np.ptp(marks) or 1.0
         values = np.union1d(np.linspace(min(marks) - margin, max(marks) + margin, 500), marks)
     values, ax = np.asarray(values, dtype=float), get_axes(ax)
-    pvalues = f_sf(quotient.statistic(values) ** 2, 1, df)
-    ax.plot(values, pvalues, label="exact p-value")
+    pvalues = f_sf(quotient.statistic(values) ** 2, 1, df(values) if callable(df) else df)
+    ax.plot(values, pvalues, label="p-value")
     label = f"{100 * (1 - found.alpha):g}% set: {found}"
     ax.fill_between(
         values, pvalues, where=pvalues >= found.alpha * (1 - 1e-9), alpha=0.2, label=label
