@@ -77,6 +77,22 @@ def encode(value: Any) -> Any:
         return _tagged("timestamp", ts_input=value.isoformat(), tz=zone)
     if isinstance(value, pd.Period):
         return _tagged("period", ordinal=value.ordinal, freq=value.freqstr)
+    if isinstance(value, pd.Timedelta):
+        return _tagged("timedelta", value=value.isoformat())
+    if isinstance(value, set | frozenset):
+        return _tagged("set", items=list(value))
+    if isinstance(value, pd.Categorical):
+        return _tagged(
+            "categorical", codes=value.codes, categories=value.categories, ordered=value.ordered
+        )
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return _tagged("objects", items=value.tolist())
+    if isinstance(value, pd.Series):
+        plain = isinstance(value.dtype, np.dtype)
+        data = value.to_numpy() if plain else value.array
+        return _tagged("series", data=data, index=value.index, name=value.name)
+    if isinstance(value, pd.DataFrame):
+        return _tagged("frame", columns=[column for _, column in value.items()])
     if value is pd.NA or value is pd.NaT:
         return None
     # What remains is a label of some other type, which is kept as its text.
@@ -96,6 +112,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "interval": pd.Interval,
     "timestamp": _timestamp,
     "period": pd.Period,
+    "timedelta": pd.Timedelta,
+    "set": lambda items: set(items),
+    "categorical": pd.Categorical.from_codes,
+    "series": pd.Series,
+    "frame": lambda columns: pd.concat(columns, axis=1),
 }
 
 
@@ -115,6 +136,34 @@ def decode(value: Any) -> Any:
 def reduce(value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """What ``__reduce__`` returns for a model or a result."""
     return restore, ({"format": FORMAT, "content": encode(value)},)
+
+
+def _copied(value: Any) -> Any:
+    """What saving and loading would give, with the parts that cannot be saved shared."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)]
+        return dataclasses.replace(value, **{key: _copied(getattr(value, key)) for key in fields})
+    if isinstance(value, Copyable):
+        state = _copied(value._constructor_state())
+        return getattr(value, "_from_state", type(value))(**state)
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    return value.copy(order="K") if isinstance(value, np.ndarray) else value
+
+
+class Copyable:
+    """Copies that keep what a saved file cannot, such as a formula's local functions."""
+
+    def _constructor_state(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __copy__(self) -> Any:
+        return getattr(self, "_from_state", type(self))(**self._constructor_state())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return _copied(self)
 
 
 def restore(state: dict[str, Any]) -> Any:

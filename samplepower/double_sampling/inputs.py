@@ -12,7 +12,7 @@ from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimation.model import Inputs
-from samplepower.inputs.formula import Terms, read_formula, read_terms
+from samplepower.inputs.formula import Terms, check_terms, read_formula, read_terms
 from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.survey.weights import Design, bind, drop_weightless
 
@@ -34,9 +34,10 @@ def from_arrays(
     endog, endog_name = read_outcome(endog, rows)
     exog, exog_names = read_matrix("exog", exog, rows, "x")
     auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
-    missing = (any_missing(matrix) for matrix in (exog, auxiliary))
-    rows, keep = _usable_rows(rows, endog_name, endog, *missing)
+    no_predictor = any_missing(exog)
+    rows, keep = _usable_rows(rows, endog_name, endog, no_predictor, any_missing(auxiliary))
     if not keep.all():
+        _warn_of_lost_rows(dict(zip(exog_names, np.isnan(exog).T, strict=True)), no_predictor)
         endog, exog, auxiliary = endog[keep], exog[keep], auxiliary[keep]
     return DoubleSamplingInputs(
         endog=endog,
@@ -61,14 +62,21 @@ def from_formula(
     subset: PerRow,
 ) -> DoubleSamplingInputs:
     rows = drop_weightless(Rows.of(data, subset), design)
+    check_terms("auxiliary", auxiliary, rows, namespace)
     outcome, predictors = read_formula(formula, rows, namespace)
-    surrogates = read_terms("auxiliary", auxiliary, rows, namespace)
+    surrogates = read_terms("auxiliary", auxiliary, rows, namespace).without(predictors)
     if outcome.name in surrogates.factors:
         raise ValueError(f"The outcome {outcome.name!r} cannot be its own auxiliary.")
+    outcome.warn_if_filled(rows)
     rows, keep = _usable_rows(
         rows, outcome.name, outcome.values, predictors.any_missing, surrogates.any_missing
     )
+    _warn_of_lost_rows(
+        {code: factor.missing for code, factor in predictors.factors.items()},
+        predictors.any_missing,
+    )
     for terms in (predictors, surrogates):
+        terms.count_columns(keep)
         _check_levels(terms, keep, keep & ~np.isnan(outcome.values))
     endog = outcome.values if keep.all() else outcome.values[keep]
     exog, spec = predictors.build(keep)
@@ -116,6 +124,20 @@ def _usable_rows(
             DroppedRowsWarning,
         )
     return rows, keep
+
+
+def _warn_of_lost_rows(missing: Mapping[str, BoolArray], lost: BoolArray) -> None:
+    if lost.sum() > len(lost) / 2:
+        counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+        warn(
+            f"Dropped {counted(int(lost.sum()))} of {len(lost):,} because "
+            f"{listed(sorted(counts, key=lambda name: -counts[name]))} is missing there, so the "
+            "fit gains little from the surrogate and is biased unless those rows are a random "
+            "subset. For a costly predictor use DoubleSamplingGLM with the same formula and "
+            "auxiliary=, adding subsample_strata= or subsample_prob= if the measured rows were not "
+            "chosen with equal chances.",
+            DroppedRowsWarning,
+        )
 
 
 def _check_levels(terms: Terms, keep: BoolArray, measured: BoolArray) -> None:

@@ -38,7 +38,7 @@ _Inputs = TypeVar("_Inputs", bound=Inputs)
 _Model = TypeVar("_Model", bound="Model[Any]")
 
 
-class Model(LikelihoodModel, Generic[_Inputs]):
+class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
     """A statsmodels model that may hold NaN, and that pickles as plain values."""
 
     def __init__(self, inputs: _Inputs) -> None:
@@ -61,12 +61,7 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         return model
 
     def _constructor_state(self) -> dict[str, Any]:
-        return {"inputs": self._portable_inputs()}
-
-    def _portable_inputs(self) -> _Inputs:
-        """The inputs, with the check done that needs the caller's frame."""
-        inputs = self._inputs
-        return replace(inputs, spec=inputs.spec and inputs.spec.checked(inputs.rows, inputs.exog))
+        return {"inputs": self._inputs}
 
     def __reduce__(self) -> Any:
         return storage.reduce(self)
@@ -98,7 +93,7 @@ class Model(LikelihoodModel, Generic[_Inputs]):
         return None
 
     def _without_data(self: _Model) -> _Model:
-        inputs = self._portable_inputs()
+        inputs = self._inputs
         empty: dict[str, Any] = {"constant": self.data.const_idx}
         for each in fields(inputs):
             if each.metadata.get("per_row"):

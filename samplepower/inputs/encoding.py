@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.inputs.columns import refuse_numbers_as_text
 from samplepower.inputs.expressions import Expression, reevaluate
-from samplepower.inputs.factors import Factor, as_factor
+from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
 from samplepower.inputs.frames import Rows, as_frame
 
 _NUMBER = re.compile(r"(?<=[(\[,=<>]) ?-? ?\d+\.?\d*|(?<=- )\d+\.?\d*")
@@ -52,7 +53,7 @@ class DesignSpec:
     column_names: list[str]
     terms: list[TermSpec]
     factors: dict[str, FactorSpec]
-    #: A column found to depend on the rows that it is computed from, as ``I(x - x.mean())`` does.
+    #: A factor found to depend on the rows that it is computed from, as ``I(x - x.mean())`` does.
     row_dependent: str | None = None
 
     @property
@@ -79,7 +80,7 @@ class DesignSpec:
             found += [float(x.replace(" ", "")) for x in _NUMBER.findall(expression.code)]
             found += list(expression.names.values())
             found += [state.get("_all_knots") for state in expression.states]
-        arrays = [np.ravel(x) for x in found]
+        arrays = [np.ravel(x) for x in found if not isinstance(x, pd.DataFrame)]
         return sorted({float(x) for array in arrays if array.dtype.kind in "if" for x in array})
 
     def fill(self, factors: Mapping[str, Factor], n_rows: int) -> FloatArray:
@@ -103,50 +104,38 @@ class DesignSpec:
                     matrix[factors[code].missing, term.start : term.stop] = np.nan
         return matrix
 
-    def checked(self, rows: Rows, matrix: FloatArray) -> DesignSpec:
-        """Look for a row-dependent column, by building a few rows of ``matrix`` by themselves."""
-        if all(factor.expression.is_bare for factor in self.factors.values()) or self.row_dependent:
-            return self
-        if rows.frame is None or not set(self.variables) <= set(rows.frame.columns):
-            return self
-        last = len(matrix) - 1
-        for some in ([0, last // 3], [last // 2, last], [last // 4], [last // 5, 2 * last // 3]):
-            try:
-                again = self.transform(rows.frame.iloc[rows.kept[some]])
-            except ValueError:
-                # Dividing by the spread of one row, say, fails outright.
-                codes = (code for code, f in self.factors.items() if not f.expression.is_bare)
-                return replace(self, row_dependent=", ".join(codes))
-            tolerance = 1e-9 * np.nan_to_num(np.abs(matrix[some])).max(axis=0) + 1e-12
-            same = (np.abs(again - matrix[some]) <= tolerance) | np.isnan(matrix[some])
-            if not same.all():
-                return replace(
-                    self, row_dependent=self.column_names[int(same.all(axis=0).argmin())]
-                )
-        return self
-
-    def check_transferable(self, rows: Rows, matrix: FloatArray) -> None:
+    def check_transferable(
+        self, rows: Rows | None = None, matrix: FloatArray | None = None
+    ) -> None:
         """Raise if a column would silently mean something else on new rows."""
-        if name := self.checked(rows, matrix).row_dependent:
+        if self.row_dependent:
             raise ValueError(
-                f"{name!r} depends on all the rows that it is computed from, so it would mean "
-                "something else on new ones. Write its constants out, or use center() or "
-                "standardize(), which remember theirs."
+                f"{self.row_dependent!r} depends on all the rows that it is computed from, so it "
+                "would mean something else on new ones. Write its constants out, make it a column "
+                "of the data, or use center() or standardize(), which remember theirs."
             )
+
+    def without(self, names: Container[str]) -> DesignSpec:
+        """The same columns, less those of the named terms."""
+        terms: list[TermSpec] = []
+        columns: list[str] = []
+        for term in (term for term in self.terms if term.name not in names):
+            start = len(columns)
+            columns += self.column_names[term.start : term.stop]
+            terms.append(replace(term, start=start, stop=len(columns)))
+        return replace(self, column_names=columns, terms=terms)
 
     def transform(self, data: Any) -> FloatArray:
         """Build the matrix for new rows, with the levels and transforms that the fit learnt."""
         frame = as_frame(data)
         factors = {}
         for code, spec in self.factors.items():
-            factor = as_factor(reevaluate(spec.expression, frame), known_levels=spec.levels)
+            evaluated = reevaluate(spec.expression, frame)
+            factor = as_numeric_factor(evaluated) if spec.levels is None else None
+            factors[code] = factor = factor or as_factor(evaluated, known_levels=spec.levels)
             if spec.levels is None and factor.levels is not None:
-                if not set(factor.levels) <= {False, True}:
-                    refuse_numbers_as_text(code, factor.levels)
-                    raise ValueError(
-                        f"{code!r} was numeric in the fit, but here holds {factor.levels[0]!r}."
-                    )
-                numbers = np.array([*factor.levels, np.nan], dtype=float)[factor.values]
-                factor = Factor(spec.expression, numbers[:, None], factor.missing)
-            factors[code] = factor
+                refuse_numbers_as_text(code, factor.levels)
+                raise ValueError(
+                    f"{code!r} was numeric in the fit, but here holds {factor.levels[0]!r}."
+                )
         return self.fill(factors, len(frame))

@@ -1,76 +1,33 @@
-"""Evaluate one factor of a formula, such as ``np.log(x)``, without losing its missing values.
+"""Evaluate one factor of a formula, such as ``np.log(x)``, on the caller's own columns.
 
-patsy's own evaluation lets one NaN spoil a whole spline and turns ``I(x > 0)`` into False. Here an
-expression sees only the rows where its columns are observed, and is missing on the others.
+``evaluate`` learns all that the factor needs from the rows of a fit, and ``reevaluate`` applies
+that to any rows.
 """
 
 from __future__ import annotations
 
-import ast
-import builtins
-import copy
-import importlib
-import types
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import lru_cache
+import contextlib
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
-from samplepower.base.errors import counted
+from samplepower.base.errors import collect_warnings, counted, listed, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray
-from samplepower.inputs.columns import Column, read_column, refuse_numbers_as_text
-from samplepower.inputs.frames import Rows, get_column
-from samplepower.inputs.transforms import hinge
+from samplepower.base.types import IntArray
+from samplepower.inputs.columns import Column, as_argument, read_column, refuse_numbers_as_text
+from samplepower.inputs.frames import Rows, find_column, get_column
+from samplepower.inputs.limits import SizeError
+from samplepower.inputs.missingness import MAKES_MISSING, handles
+from samplepower.inputs.names import FORMULA_NAMES, is_standard, recall, remember
+from samplepower.inputs.syntax import CALL, parse
+from samplepower.inputs.tracing import NothingObserved, Tracer
 
-#: Names that every formula can use.
-FORMULA_NAMES: dict[str, Any] = {
-    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "hinge": hinge,
-    "np": np,
-    "pd": pd,
-}
-# A column inside one of these calls may be missing without making the expression so.
-_FILLS = frozenset(
-    {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num"}
-    | {"combine_first", "ffill", "bfill", "interpolate"}
-)
-# An expression with one of these words must see every row, in order.
-_SEES_MISSING = _FILLS | {"shift", "diff", "rolling"}
-# With one of these, integers would overflow silently, as a cube of three million does.
-_GROWS = frozenset({"Pow", "Mult", "power", "pow", "square", "multiply", "mul", "prod", "cumprod"})
-# One with these may create missing values. Elsewhere a new NaN is an accident, such as log(-1).
-_MAKES_MISSING = _SEES_MISSING | {"nan", "NA", "None", "mask", "where", "to_numeric"}
-_CALL, _QUOTED = "_call_", "_quoted_"
-
-
-@stored("reference")
-@dataclass(frozen=True)
-class Reference:
-    """A module, or an object in one, that a formula uses. Only its name is saved."""
-
-    module: str
-    name: str
-    live: Any = field(default=None, metadata={"saved": False})
-
-    def resolve(self) -> Any:
-        if self.live is not None:
-            return self.live
-        try:
-            found = importlib.import_module(self.module)
-            for part in filter(None, self.name.split(".")):
-                found = getattr(found, part)
-        except (ImportError, AttributeError, ValueError):
-            raise ValueError(
-                f"The formula uses {self.name or self.module!r}, which is saved by name only and "
-                f"cannot be imported from {self.module!r}. Define it there, or pass the design "
-                "matrix with transform=False."
-            ) from None
-        return found
+_SKETCH_ROWS = 5
+_VECTORS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
 
 
 @stored("expression")
@@ -86,259 +43,309 @@ class Expression:
     columns: list[str]
     names: dict[str, Any] = field(default_factory=dict)
     states: list[dict[str, Any]] = field(default_factory=list)
+    #: False in files whose fits widened single-precision columns first.
+    own_types: bool = False
+    #: False if a row's value depends on the other rows, as in ``I(x - x.mean())``.
+    is_row_wise: bool = True
 
     @property
     def is_bare(self) -> bool:
         """Whether it only names a column."""
-        return _parse(self.code).is_bare
+        return parse(self.code).is_bare
 
     @property
     def is_variable(self) -> bool:
         """Whether it is one column as it stands, or that column wrapped in ``C()``."""
-        call = ast.parse(self.code, mode="eval").body
-        inner = self.code
-        if isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args:
-            inner = ast.unparse(call.args[0])
-        return len(self.columns) == 1 and _parse(inner).is_bare
+        parsed = parse(self.code)
+        return len(self.columns) == 1 and (parsed.categorised or parsed.root).kind == "name"
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """An expression's value on the rows where ``observed`` is true."""
+    """An expression's value on every row, and the arguments of the ``C()`` around it, if any."""
 
     expression: Expression
-    value: Any
-    observed: BoolArray
-    may_be_missing: bool
-    #: Rows that were evaluated although one of their columns is missing.
-    void: BoolArray | None = None
-
-
-@dataclass(frozen=True)
-class _Parsed:
-    program: types.CodeType
-    variables: dict[str, str]
-    functions: list[str]
-    words: frozenset[str]
-    is_bare: bool
-    #: The names whose missing values the expression itself deals with.
-    filled: frozenset[str]
-
-
-class _Renamer(ast.NodeTransformer):
-    """Give functions names of their own, so that a column called C cannot hide ``C()``."""
-
-    def __init__(self, local_names: set[str]) -> None:
-        self.local_names = local_names
-        self.variables: dict[str, str] = {}
-        self.functions: list[str] = []
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id not in self.local_names:
-            self.variables[node.id] = node.id
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name) or node.func.id in self.local_names:
-            return self.generic_visit(node)
-        name = node.func.id
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            alias = f"{_QUOTED}{len(self.variables)}"
-            self.variables[alias] = str(node.args[0].value)
-            return ast.Name(alias, ast.Load())
-        self.functions.append(name)
-        arguments = [self.visit(argument) for argument in node.args]
-        keywords = [self.visit(keyword) for keyword in node.keywords]
-        return ast.Call(ast.Name(_CALL + name, ast.Load()), arguments, keywords)
-
-
-@lru_cache(maxsize=4096)
-def _parse(code: str) -> _Parsed:
-    try:
-        tree = ast.parse(code, mode="eval")
-    except SyntaxError:
-        raise ValueError(
-            f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
-            'punctuation as Q("its name").'
-        ) from None
-    words, local_names = set(), set()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp):
-            words.add(type(node.op).__name__)
-        elif isinstance(node, ast.Attribute):
-            words.add(node.attr)
-        elif isinstance(node, ast.arg):
-            local_names.add(node.arg)
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            local_names.add(node.id)
-        elif isinstance(node, ast.Constant) and node.value is None:
-            words.add("None")
-    renamer = _Renamer(local_names)
-    tree = ast.fix_missing_locations(renamer.visit(tree))
-    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    fills = [c for c in calls if ast.unparse(c.func).split(".")[-1].removeprefix(_CALL) in _FILLS]
-    filled = {node.id for call in fills for node in ast.walk(call) if isinstance(node, ast.Name)}
-    return _Parsed(
-        compile(tree, "<formula>", "eval"),
-        renamer.variables,
-        renamer.functions,
-        frozenset(words | set(renamer.functions)),
-        isinstance(tree.body, ast.Name),
-        frozenset(name for alias, name in renamer.variables.items() if alias in filled),
-    )
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, dict):
-        return _is_plain(list(value.items()))
-    if isinstance(value, list | tuple):
-        return all(_is_plain(item) for item in value)
-    return value is None or isinstance(value, int | float | str | range | np.ndarray | np.generic)
-
-
-def _remember(value: Any) -> Any:
-    if _is_plain(value):
-        return copy.deepcopy(value)
-    if isinstance(value, types.ModuleType):
-        return Reference(value.__name__, "", value)
-    module = getattr(value, "__module__", "") or ""
-    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", repr(type(value)))
-    if isinstance(value, np.ufunc):
-        module = "numpy" if getattr(np, value.__name__, None) is value else "scipy.special"
-    return Reference(module, str(name), value)
-
-
-def _is_per_row(value: Any, rows: Rows) -> bool:
-    if isinstance(value, pd.Series):
-        return True
-    vector = isinstance(value, list | np.ndarray | pd.Categorical) and np.ndim(value) > 0
-    return vector and len(value) == len(rows.index)
-
-
-def _stateful(function: Any, states: list[dict[str, Any]], known: list[Any]) -> Callable[..., Any]:
-    def call(*args: Any, **kwargs: Any) -> Any:
-        transform = function.__patsy_stateful_transform__()
-        if len(states) < len(known):
-            vars(transform).update(known[len(states)])
-        else:
-            transform.memorize_chunk(*args, **kwargs)
-            transform.memorize_finish()
-        states.append(dict(vars(transform)))
-        return transform.transform(*args, **kwargs)
-
-    return call
+    column: Column
+    wrapped: bool = False
+    contrast: Any = None
+    levels: Any = None
 
 
 def _read(raw: Any) -> Column:
     if np.ndim(raw) == 2:
-        matrix = np.asarray(raw, dtype=float)
+        matrix = raw.to_numpy(float, na_value=np.nan) if hasattr(raw, "iloc") else raw
+        matrix = np.asarray(matrix, dtype=float)
         return Column(matrix, np.isnan(matrix).any(axis=1))
     return read_column(raw)
 
 
-def _as_argument(column: Column, observed: BoolArray, grows: bool) -> Any:
-    values = column.values[observed]
-    if grows and column.is_numeric and values.dtype.kind == "i":
-        values = values.astype(float)
-    if values.ndim == 2:
-        return values
-    series = pd.Series(values, dtype=values.dtype, copy=False)
-    missing = column.missing[observed]
-    return series.mask(missing) if missing.any() else series
+def _same_name(name: str) -> str:
+    return unicodedata.normalize("NFKC", name)
+
+
+def _tracer(
+    expression: Expression, columns: Mapping[str, Any], index: pd.Index, *, sketching: bool = False
+) -> Tracer:
+    variables, arguments = parse(expression.code).variables, {}
+    spelt = {**{_same_name(name): name for name in columns}, **{name: name for name in columns}}
+
+    def lookup(alias: str) -> Any:
+        if alias not in variables:
+            return recall(expression.names, alias, alias.removeprefix(CALL))
+        name = spelt.get(variables[alias], spelt.get(_same_name(variables[alias])))
+        if name is None:
+            return recall(expression.names, *[_same_name(variables[alias])] * 2)
+        if name not in arguments:
+            arguments[name] = as_argument(columns[name], index, name, narrow=expression.own_types)
+        return arguments[name]
+
+    return Tracer(lookup, index, expression.states, sketching=sketching)
+
+
+def _refuse_text_inputs(columns: Mapping[str, Any]) -> None:
+    """Raise if an expression went wrong because a number column was read as text."""
+    for name, column in ((name, _read(raw)) for name, raw in columns.items()):
+        if not column.is_numeric and (column.is_text or column.has_value_labels):
+            refuse_numbers_as_text(name, pd.unique(column.values[~column.missing]))
+
+
+def _in_row_order(expression: Expression, data: Any, tracer: Tracer) -> Any:
+    n_rows = len(tracer.index)
+    # A Series made from an array has no labels of its own.
+    if not _has_labelled(expression) and isinstance(data, pd.Series | pd.DataFrame):
+        fresh = isinstance(data.index, pd.RangeIndex) and data.index.equals(pd.RangeIndex(n_rows))
+        data = data.set_axis(tracer.index) if fresh else data
+    rows = data if isinstance(data, list | tuple | range) else tracer.per_row(data)
+    if rows is None or len(rows) != n_rows:
+        found = f"{len(data):,} values" if np.ndim(data) else f"the single value {data!r}"
+        raise ValueError(
+            f"{expression.code!r} in the formula must give one value for each of "
+            f"{counted(n_rows)}, but gave {found}. Is a column name misspelt?"
+        )
+    if hasattr(rows, "iloc") and not any(
+        map(rows.index.equals, (tracer.index, pd.RangeIndex(n_rows)))
+    ):
+        raise ValueError(
+            f"{expression.code!r} in the formula has an index that cannot be aligned with the "
+            "data's. Give both the same index, or make it a column of the data."
+        )
+    return rows
+
+
+def _check_new_missing(expression: Expression, column: Column, tracer: Tracer) -> None:
+    words = parse(expression.code).words | tracer.words
+    if words & MAKES_MISSING or any(map(handles, words)):
+        return
+    where = f"where {listed(expression.columns) or 'its input'} is observed"
+    if count := int((column.missing & tracer.undefined).sum()):
+        raise ValueError(
+            f"{expression.code!r} is undefined in {counted(count)} {where}. Correct those values, "
+            "or set them to NaN if they are missing."
+        )
+    if count := int((column.missing & tracer.unmatched).sum()):
+        warn(
+            f"{expression.code!r} has no bin or entry for {counted(count)} {where}, and is taken "
+            "as missing there. Cover those values, or set them to NaN in the data."
+        )
 
 
 def _run(
-    expression: Expression, columns: Mapping[str, Column], n_rows: int, *, learn: bool
+    expression: Expression, columns: Mapping[str, Any], index: pd.Index, *, learn: bool
 ) -> Evaluated:
-    code, parsed = expression.code, _parse(expression.code)
-    observed = np.ones(n_rows, dtype=bool)
-    if parsed.is_bare and columns:
-        return Evaluated(expression, next(iter(columns.values())), observed, True)
-    void = ~observed
-    for name, column in columns.items():
-        void |= column.missing & (name not in parsed.filled)
-    if not parsed.words & _SEES_MISSING:
-        observed = ~void
-    if not observed.any():
-        return Evaluated(expression, np.empty(0), observed, True)
-
-    def lookup(key: str, name: str) -> Any:
-        value = expression.names.get(key, FORMULA_NAMES.get(name, getattr(builtins, name, None)))
-        return value.resolve() if isinstance(value, Reference) else value
-
-    states: list[dict[str, Any]] = []
-    grows = bool(parsed.words & _GROWS) and not code.startswith("C(")
-    scope = {
-        alias: _as_argument(columns[name], observed, grows)
-        if name in columns
-        else lookup(name, name)
-        for alias, name in parsed.variables.items()
-    }
-    for name in parsed.functions:
-        function = lookup(_CALL + name, name)
-        if hasattr(function, "__patsy_stateful_transform__"):
-            function = _stateful(function, states, expression.states)
-        scope[_CALL + name] = function
+    code, parsed = expression.code, parse(expression.code)
+    if parsed.is_bare:
+        return Evaluated(expression, _read(next(iter(columns.values()))))
+    tracer = _tracer(expression, columns, index)
+    # The levels and the contrast are known by now, so C()'s other arguments are not needed.
+    root = parsed.root if learn or CALL + "C" in expression.names else parsed.categorised
     try:
         # Non-finite results are refused later, with a better message than NumPy's warning.
         with np.errstate(all="ignore"):
-            value = eval(parsed.program, scope)
+            traced = tracer.run(root or parsed.root)
+    except NothingObserved:
+        return Evaluated(expression, read_column(np.full(len(index), np.nan)))
     except Exception as error:
-        refuse_text_inputs(columns)
+        _refuse_text_inputs(columns)
         beyond = "outside the outermost knots" in str(error)
         reason = (
             "a value is beyond its knots. Give lower_bound= and upper_bound=." if beyond else error
         )
         raise ValueError(f"Cannot evaluate {code!r} in the formula: {reason}") from error
-    data = value.data if hasattr(value, "contrast") else value
-    if np.ndim(data) == 0 or len(data) != observed.sum():
-        found = f"{len(data):,} values" if np.ndim(data) else f"the single value {data!r}"
-        raise ValueError(
-            f"{code!r} in the formula must give one value for each of "
-            f"{counted(int(observed.sum()))}, but gave {found}. Is a column name misspelt?"
-        )
-    if isinstance(data, pd.Series) and data.dtype.kind == "O" and data is value:
-        refuse_text_inputs(columns, only_if_text=read_column(data))
+    value = traced.value
+    wrapped = hasattr(value, "contrast") and not hasattr(value, "iloc")
+    column = _read(_in_row_order(expression, value.data if wrapped else value, tracer))
+    if column.is_text and not wrapped and parsed.categorised is None:
+        _refuse_text_inputs(columns)
+    if traced.doubtful is not None:
+        column = Column(column.values, column.missing | traced.doubtful)
+    _check_new_missing(expression, column, tracer)
     if learn:
-        expression = Expression(code, expression.columns, expression.names, states)
-    return Evaluated(
-        expression, value, observed, bool(parsed.words & _MAKES_MISSING), void[observed]
-    )
+        outside = any(isinstance(x, (*_VECTORS, pd.DataFrame)) for x in expression.names.values())
+        is_row_wise = tracer.is_row_wise and not outside
+        expression = replace(expression, states=tracer.states, is_row_wise=is_row_wise)
+    if wrapped:
+        return Evaluated(expression, column, True, value.contrast, value.levels)
+    return Evaluated(expression, column)
 
 
-def refuse_text_inputs(columns: Mapping[str, Column], only_if_text: Column | None = None) -> None:
-    """Raise if an expression went wrong because a number column was read as text."""
-    if only_if_text is None or only_if_text.is_text:
-        for name, column in columns.items():
-            if column.is_text:
-                refuse_numbers_as_text(name, pd.unique(column.values[~column.missing]))
+def _has_labelled(expression: Expression) -> bool:
+    return any(isinstance(x, pd.Series | pd.DataFrame) for x in expression.names.values())
+
+
+def _take(raw: Any, positions: IntArray) -> Any:
+    return raw.iloc[positions] if hasattr(raw, "iloc") else raw[positions]
+
+
+def _agree(one: Column, other: Column, positions: Any = slice(None)) -> bool:
+    """Whether ``one`` has the values of ``other`` at ``positions``."""
+    if not np.array_equal(one.missing, other.missing[positions]):
+        return False
+    ours, theirs = one.values[~one.missing], other.values[positions][~one.missing]
+    if not len(ours):
+        return True
+    if np.shape(ours) != np.shape(theirs):
+        return False
+    if one.is_numeric and other.is_numeric:
+        return bool(np.allclose(ours, theirs, rtol=1e-9, atol=1e-12))
+    return list(ours) == list(theirs)
+
+
+def _telling_rows(columns: list[Column]) -> Iterator[int]:
+    """The rows most likely to change with their company: the extreme and the incomplete ones."""
+    for column in columns:
+        seen = np.flatnonzero(~column.missing)
+        yield from np.flatnonzero(column.missing)[:1].tolist()
+        if len(seen):
+            values = column.values[seen]
+            order = values if column.is_numeric else pd.factorize(values)[0]
+            order = order.reshape(len(seen), -1)[:, 0]
+            yield from seen[[order.argmin(), order.argmax()]].tolist()
+
+
+def _is_row_wise(found: Evaluated, columns: Mapping[str, Any]) -> bool:
+    """Whether some rows get the same values when they are evaluated alone, under other labels."""
+    n_rows = len(found.column.missing)
+    inputs = [_read(raw) for raw in columns.values()]
+    alone = dict.fromkeys(_telling_rows([found.column, *inputs]))
+    for some in [np.arange(n_rows)[:: -max(n_rows // 7, 2)], *(np.array([j]) for j in alone)]:
+        taken = {name: _take(raw, some) for name, raw in columns.items()}
+        try:
+            with collect_warnings():
+                again = _run(found.expression, taken, -1 - pd.Index(some), learn=False)
+        except ValueError:
+            # Dividing by the spread of one row, say, fails outright.
+            if not found.column.missing[some].all():
+                return False
+        else:
+            if not _agree(again.column, found.column, some):
+                return False
+    return True
+
+
+def _learn(code: str, columns: dict[str, Any], names: dict[str, Any], index: pd.Index) -> Evaluated:
+    found = _run(Expression(code, list(columns), names, own_types=True), columns, index, learn=True)
+    is_row_wise = found.expression.is_row_wise or _is_row_wise(found, columns)
+    # A table that cannot serve for new rows is not worth saving, and may be private.
+    kept = {name: remember(value, by_name=not is_row_wise) for name, value in names.items()}
+    expression = replace(found.expression, names=kept, is_row_wise=is_row_wise)
+    return replace(found, expression=expression)
+
+
+def _may_be_per_row(value: Any, rows: Rows) -> bool:
+    if isinstance(value, pd.Series) and not value.index.equals(rows.index):
+        return len(value) >= len(rows.kept) and bool(rows.labels.isin(value.index).all())
+    return isinstance(value, _VECTORS) and np.ndim(value) > 0 and len(value) == len(rows.index)
+
+
+def _resolve(
+    code: str, rows: Rows, namespace: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The columns that an expression reads, on the kept rows, and the values of its other names."""
+    assert rows.frame is not None
+    parsed = parse(code)
+    columns: dict[str, Any] = {}
+    names: dict[str, Any] = {}
+    for spelling in parsed.variables.values():
+        if (name := find_column(rows.frame, spelling)) is not None:
+            columns[name] = rows.take(name, name)
+        elif (name := _same_name(spelling)) in namespace and not parsed.is_bare:
+            names[name] = namespace[name]
+        elif name in namespace and isinstance(namespace[name], (*_VECTORS, pd.DataFrame)):
+            columns[name] = rows.take(name, namespace[name])
+        elif parsed.is_bare or not is_standard(name):
+            get_column(rows.frame, spelling)
+    for name in parsed.functions:
+        if callable(namespace.get(name)) and namespace[name] is not FORMULA_NAMES.get(name):
+            names[CALL + name] = namespace[name]
+        elif not is_standard(name):
+            hint = f" Write np.{name}." if hasattr(np, name) else ""
+            raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
+    return columns, names
+
+
+def _on_kept_rows(name: str, value: Any, rows: Rows) -> Any:
+    return value.reindex(rows.labels) if _needs_aligning(value, rows) else rows.take(name, value)
+
+
+def _needs_aligning(value: Any, rows: Rows) -> bool:
+    labelled = isinstance(value, pd.Series) and not value.index.equals(rows.index)
+    return labelled and value.index.is_unique and rows.index.is_unique
 
 
 def evaluate(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Evaluated:
     """Evaluate ``code`` on the kept rows, learning what its stateful transforms need."""
-    assert rows.frame is not None
-    parsed = _parse(code)
-    columns: dict[str, Column] = {}
-    names: dict[str, Any] = {}
-    for name in parsed.variables.values():
-        if name in rows.frame.columns:
-            columns[name] = _read(rows.take(name, name))
-        elif name in namespace and _is_per_row(namespace[name], rows):
-            columns[name] = _read(rows.take(name, namespace[name]))
-        elif name in namespace and not parsed.is_bare:
-            names[name] = _remember(namespace[name])
-        elif parsed.is_bare or not (name in FORMULA_NAMES or hasattr(builtins, name)):
-            get_column(rows.frame, name)
-    for name in parsed.functions:
-        if callable(namespace.get(name)) and namespace[name] is not FORMULA_NAMES.get(name):
-            names[_CALL + name] = _remember(namespace[name])
-        elif name not in FORMULA_NAMES and not hasattr(builtins, name):
-            hint = f" Write np.{name}." if hasattr(np, name) else ""
-            raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
-    return _run(Expression(code, list(columns), names), columns, len(rows.kept), learn=True)
+    columns, names = _resolve(code, rows, namespace)
+    if parse(code).is_bare:
+        return Evaluated(Expression(code, list(columns)), _read(*columns.values()))
+    index = rows.labels
+    vectors = {n: _on_kept_rows(n, x, rows) for n, x in names.items() if _may_be_per_row(x, rows)}
+    if not vectors:
+        return _learn(code, columns, names, index)
+    # A vector of the caller's is a constant, such as a table to look values up in, unless it
+    # turns out to stand for a column.
+    ordered = {n: x for n, x in vectors.items() if len(x) == len(names[n]) and hasattr(x, "iloc")}
+    as_given = None
+    with contextlib.suppress(ValueError), collect_warnings():
+        as_given = _learn(code, columns, {**names, **ordered}, index)
+    if as_given is None or not as_given.expression.is_row_wise:
+        others = {name: value for name, value in names.items() if name not in vectors}
+        try:
+            as_columns = _learn(code, {**columns, **vectors}, others, index)
+            if as_given is None or _agree(as_columns.column, as_given.column):
+                return as_columns
+        except ValueError:
+            if as_given is None:
+                raise
+    return _learn(code, columns, {**names, **ordered}, index)
+
+
+def estimate_width(code: str, rows: Rows, namespace: Mapping[str, Any]) -> int:
+    """How many columns of numbers ``code`` will give, judging by a few rows; 1 if in doubt."""
+    parsed = parse(code)
+    others = parsed.words - {"C", "I", "Q", "hinge"}
+    if parsed.categorised or all(isinstance(vars(np).get(word), np.ufunc) for word in others):
+        return 1
+    columns, names = _resolve(code, rows, namespace)
+    for name in [name for name, value in names.items() if _may_be_per_row(value, rows)]:
+        columns[name] = _on_kept_rows(name, names.pop(name), rows)
+    missing = np.zeros(len(rows.kept), dtype=bool)
+    for raw in columns.values():
+        missing |= _read(raw).missing
+    some = np.flatnonzero(~missing)[:_SKETCH_ROWS] if not missing.all() else np.arange(1)
+    taken = {name: _take(raw, some) for name, raw in columns.items()}
+    tracer = _tracer(Expression(code, [], names), taken, rows.labels[some], sketching=True)
+    try:
+        with np.errstate(all="ignore"):
+            shape = np.shape(tracer.run(parsed.root).value)
+    except SizeError as error:
+        raise SizeError(f"{code!r} in the formula is too wide: {error}") from None
+    except Exception:
+        # The evaluation on all the rows will succeed, or say what is wrong.
+        return 1
+    return shape[1] if len(shape) == 2 else 1
 
 
 def reevaluate(expression: Expression, frame: pd.DataFrame) -> Evaluated:
     """Evaluate a learnt expression on new rows."""
-    columns = {name: _read(get_column(frame, name)) for name in expression.columns}
-    return _run(expression, columns, len(frame), learn=False)
+    columns = {name: get_column(frame, name) for name in expression.columns}
+    return _run(expression, columns, frame.index, learn=False)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +11,21 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from samplepower.base.errors import UnseenLevelError, counted, listed
+from samplepower.base.errors import UnseenLevelError, listed, warn
 from samplepower.base.types import BoolArray
 from samplepower.inputs.columns import (
     Column,
-    read_column,
+    as_numbers,
     refuse_infinite,
     refuse_near_duplicates,
     refuse_numbers_as_text,
 )
 from samplepower.inputs.expressions import Evaluated, Expression
+from samplepower.inputs.syntax import quote
 
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+# More numbers than this, held as categories, are seldom codes.
+_FEW_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -50,73 +55,90 @@ class Factor:
         return replace(self, values=renumbered, missing=missing, levels=levels)
 
 
-def _spread(values: Any, observed: BoolArray, filler: float) -> Any:
-    if observed.all():
-        return values
-    full = np.full((len(observed), *values.shape[1:]), filler, dtype=values.dtype)
-    full[observed] = values
-    return full
-
-
-def _numeric(evaluated: Evaluated, column: Column) -> Factor:
-    code = evaluated.expression.code
+def _numeric(expression: Expression, column: Column) -> Factor:
     values = np.asarray(column.values, dtype=float)
     values = values[:, None] if values.ndim == 1 else values
-    if column.missing.any():
-        _refuse_new_missing(evaluated, column)
-        values = np.where(column.missing[:, None], np.nan, values)
     if not column.is_finite:
-        refuse_infinite(code, values)
-    values = _spread(values, evaluated.observed, np.nan)
-    return Factor(evaluated.expression, values, _spread(column.missing, evaluated.observed, True))
+        if column.missing.any():
+            values = np.where(column.missing[:, None], np.nan, values)
+        refuse_infinite(expression.code, values)
+    return Factor(expression, values, column.missing)
 
 
-def _refuse_new_missing(evaluated: Evaluated, column: Column) -> None:
-    if column.missing.any() and not evaluated.may_be_missing:
-        raise ValueError(
-            f"{evaluated.expression.code!r} is undefined in {counted(int(column.missing.sum()))} "
-            f"where {listed(evaluated.expression.columns)} is observed. Correct those values, or "
-            "set them to NaN if they are missing."
+def as_numeric_factor(evaluated: Evaluated) -> Factor | None:
+    """An evaluated expression as numbers, for a role that needs them; None if it holds others."""
+    numbers = as_numbers(evaluated.column)
+    return None if numbers is None else _numeric(evaluated.expression, numbers)
+
+
+def _is_measurement(name: str, values: pd.Categorical, *, labelled: bool) -> bool:
+    """Whether categories that are all numbers stand for those numbers.
+
+    One value label, even an unused one, makes pandas read a whole Stata or SPSS column so. It
+    orders Stata's categories, and notes SPSS's labels in the frame's ``attrs``.
+    """
+    levels = values.categories
+    if labelled or any(isinstance(level, str) for level in levels):
+        return True
+    if infer_dtype(levels) == "boolean" or not (values.ordered or len(levels) > _FEW_LEVELS):
+        return False
+    numbers = np.asarray(levels, dtype=float)
+    is_measurement = len(levels) > _FEW_LEVELS and (values.ordered or bool((numbers % 1).any()))
+    # Two categories give the same fit either way.
+    if len(levels) > 2:
+        warn(
+            f"Column {name!r} holds numbers as {len(levels):,} categories, as pandas reads a Stata "
+            f"or SPSS column that has a value label. It is taken as "
+            f"{'a number' if is_measurement else 'categories'}. To say which it is, write "
+            f"C({quote(name)}) for categories, or convert it with .astype(float)."
         )
+    return is_measurement
 
 
-def as_factor(evaluated: Evaluated, *, known_levels: list[Any] | None = None) -> Factor:
-    """Classify and check an evaluated expression. New data must keep to ``known_levels``."""
-    code, value = evaluated.expression.code, evaluated.value
-    wrapped = hasattr(value, "contrast") and hasattr(value, "levels")
-    contrast, levels = (value.contrast, value.levels) if wrapped else (None, None)
-    data = value.data if wrapped else value
-    if isinstance(data, Column):
-        column = data
-    elif np.ndim(data) == 2:
-        matrix = np.asarray(data, dtype=float)
-        column = Column(matrix, np.isnan(matrix).any(axis=1))
-    else:
-        column = read_column(data)
-    if evaluated.void is not None and evaluated.void.any():
-        column = Column(column.values, column.missing | evaluated.void)
-    levels = known_levels if known_levels is not None else levels
-    if column.is_numeric and column.values.dtype.kind != "b" and not wrapped and levels is None:
-        return _numeric(evaluated, column)
+def as_factor(
+    evaluated: Evaluated, *, known_levels: list[Any] | None = None, labelled: Container[str] = ()
+) -> Factor:
+    """Classify and check an evaluated expression. New data must keep to ``known_levels``.
 
-    _refuse_new_missing(evaluated, column)
+    ``labelled`` names the columns that are known to have had value labels.
+    """
+    expression, column = evaluated.expression, evaluated.column
+    code = expression.code
+    name = expression.columns[0] if len(expression.columns) == 1 else code
+    levels = known_levels if known_levels is not None else evaluated.levels
+    if levels is None and not evaluated.wrapped:
+        if column.is_numeric and column.values.dtype.kind != "b":
+            return _numeric(expression, column)
+        is_categorical = isinstance(column.values, pd.Categorical)
+        numbers = as_numbers(column) if is_categorical and expression.is_bare else None
+        if numbers and _is_measurement(name, column.values, labelled=name in labelled):
+            return _numeric(expression, numbers)
+
     codes, uniques = pd.factorize(column.values[~column.missing], sort=not column.is_text)
     found = uniques.tolist()
-    name = evaluated.expression.columns[0] if len(evaluated.expression.columns) == 1 else code
     if levels is None:
-        if not wrapped:
+        if column.is_text and not evaluated.wrapped and infer_dtype(found) == "integer":
+            return _numeric(expression, as_numbers(column) or column)
+        if not evaluated.wrapped:
             _refuse_doubtful_categories(name, column, found)
         if column.is_text:
             refuse_near_duplicates(name, found)
         levels = sorted(found, key=lambda x: (isinstance(x, str), x)) if column.is_text else found
-    position = {level: j for j, level in enumerate(levels)}
-    unseen = [level for level in found if level not in position]
+    levels = levels.tolist() if hasattr(levels, "tolist") else list(levels)
+    position = {_composed(level): j for j, level in enumerate(levels)}
+    unseen = [level for level in found if _composed(level) not in position]
     if unseen:
         message = f"{code!r} has the value {listed(unseen)}, which is not among its levels"
         raise UnseenLevelError(f"{message}: {listed(levels)}.", code, unseen)
-    codes = np.array([position[level] for level in found], dtype=np.intp)[codes]
-    codes = _spread(_spread(codes, ~column.missing, -1), evaluated.observed, -1)
-    return Factor(evaluated.expression, codes, codes < 0, list(levels), contrast)
+    values = np.array([position[_composed(level)] for level in found], dtype=np.intp)[codes]
+    if len(values) < len(column.missing):
+        values, observed = np.full(len(column.missing), -1, dtype=np.intp), values
+        values[~column.missing] = observed
+    return Factor(expression, values, column.missing, levels, evaluated.contrast)
+
+
+def _composed(level: Any) -> Any:
+    return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
 
 
 def _refuse_doubtful_categories(name: str, column: Column, found: list[Any]) -> None:

@@ -7,26 +7,28 @@ parses the formula and chooses the contrasts and the column names.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
-from samplepower.base.errors import counted, listed
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import BoolArray, FloatArray
+from samplepower.inputs.columns import read_column
 from samplepower.inputs.encoding import DesignSpec, FactorSpec, TermSpec
-from samplepower.inputs.expressions import evaluate
-from samplepower.inputs.factors import Factor, as_factor
-from samplepower.inputs.frames import Rows
-
-MAX_COLUMNS = 2_000
-MAX_CELLS = 1_000_000_000
+from samplepower.inputs.expressions import estimate_width, evaluate
+from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
+from samplepower.inputs.frames import Rows, find_column
+from samplepower.inputs.limits import MAX_COLUMNS, check_expansion, count_columns
+from samplepower.inputs.syntax import quote
 
 _Terms = tuple[tuple[str, ...], ...]
+#: Takes a number of columns, and raises if a model cannot fit so many.
+_Check = Callable[[int], None] | None
 
 
 def caller_namespace(eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment) -> Any:
@@ -39,6 +41,7 @@ def caller_namespace(eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment) 
 @lru_cache(maxsize=256)
 def _parse(formula: str) -> tuple[_Terms, _Terms]:
     try:
+        check_expansion(formula)
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise ValueError(f"Cannot read the formula: {error}") from None
@@ -59,12 +62,14 @@ class _Prototype:
 
     origin = None
 
-    def __init__(self, code: str, factor: Factor) -> None:
+    def __init__(self, code: str, factor: Factor | int) -> None:
         self.code = code
-        if factor.levels is None:
-            self.example = np.zeros((1, factor.values.shape[1]))
+        if isinstance(factor, int):
+            self.example = np.zeros((1, factor))
         else:
-            self.example = patsy.builtins.C(factor.levels[:1], factor.contrast, factor.levels)
+            self.example = patsy.builtins.C(
+                (factor.levels or [])[:1], factor.contrast, factor.levels
+            )
 
     def name(self) -> str:
         return self.code
@@ -76,27 +81,31 @@ class _Prototype:
         return self.example
 
 
-def _refuse_oversized(terms: _Terms, factors: Mapping[str, Factor], n_rows: int) -> None:
-    widths = {}
+def _count(
+    terms: _Terms, factors: Mapping[str, Factor], n_rows: int, unbuilt: Mapping[str, int]
+) -> int:
+    """The number of columns, within the limits. ``unbuilt`` has the widths of other factors."""
+    widths, levels = dict(unbuilt), {}
     for code, factor in factors.items():
-        widths[code] = factor.values.shape[1] if factor.levels is None else len(factor.levels)
-        if factor.levels is not None and widths[code] > max(50, n_rows / 2):
+        if factor.levels is None:
+            widths[code] = factor.values.shape[1]
+        elif len(factor.levels) > max(50, n_rows / 2):
             raise ValueError(
-                f"{code!r} has {widths[code]:,} levels in {counted(n_rows)}, such as "
+                f"{code!r} has {len(factor.levels):,} levels in {counted(n_rows)}, such as "
                 f"{listed(factor.levels[:3])}. It looks like an identifier or a measurement, not "
                 "a category."
             )
-    sizes = {":".join(term): math.prod(widths[code] for code in term) for term in terms}
-    total = sum(sizes.values())
-    if total > MAX_COLUMNS or total * n_rows > MAX_CELLS:
-        widest = max(sizes, key=sizes.__getitem__)
-        raise ValueError(
-            f"The formula needs about {total:,} columns ({sizes[widest]:,} for {widest!r}) on "
-            f"{counted(n_rows)}. The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells."
-        )
+        elif np.ndim(factor.contrast) == 2 and len(factor.levels) <= MAX_COLUMNS:
+            levels[code] = np.shape(factor.contrast)[1] + 1
+        else:
+            levels[code] = len(factor.levels)
+    return count_columns(terms, widths, levels, n_rows)
 
 
-def _plan(terms: _Terms, factors: Mapping[str, Factor]) -> DesignSpec:
+def _lay_out(
+    terms: _Terms, factors: Mapping[str, Factor | int]
+) -> tuple[list[str], list[TermSpec]]:
+    """The names and the terms of the columns. A numeric factor is given by its width."""
     prototypes = {code: _Prototype(code, factor) for code, factor in factors.items()}
     termlist = [patsy.Term([prototypes[code] for code in term]) for term in terms]
     try:
@@ -111,7 +120,7 @@ def _plan(terms: _Terms, factors: Mapping[str, Factor]) -> DesignSpec:
         for subterm in subterms:
             contrasts = {f.code: np.array(c.matrix) for f, c in subterm.contrast_matrices.items()}
             for code, contrast in contrasts.items():
-                levels = factors[code].levels or []
+                levels = getattr(factors[code], "levels", [])
                 if not contrast.shape[1]:
                     raise ValueError(
                         f"{code!r} has the single level {levels[0]!r} in the usable rows. Remove "
@@ -126,8 +135,25 @@ def _plan(terms: _Terms, factors: Mapping[str, Factor]) -> DesignSpec:
         span = info.term_slices[term]
         codes = [factor.code for factor in term.factors]
         specs.append(TermSpec(term.name(), codes, products, span.start, span.stop))
+    return list(info.column_names), specs
+
+
+@lru_cache(maxsize=256)
+def _lay_out_numbers(
+    terms: _Terms, widths: tuple[tuple[str, int], ...]
+) -> tuple[list[str], list[TermSpec]]:
+    return _lay_out(terms, dict(widths))
+
+
+def _plan(terms: _Terms, factors: Mapping[str, Factor]) -> DesignSpec:
+    widths = {code: f.values.shape[1] for code, f in factors.items() if f.levels is None}
+    if len(widths) == len(factors):
+        names, specs = _lay_out_numbers(terms, tuple(widths.items()))
+    else:
+        names, specs = _lay_out(terms, {**factors, **widths})
     learnt = {code: FactorSpec(f.expression, f.levels) for code, f in factors.items()}
-    return DesignSpec(list(info.column_names), specs, learnt)
+    pooled = (code for code, f in factors.items() if not f.expression.is_row_wise)
+    return DesignSpec(list(names), list(specs), learnt, next(pooled, None))
 
 
 @dataclass(frozen=True)
@@ -137,11 +163,30 @@ class Terms:
     terms: _Terms
     factors: dict[str, Factor]
     n_rows: int
+    #: Terms that decide how the others are coded, but get no columns.
+    omitted: _Terms = ()
 
     @classmethod
-    def evaluate(cls, terms: _Terms, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
+    def evaluate(
+        cls, terms: _Terms, rows: Rows, namespace: Mapping[str, Any], check: _Check = None
+    ) -> Terms:
         codes = dict.fromkeys(code for term in terms for code in term)
-        factors = {code: as_factor(evaluate(code, rows, namespace)) for code in codes}
+        widths = {code: estimate_width(code, rows, namespace) for code in codes}
+        wide = {code: width for code, width in widths.items() if width > 1}
+        labelled = getattr(rows.frame, "attrs", {}).get("variable_value_labels") or ()
+
+        def read(code: str) -> Factor:
+            return as_factor(evaluate(code, rows, namespace), labelled=labelled)
+
+        # Splines are built last, when it is known that there is room for them.
+        narrow = {code: read(code) for code in codes if code not in wide}
+        if wide:
+            everything = np.ones(len(rows.kept), dtype=bool)
+            used = {code: factor.select(everything) for code, factor in narrow.items()}
+            count = _count(terms, used, len(rows.kept), wide)
+            if check is not None:
+                check(count)
+        factors = {code: narrow.get(code) or read(code) for code in codes}
         for code, factor in factors.items():
             if factor.missing.all():
                 raise ValueError(f"{code!r} is missing in every row.")
@@ -166,12 +211,41 @@ class Terms:
             missing &= np.logical_or.reduce([self.factors[code].missing for code in term])
         return missing
 
+    def _identity(self, term: tuple[str, ...]) -> frozenset[tuple[str, bool]]:
+        """What a term is, however it is spelt: ``g`` and ``C(g)`` are the same."""
+        factors = [self.factors[code] for code in term]
+        return frozenset(
+            (
+                f.expression.columns[0] if f.expression.is_variable else f.expression.code,
+                f.levels is None,
+            )
+            for f in factors
+        )
+
+    def without(self, others: Terms) -> Terms:
+        """Leave out the terms that ``others`` has too, unless that would leave none."""
+        theirs = {others._identity(term) for term in others.terms if term}
+        repeated = tuple(term for term in self.terms if self._identity(term) in theirs)
+        return replace(self, omitted=repeated) if len(repeated) < len(self.terms) - 1 else self
+
+    def _select(self, keep: BoolArray) -> dict[str, Factor]:
+        return {code: factor.select(keep) for code, factor in self.factors.items()}
+
+    def count_columns(self, keep: BoolArray) -> int:
+        """How many columns ``build`` would give. It raises if they are beyond the limits."""
+        factors, n_rows = self._select(keep), int(keep.sum())
+        count = _count(self.terms, factors, n_rows, {})
+        return (
+            count - _count(((), *self.omitted), factors, n_rows, {}) + 1 if self.omitted else count
+        )
+
     def build(self, keep: BoolArray) -> tuple[FloatArray, DesignSpec]:
         """The matrix on the rows where ``keep`` is true, and how to build it again."""
-        n_rows = int(keep.sum())
-        factors = {code: factor.select(keep) for code, factor in self.factors.items()}
-        _refuse_oversized(self.terms, factors, n_rows)
+        factors, n_rows = self._select(keep), int(keep.sum())
+        _count(self.terms, factors, n_rows, {})
         spec = _plan(self.terms, factors)
+        if self.omitted:
+            spec = spec.without({":".join(term) for term in self.omitted})
         return spec.fill(factors, n_rows), spec
 
 
@@ -185,13 +259,30 @@ class Outcome:
     #: Whether it is a numeric column as it stands.
     is_plain: bool
 
+    def warn_if_filled(self, rows: Rows) -> None:
+        """Warn if it has values in rows that were not measured, as ``y.fillna(0)`` has."""
+        assert rows.frame is not None
+        names = [] if self.is_plain else sorted(self.variables & set(rows.frame.columns))
+        masks = {name: read_column(rows.take(name, name)).missing for name in names}
+        masks = {name: mask for name, mask in masks.items() if mask.any()}
+        filled = np.logical_and.reduce([~np.isnan(self.values), *masks.values()]) if masks else 0
+        if count := int(np.sum(filled)):
+            warn(
+                f"The outcome {self.name!r} has a value in {counted(count)} where "
+                f"{listed(masks)} is missing, and those count as measured. If they were not, make "
+                "the outcome a column that is NaN there."
+            )
+
 
 def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcome:
-    factor = as_factor(evaluate(code, rows, namespace))
+    if (width := estimate_width(code, rows, namespace)) > 1:
+        raise ValueError(f"The outcome {code!r} has {width:,} columns; give one.")
+    evaluated = evaluate(code, rows, namespace)
+    is_boolean = evaluated.column.values.dtype.kind == "b"
+    numeric = as_numeric_factor(evaluated) if is_boolean or not evaluated.wrapped else None
+    factor = numeric or as_factor(evaluated)
     if factor.levels is None and factor.values.shape[1] == 1:
         values = factor.values[:, 0].copy()
-    elif factor.levels is not None and all(isinstance(x, bool) for x in factor.levels):
-        values = np.array([*factor.levels, np.nan], dtype=float)[factor.values]
     elif factor.levels is None:
         raise ValueError(f"The outcome {code!r} has {factor.values.shape[1]} columns; give one.")
     else:
@@ -203,12 +294,17 @@ def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcom
         code,
         values,
         set(factor.expression.columns),
-        factor.levels is None and factor.expression.is_bare,
+        factor.expression.is_bare and not is_boolean,
     )
 
 
-def read_formula(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> tuple[Outcome, Terms]:
-    """Evaluate both sides of ``"y ~ x"`` on the kept rows."""
+def read_formula(
+    formula: str, rows: Rows, namespace: Mapping[str, Any], *, check: _Check = None
+) -> tuple[Outcome, Terms]:
+    """Evaluate both sides of ``"y ~ x"`` on the kept rows.
+
+    ``check`` is given the number of columns before any wide factor, such as a spline, is built.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
     left, right = _parse(formula)
@@ -216,7 +312,7 @@ def read_formula(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> tupl
         raise ValueError(f"The formula needs exactly one outcome left of the ~; got {formula!r}.")
     if not right:
         raise ValueError(f"The formula {formula!r} has no terms. For a mean, write 'y ~ 1'.")
-    return _read_outcome(left[0][0], rows, namespace), Terms.evaluate(right, rows, namespace)
+    return _read_outcome(left[0][0], rows, namespace), Terms.evaluate(right, rows, namespace, check)
 
 
 def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
@@ -226,24 +322,42 @@ def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> T
     return Terms.evaluate(_parse(formula)[1], rows, namespace)
 
 
+def _auxiliary_terms(name: str, terms: str | Sequence[str], rows: Rows) -> _Terms:
+    left: _Terms = ()
+    if isinstance(terms, str):
+        is_column = rows.frame is not None and find_column(rows.frame, terms) is not None
+        left, right = ((), ((quote(terms),),)) if is_column else _parse(terms)
+    elif isinstance(terms, list | tuple | pd.Index) and all(isinstance(t, str) for t in terms):
+        right = tuple((quote(term),) for term in dict.fromkeys(terms))
+    else:
+        raise TypeError(
+            f"{name} must be formula terms such as 'z1 + z2', or a list of column names; got "
+            f"{type(terms).__name__}."
+        )
+    right = tuple(term for term in right if term)
+    if left or not right:
+        raise ValueError(f"{name} must name at least one variable and no outcome; got {terms!r}.")
+    return ((), *right)
+
+
 def read_terms(
-    name: str, terms: str | Sequence[str], rows: Rows, namespace: Mapping[str, Any]
+    name: str,
+    terms: str | Sequence[str],
+    rows: Rows,
+    namespace: Mapping[str, Any],
+    *,
+    check: _Check = None,
 ) -> Terms:
     """Evaluate a right-hand side such as ``"z1 + z2"``, or a list of column names.
 
     The result starts with an intercept, so that its factors have reduced coding.
     """
-    if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-        terms = " + ".join(t if t.isidentifier() else f"Q({t!r})" for t in terms)
-    if not isinstance(terms, str):
-        raise TypeError(
-            f"{name} must be formula terms such as 'z1 + z2', or a list of column names; got "
-            f"{type(terms).__name__}."
-        )
-    if rows.frame is not None and terms in rows.frame.columns and not terms.isidentifier():
-        terms = f"Q({terms!r})"
-    left, right = _parse(terms)
-    right = tuple(term for term in right if term)
-    if left or not right:
-        raise ValueError(f"{name} must name at least one variable and no outcome; got {terms!r}.")
-    return Terms.evaluate(((), *right), rows, namespace)
+    return Terms.evaluate(_auxiliary_terms(name, terms, rows), rows, namespace, check)
+
+
+def check_terms(
+    name: str, terms: str | Sequence[str], rows: Rows, namespace: Mapping[str, Any]
+) -> None:
+    """Raise if a spline among the terms is too wide, before the formula's own are built."""
+    for code in {code for term in _auxiliary_terms(name, terms, rows) for code in term}:
+        estimate_width(code, rows, namespace)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,11 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted, listed
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.inputs.columns import as_floats, read_column, refuse_infinite
+from samplepower.inputs.columns import (
+    as_floats,
+    read_column,
+    refuse_infinite,
+    refuse_near_duplicates,
+    with_true_zeros,
+)
+from samplepower.inputs.spreadsheets import check_column, header_hint
 from samplepower.numerics.linalg import by_column
+
+# More labels than this were not typed by anybody.
+_MOST_COMPARED = 50_000
 
 
 def _is_polars(data: object) -> bool:
@@ -48,17 +59,27 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     )
 
 
+def find_column(frame: pd.DataFrame, name: str) -> str | None:
+    """The frame's own spelling of a name, which may be in another Unicode form."""
+    if name in frame.columns:
+        return name
+    texts = [column for column in frame.columns if isinstance(column, str)]
+    wanted = unicodedata.normalize("NFKC", str(name))
+    same = [text for text in texts if unicodedata.normalize("NFKC", text) == wanted]
+    return same[0] if len(same) == 1 else None
+
+
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Look a column up, with a helpful error when it is absent or repeated."""
-    if name not in frame.columns:
+    if (spelling := find_column(frame, name)) is None:
         names = [str(column) for column in frame.columns]
         close = [each for each in names if each.lower() == name.lower()]
         close = close or difflib.get_close_matches(name, names, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 10)}."
         if len(names) == 1 and name in names[0] and (found := re.search(r"[;\t|]", names[0])):
             hint = f"Their only column is {names[0]!r}: read the file with sep={found[0]!r}."
-        raise ValueError(f"The data have no column {name!r}. {hint}")
-    column = frame[name]
+        raise ValueError(f"The data have no column {name!r}. {header_hint(frame, name) or hint}")
+    column = frame[spelling]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
     return column
@@ -155,6 +176,7 @@ class Rows:
                     "in. Pass a Series or an array."
                 )
             value = get_column(self.frame, value)
+            check_column(self.frame, value, self.kept)
         elif isinstance(value, pd.Series | pd.DataFrame):
             value = align(name, value, self.index)
         elif _is_polars(value):
@@ -178,7 +200,9 @@ class Rows:
         return values
 
     def take_floats(self, name: str, value: PerRow) -> FloatArray:
-        return np.array(as_floats(name, self.take_column(name, value)))
+        return np.array(
+            as_floats(value if isinstance(value, str) else name, self.take_column(name, value))
+        )
 
     def take_codes(self, name: str, value: PerRow) -> tuple[IntArray, list[Any]]:
         """Return a per-row label as codes from 0, and the labels that they stand for."""
@@ -189,6 +213,16 @@ class Rows:
                 f"{listed(self.labels[column.missing][:3])}. Fill those in or remove the rows."
             )
         codes, labels = pd.factorize(column.values, sort=True)
+        if column.is_text and len(labels) <= _MOST_COMPARED:
+            refuse_near_duplicates(
+                value if isinstance(value, str) else name, labels, identifiers=True
+            )
+        elif column.is_numeric and labels.dtype.kind == "f" and np.abs(labels).max() > 2**53:
+            refuse_infinite(name, column.values)
+            warn(
+                f"{name} holds numbers such as {labels[-1]:.17g}, too long for floats to tell "
+                "apart, so different units may have merged. Read that column with dtype=str."
+            )
         return codes, labels.tolist()
 
 
@@ -228,7 +262,7 @@ def read_matrix(name: str, value: Any, rows: Rows, prefix: str) -> tuple[FloatAr
         if len(set(names)) < len(names):
             raise ValueError(f"{name} has repeated column names: {listed(names)}.")
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
-        matrix = by_column(value[:, None] if value.ndim == 1 else value)
+        matrix = with_true_zeros(by_column(value[:, None] if value.ndim == 1 else value))
         refuse_infinite(name, matrix)
     else:
         table = pd.DataFrame(value)

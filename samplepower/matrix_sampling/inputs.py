@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -56,6 +57,9 @@ class MatrixSampledModel(Model[MatrixInputs]):
         self, endog: Any, exog: Any, auxiliary: Any = None, *, design: Design | None = None
     ) -> None:
         rows = drop_weightless(rows_of_arrays(endog, exog, auxiliary), design)
+        check_size(
+            sum(math.prod(getattr(x, "shape", ())[1:]) for x in (exog, auxiliary) if x is not None)
+        )
         endog, endog_name = read_outcome(endog, rows)
         exog, exog_names = read_matrix("exog", exog, rows, "x")
         extra: tuple[FloatArray, list[str]] = np.empty((len(endog), 0)), []
@@ -114,14 +118,17 @@ class MatrixSampledModel(Model[MatrixInputs]):
         """
         namespace = caller_namespace(eval_env)
         rows = drop_weightless(Rows.of(data, subset), design)
-        outcome, predictors = read_formula(formula, rows, namespace)
-        helpers = None if auxiliary is None else read_terms("auxiliary", auxiliary, rows, namespace)
+        outcome, predictors = read_formula(formula, rows, namespace, check=check_size)
+        helpers = None
+        if auxiliary is not None:
+            helpers = read_terms("auxiliary", auxiliary, rows, namespace, check=check_size)
+            helpers = helpers.without(predictors)
         sides = [predictors] if helpers is None else [predictors, helpers]
-        check_size(1 + sum(len(side.terms) - (() in side.terms) for side in sides))
         empty = np.isnan(outcome.values)
         for side in sides:
             empty &= side.all_missing
         rows, keep = _drop_empty(rows, empty)
+        check_size(1 + sum(side.count_columns(keep) - 1 for side in sides))
         exog, spec = predictors.build(keep)
         extra, auxiliary_spec = (exog[:, :1], None) if helpers is None else helpers.build(keep)
         variables = None

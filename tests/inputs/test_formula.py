@@ -118,9 +118,7 @@ def test_a_local_function_works_until_saved_and_then_says_why_not():
 def test_expressions_that_handle_missing_values_see_them():
     frame = pd.DataFrame({"y": [1.0, 2, 3, 4], "x": [1, np.nan, -99, 5]})
     matrix = build("y ~ 0 + I(x.fillna(0)) + I(x.replace(-99, np.nan)) + I(x.shift())", frame)[1]
-    assert_allclose(
-        matrix.T, [[1, 0, -99, 5], [1, np.nan, np.nan, 5], [np.nan, np.nan, np.nan, -99]]
-    )
+    assert_allclose(matrix.T, [[1, 0, -99, 5], [1, np.nan, np.nan, 5], [np.nan, 1, np.nan, -99]])
 
 
 def test_boolean_outcome_is_one_column():

@@ -154,7 +154,11 @@ EMISSIONS = sp.datasets.emissions.load_pandas().data.assign(
             EMISSIONS.assign(hc=EMISSIONS.hc.map("{:.1%}".format)).to_csv(),
             "'hc' holds numbers.*'26.5%'",
         ),
-        ("Emissions,,\n" + EMISSIONS.to_csv(index=False), "no column 'hc'"),
+        ("Emissions,,\n" + EMISSIONS.to_csv(index=False), "no column 'hc'.*skiprows"),
+        (
+            EMISSIONS.to_csv(index=False) + ",".join(map(str, EMISSIONS.sum())),
+            "last row, 11, holds the totals",
+        ),
         (EMISSIONS.to_csv(index=False).replace(",", ", "), "Did you mean ' hc'"),
     ],
 )
