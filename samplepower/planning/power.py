@@ -149,7 +149,8 @@ class StudyPower(Power):
         """The keywords of ``_power`` and ``_studies``, after the checks that all planners need."""
         check_alternative(alternative, self._df_num)
         return given | {
-            "effect_size": check_number("effect_size", given["effect_size"]),
+            # A larger effect changes no power, and its square could overflow.
+            "effect_size": min(max(check_number("effect_size", given["effect_size"]), -1e30), 1e30),
             "alpha": check_probability("alpha", given["alpha"]),
             "alternative": alternative,
         }

@@ -6,7 +6,8 @@ import contextlib
 import math
 import sys
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -24,6 +25,8 @@ from samplepower.simulation.results import COLUMNS, SimulatedPower, SimulationRe
 
 MAX_CELLS = 200_000_000
 MAX_REPS = 100_000_000
+
+_counter: ContextVar[Any] = ContextVar("counter", default=None)
 
 _Outcome = TypeVar("_Outcome")
 #: Draws ``size`` data sets and gives, for each, its p-value or the reason that its fit failed.
@@ -46,6 +49,23 @@ def _run_task(
 
 def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextlib.contextmanager
+def _counting() -> Iterator[Any]:
+    bar = tqdm(unit=" fits", desc="Planning", disable=not _is_interactive(), delay=2, leave=False)
+    token = _counter.set(bar)
+    try:
+        with bar, _thread_pools().limit(limits=1):
+            yield bar
+    finally:
+        _counter.reset(token)
+
+
+def counting_fits() -> contextlib.AbstractContextManager[Any]:
+    """One progress bar, and one BLAS thread, for all the simulation that a plan needs."""
+    bar = _counter.get()
+    return _counting() if bar is None else contextlib.nullcontext(bar)
 
 
 def run_batches(

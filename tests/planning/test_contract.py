@@ -82,7 +82,8 @@ def test_optimal_design(case):
     assert plan.to_frame()["cost"].iloc[0] == plan.cost
     within = planner.optimal_design(effect_size=effect, budget=plan.cost, **case.design)
     assert within.cost <= plan.cost
-    assert within.power >= 0.8 - 1e-3  # rounding many forms to whole numbers is not exact
+    # Rounding many forms to whole numbers is not exact, and their power has a Monte Carlo error.
+    assert within.power >= 0.8 - (0.005 if getattr(plan, "method", "") == "finite-sample" else 1e-3)
     short = planner.optimal_design(effect_size=effect, budget=plan.cost * 0.97, **case.design)
     assert short.cost <= plan.cost * 0.97
     assert short.power < 0.8

@@ -6,8 +6,8 @@ along the first axis. What remains random is a few Wishart and normal matrices. 
 along the effect is integrated exactly, and the rest over fixed points.
 
 With random normal predictors, the tested one's sum of squares given the others is a chi-square in
-each phase, and the same coordinates exist at each point. That is exact for one constraint. For
-more, the phases' spreads along the effect stand for those in every tested direction.
+each phase, and the same coordinates exist at each point. That is exact for one constraint, and
+close for more unless the subsample is small. Then the predictors' whole Wishart matrices are drawn.
 
 An exact F test driven by the same points is a control variate. It cancels most of the integration
 error, and all of it when n = N. Arrays keep the points in their last dimension.
@@ -26,6 +26,7 @@ from scipy import special
 from samplepower.base.types import Alternative, FloatArray, Numbers
 from samplepower.double_sampling.small_sample import Sizes, degrees_of_freedom, outcome_scale
 from samplepower.numerics.distributions import f_critical, linear_test_power, t_critical
+from samplepower.numerics.linalg import transposed
 from samplepower.numerics.quadrature import chi2_at, chi_at, normal_nodes, normal_points
 
 _LOG2_POINTS = 13
@@ -33,6 +34,8 @@ _LOG2_POINTS = 13
 _LOG2_FINE, _FINE_DIMENSION = 15, 300
 #: The limit on q (q + df_num), which keeps the points within 200 MB.
 MAX_DIMENSION = 3_000
+# With more constraints than this, drawing whole Wishart matrices would take minutes for a plan.
+_MOST_WHOLE = 24
 
 
 @dataclass(frozen=True)
@@ -135,30 +138,93 @@ def _forms(factor: FloatArray, offset: FloatArray) -> tuple[FloatArray, ...]:
     )
 
 
-def _spread(sizes: Sizes, rho: float, df_num: int, inner: FloatArray) -> FloatArray:
-    """The effect's multiple when the tested predictor's sum of squares is ``inner`` among the n."""
+def _spread_df(sizes: Sizes, rho: float, df_num: int, whole: bool = False) -> tuple[float, float]:
+    """The df of the tested predictor's sum of squares in the subsample, and outside it.
+
+    The other tested predictors cost the subsample part of a df each, when the phases are combined.
+    """
+    outside = 1 - sizes.nobs / sizes.nobs_total
+    lost = (df_num - 1) / 2 * outside * (1 - outside) * rho**2 / (1 - outside * rho**2)
+    lost *= not whole
+    return sizes.df_subsample + df_num - lost, sizes.nobs_total - sizes.nobs + lost
+
+
+def _spread(sizes: Sizes, rho: float, inner: FloatArray, outer: float) -> FloatArray:
+    """The effect's multiple when the tested predictor's sum of squares is ``inner + outer``."""
     n, total = sizes.nobs, sizes.nobs_total
     planned = (1 - rho**2) / n + rho**2 / total
-    return np.sqrt(planned / ((1 - rho**2) / inner + rho**2 / (inner + total - n)))
+    return np.sqrt(planned / ((1 - rho**2) / inner + rho**2 / (inner + outer)))
 
 
 def spread_nodes(
-    sizes: Sizes, rho: float, df_num: int, random: bool, count: int = 40
+    sizes: Sizes, rho: float, df_num: int, random: bool, count: int = 40, whole: bool = False
 ) -> tuple[FloatArray, FloatArray]:
     """Multiples of the effect that the predictors' chance spread gives, and their probabilities."""
     if not random:
         return np.ones(1), np.ones(1)
-    nodes, weights = normal_nodes(count)
-    return _spread(sizes, rho, df_num, chi2_at(nodes, sizes.df_subsample + df_num)), weights
+    (nodes, weights), (first, second) = normal_nodes(count), _spread_df(sizes, rho, df_num, whole)
+    return _spread(sizes, rho, chi2_at(nodes, first), second), weights
+
+
+def _wishart_root(df: float, first: FloatArray, r: int, scores: Iterator[FloatArray]) -> FloatArray:
+    """Upper-triangular roots (points, r, r) of Wishart matrices whose first entry is ``first``."""
+    root, diagonal = np.zeros((r, r, len(first))), np.array([next(scores) for _ in range(r)])
+    for i, (weight, row) in enumerate(_wishart_rows(df, diagonal, scores)):
+        root[i, i:] = np.sqrt(weight) * np.array(row)
+    root[0, 0] = np.sqrt(first)
+    return np.ascontiguousarray(np.moveaxis(root, -1, 0))
+
+
+def _whole(
+    sizes: Sizes,
+    rho: float,
+    scores: Iterator[FloatArray],
+    inner: FloatArray,
+    outer: FloatArray,
+    across: FloatArray,
+    shift: FloatArray,
+    noise: FloatArray,
+    scale: FloatArray,
+    conditional: FloatArray,
+) -> _Statistic:
+    """The joint test's statistic when the tested predictors' cross-products are Wishart.
+
+    Its matrices have the points first, and the effect along their last axis.
+    """
+    r, n, total = len(shift), sizes.nobs, sizes.nobs_total
+    first = _wishart_root(sizes.df_subsample + r, inner, r, scores)[..., ::-1]
+    second = _wishart_root(total - n, outer, r, scores)[..., ::-1]
+    gram = transposed(first) @ first
+    subsample, both = np.linalg.inv(gram), np.linalg.inv(gram + transposed(second) @ second)
+    excess = subsample - both
+    whiten = np.linalg.inv(np.linalg.cholesky(both + (1 - rho**2) * excess))
+    moved = whiten @ np.linalg.cholesky(excess + 1e-12 * subsample) @ np.moveaxis(shift, -1, 0)
+    known = whiten @ both @ transposed(whiten)
+    first_term = scale[:, None, None] * known
+    rest = (np.eye(r) - known) / (1 - rho**2) + moved @ transposed(moved)
+    inverse = np.linalg.inv(first_term + conditional[:, None, None] * rest)
+    direction = np.array([next(scores) for _ in range(r - 1)])
+    offset = np.einsum("pij,jp->pi", moved, noise)
+    offset[:, :-1] += (direction * across / np.sqrt(_squares(direction))).T
+    solved, shares = np.einsum("pij,pj->pi", inverse, offset), inverse @ first_term
+    a, b, c = inverse[:, -1, -1], solved[:, -1], (offset * solved).sum(axis=1)
+    share, share_squared = np.einsum("pii->p", shares), np.einsum("pij,pji->p", shares, shares)
+    df = degrees_of_freedom(sizes, conditional / scale, share / r, share_squared / r, r)
+    stretch = whiten[:, -1, -1] * np.sqrt((1 - rho**2) / n + rho**2 / total)
+    return _Statistic(-b / a, 1 / np.sqrt(a), c - b * b / a, df, stretch)
 
 
 @lru_cache(maxsize=4)
 def _statistics(
-    sizes: Sizes, rho: float, df_num: int, log2_points: int, random: bool
+    sizes: Sizes, rho: float, df_num: int, log2_points: int, random: bool, whole: bool = False
 ) -> tuple[_Statistic, _Statistic]:
     """The default test's statistic and the control's, at each point."""
     n, total, q, r = sizes.nobs, sizes.nobs_total, sizes.q, df_num
-    scores = iter(normal_points(1 + 2 * random + q * (r + 4) + q * (q - 1) // 2, log2_points))
+    scores = iter(
+        normal_points(
+            1 + 2 * random + whole * r * (r + 2) + q * (r + 4) + q * (q - 1) // 2, log2_points
+        )
+    )
 
     def take(count: int) -> FloatArray:
         return np.array([next(scores) for _ in range(count)])
@@ -168,12 +234,14 @@ def _statistics(
     stretch: Numbers = 1.0
     control_stretch: Numbers = 1.0
     if random:
-        inner = np.square(chi_at(next(scores), sizes.df_subsample + r))
-        fraction = inner / (inner + np.square(chi_at(next(scores), total - n)))
+        first, second = _spread_df(sizes, rho, r, whole)
+        inner = np.square(chi_at(next(scores), first))
+        outer = np.square(chi_at(next(scores), second))
+        fraction = inner / (inner + outer)
         stretch = np.sqrt(
             inner / n * (sigma**2 + planned * rho**2) / (sigma**2 + fraction * rho**2)
         )
-        control_stretch = _spread(sizes, rho, r, inner)
+        control_stretch = _spread(sizes, rho, inner, second)
     sse = np.square(sigma * chi_at(next(scores), sizes.df_conditional))
     # The noise across the effect is spherical, so it may as well lie along the second axis.
     across = chi_at(next(scores), r - 1)
@@ -199,6 +267,16 @@ def _statistics(
     conditional = sse / sizes.df_conditional
     scale = outcome_scale(sizes, conditional, explained, spread)
 
+    # The residual sum of squares of e + sqrt(fraction) gamma'u is exactly a chi-square.
+    control_ss = sse + _squares(noise + np.sqrt(planned) * true_gamma)
+    control_scale = control_ss / (sizes.df_subsample * (sigma**2 + planned * rho**2))
+    control = _Statistic(
+        0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample, control_stretch
+    )
+    if whole:
+        actual = _whole(sizes, rho, scores, inner, outer, across, shift, noise, scale, conditional)
+        return actual, control
+
     # From here on the unit is the standard error that known variances would give.
     variance = sigma**2 + fraction * rho**2
     shift = shift * np.sqrt((1 - fraction) / variance)
@@ -219,12 +297,6 @@ def _statistics(
         df = degrees_of_freedom(sizes, left, share, share_squared, r)
         actual = _Statistic(-b / a, np.sqrt(level / a), (c - b * b / a) / level, df, stretch)
 
-    # The residual sum of squares of e + sqrt(fraction) gamma'u is exactly a chi-square.
-    control_ss = sse + _squares(noise + np.sqrt(planned) * true_gamma)
-    control_scale = control_ss / (sizes.df_subsample * (sigma**2 + planned * rho**2))
-    control = _Statistic(
-        0.0, np.sqrt(control_scale), across**2 / control_scale, sizes.df_subsample, control_stretch
-    )
     return actual, control
 
 
@@ -244,21 +316,29 @@ def wald_power(
         shift = abs(shift)
     elif alternative == "smaller":
         shift, alternative = -shift, "larger"
-    factors, weights = spread_nodes(sizes, rho, df_num, random)
-    exact = float(
-        weights @ linear_test_power(shift * factors, df_num, sizes.df_subsample, alpha, alternative)
-    )
+
+    def exact(whole: bool) -> float:
+        factors, weights = spread_nodes(sizes, rho, df_num, random, whole=whole)
+        powers = linear_test_power(shift * factors, df_num, sizes.df_subsample, alpha, alternative)
+        return float(weights @ powers)
+
     if n == total:
-        return min(exact, 1.0)
-    # Fading from one set of points to the other keeps the power continuous in n.
+        return min(exact(False), 1.0)
+    # Fading from one set of points to another keeps the power continuous in n.
     fine = float(np.interp(sizes.df_conditional, (sizes.q - 1, sizes.q + 1), (1, 0)))
     fine *= sizes.q > 1 and sizes.q * (sizes.q + df_num) <= _FINE_DIMENSION
-    power = exact
-    for log2_points, weight in ((_LOG2_FINE, fine), (_LOG2_POINTS, 1 - fine)):
+    small = float(np.interp(sizes.df_subsample / df_num, (5, 8), (1, 0)))
+    small *= random and 1 < df_num <= _MOST_WHOLE
+    power = 0.0
+    for log2_points, whole, weight in (
+        (_LOG2_POINTS - 1 - (df_num > 6), True, small),
+        (_LOG2_FINE, False, fine * (1 - small)),
+        (_LOG2_POINTS, False, (1 - fine) * (1 - small)),
+    ):
         if weight:
             actual, control = (
                 statistic.power(shift, df_num, alpha, alternative)
-                for statistic in _statistics(sizes, abs(rho), df_num, log2_points, random)
+                for statistic in _statistics(sizes, abs(rho), df_num, log2_points, random, whole)
             )
-            power += weight * (actual - control)
+            power += weight * (exact(whole) + actual - control)
     return min(max(power, 0.0), 1.0)

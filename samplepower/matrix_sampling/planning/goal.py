@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.checks import by_name, check_count, check_number
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import listed
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.matrix_sampling.normal.kernel import check_identified
 from samplepower.matrix_sampling.planning.forms import MatrixDesign
@@ -69,17 +69,17 @@ class Planner:
                 "No cost may be negative, and a respondent with an item cannot be free."
             )
 
-    def _costs(self, masks: BoolArray) -> FloatArray:
+    def costs(self, masks: BoolArray) -> FloatArray:
         return self.cost_respondent + masks @ self.item_costs
 
-    def _search(self, masks: BoolArray, floor: int) -> Search:
+    def search(self, masks: BoolArray, floor: int) -> Search:
         observed = observed_columns(masks, self.design.variables, self.needs)
         check_identified(
             observed.T.astype(float) @ observed, [", ".join(sorted(n)) for n in self.needs]
         )
-        return Search(self.truth, self.contrast, observed, self._costs(masks), floor)
+        return Search(self.truth, self.contrast, observed, self.costs(masks), floor)
 
-    def _power(self, noncentrality: float, nobs: float) -> float:
+    def power(self, noncentrality: float, nobs: float) -> float:
         goal = self.goal
         shift = math.sqrt(noncentrality)
         return float(
@@ -94,7 +94,7 @@ class Planner:
         design = MatrixDesign._from_masks(
             self.design.variables, masks[used], counts[used], self.design.blocks
         )
-        power = self._power(search.noncentrality(counts), nobs)
+        power = self.power(search.noncentrality(counts), nobs)
         return Candidate(
             nobs=nobs, cost=money(float(search.costs @ counts)), power=power, design=design
         )
@@ -103,16 +103,16 @@ class Planner:
     def _complete_unit(self) -> float:
         """The noncentrality that one full questionnaire adds."""
         masks = np.ones((1, len(self.design.variables)), dtype=bool)
-        return self._search(masks, 1).noncentrality(np.ones(1))
+        return self.search(masks, 1).noncentrality(np.ones(1))
 
     def _complete(self, power: float | None) -> Candidate:
         """Ask everyone everything: just enough people for ``power``, or the budget's worth."""
         masks = np.ones((1, len(self.design.variables)), dtype=bool)
-        search = self._search(masks, 1)
+        search = self.search(masks, 1)
         unit = self._complete_unit
         if power is not None:
             nobs = first_reaching(
-                lambda n: self._power(unit * n, n) >= power, self.k + 1, 10**15, round(8 / unit)
+                lambda n: self.power(unit * n, n) >= power, self.k + 1, 10**15, round(8 / unit)
             )
             if nobs is None:
                 raise ValueError(
@@ -128,7 +128,7 @@ class Planner:
                 )
         return self._candidate(search, masks, np.array([nobs]))
 
-    def _forms(self, max_items: int | None, forms: Sequence[Sequence[str]] | None) -> BoolArray:
+    def forms(self, max_items: int | None, forms: Sequence[Sequence[str]] | None) -> BoolArray:
         names, blocks = self.design.variables, self.design.blocks
         most = (
             len(names)
@@ -150,7 +150,7 @@ class Planner:
                     f"forms may ask only {listed(names, 12)}; got {listed(given.variables, 12)}."
                 )
             masks = np.array([[name in form for name in names] for form in given.forms])
-        return masks[(masks.sum(axis=1) <= most) & (self._costs(masks) > 0)]
+        return masks[(masks.sum(axis=1) <= most) & (self.costs(masks) > 0)]
 
     def _needed(self, nobs: float) -> float:
         """The noncentrality that reaches the target power."""
@@ -219,7 +219,7 @@ class Planner:
         design = MatrixDesign._from_masks(
             self.design.variables, masks[used], counts[used], self.design.blocks
         )
-        power = self._power(search.noncentrality(counts * nobs / counts.sum()), nobs)
+        power = self.power(search.noncentrality(counts * nobs / counts.sum()), nobs)
         cost = money(float(search.costs[used] @ design.counts(nobs)))
         return Candidate(nobs=nobs, cost=cost, power=power, design=design)
 
@@ -230,11 +230,11 @@ class Planner:
         forms: Sequence[Sequence[str]] | None,
         assumptions: dict[str, object],
     ) -> MatrixSamplingPlan:
-        goal, masks = self.goal, self._forms(max_items, forms)
+        goal, masks = self.goal, self.forms(max_items, forms)
         complete = self._complete(goal.power)
         floor = _FIRST_FLOOR if min_together is None else check_count("min_together", min_together)
         try:
-            search = self._search(masks, floor)
+            search = self.search(masks, floor)
         except ValueError as error:
             raise ValueError(f"With max_items={max_items} and these forms: {error}") from None
         fractional = (
@@ -271,8 +271,6 @@ class Planner:
             best = options[ranks.index(max(ranks))]
         fragility = 0.0 if best is complete else self._fragility(masks, counts)
         caution = fragility_note(fragility, best.nobs) if fragility > FRAGILE else None
-        if caution:
-            warn(caution)
         rival_cost = complete.cost
         if goal.budget is not None and best is not complete:
             rival_cost *= information[-1] / (self._complete_unit * complete.nobs)

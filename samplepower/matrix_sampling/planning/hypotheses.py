@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from samplepower.base.checks import check_number
 from samplepower.base.errors import listed
@@ -16,8 +17,12 @@ from samplepower.base.types import Alternative, FloatArray
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
 from samplepower.matrix_sampling.fiml.fit_tests import RSQUARED, SCALE
 from samplepower.matrix_sampling.fiml.results import MatrixSampledFIMLResults
+from samplepower.matrix_sampling.planning.batch import Fits
 from samplepower.matrix_sampling.planning.population import Population
 from samplepower.numerics.distributions import sided
+
+# Below this share of the outcome's variance the information loses most of its digits.
+_LEAST_RESIDUAL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,8 +67,31 @@ class Hypothesis:
     truth: Callable[[float], Population]
     contrast: Callable[[Population], Contrast]
     pvalue: Callable[[MatrixSampledFIMLResults, Alternative], float]
+    #: For a batch of fits, the root of df_num times F, which is signed if there is one contrast.
+    roots: Callable[[Fits], FloatArray]
     #: The open range of effect sizes that give a valid population.
     limits: tuple[float, float] = (-math.inf, math.inf)
+
+    def bounded(self, effect_size: float) -> float:
+        """The checked effect size, cut back if it leaves too little residual to compute with."""
+        effect = check_number(
+            "effect_size", effect_size, above=self.limits[0], below=self.limits[1]
+        )
+        sign = math.copysign(1, effect)
+
+        def margin(log_effect: float) -> float:
+            truth = self.truth(sign * math.exp(log_effect))
+            return math.log(truth.scale / (truth.scale + truth.explained) / _LEAST_RESIDUAL)
+
+        if abs(effect) <= 1 or margin(top := math.log(min(abs(effect), 1e100))) >= 0:
+            return effect
+        return sign * math.exp(optimize.brentq(margin, 0, top) if margin(0) > 0 else 0)
+
+
+def _small_sample(fits: Fits) -> float:
+    """The factor that ``fit`` puts on the covariance by default."""
+    k = fits.estimates.shape[1] - 2
+    return fits.nobs / (fits.nobs - k) if fits.nobs < 20 * k else 1.0
 
 
 def _linear(
@@ -84,7 +112,13 @@ def _linear(
         effect = matrix[0] @ results.params.to_numpy() - values[0]
         return float(sided(results.f_test((matrix, values)).pvalue, effect, alternative))
 
-    return Hypothesis(label, len(matrix), truth, contrast, pvalue, limits)
+    def roots(fits: Fits) -> FloatArray:
+        difference = fits.estimates[:, :-2] @ matrix.T - values
+        cov = matrix @ fits.cov[:, :-2, :-2] @ matrix.T * _small_sample(fits)
+        squares = (difference * np.linalg.solve(cov, difference[..., None])[..., 0]).sum(axis=1)
+        return np.sqrt(np.abs(squares)) * (np.sign(difference[:, 0]) if len(matrix) == 1 else 1)
+
+    return Hypothesis(label, len(matrix), truth, contrast, pvalue, roots, limits)
 
 
 def _constraints(
@@ -133,8 +167,15 @@ def _fit_measure(name: str, null: float, planned: Population) -> Hypothesis:
         test = results.scale_test if is_scale else results.rsquared_test
         return float(test(null, alternative).pvalue)
 
+    def roots(fits: Fits) -> FloatArray:
+        j, k = -2 if is_scale else -1, len(planned.params)
+        raw, growth = fits.estimates[:, j], 1 + fits.overfit / (fits.nobs - k)
+        adjusted = raw * growth if is_scale else 1 - (1 - raw) * growth * (1 - 1 / fits.nobs)
+        spread = np.sqrt(fits.cov[:, j, j] * _small_sample(fits)) * [link.slope(x) for x in raw]
+        return (np.array([link.forward(x) for x in adjusted]) - link.forward(null)) / spread
+
     limits = _limits(null, value, 0, math.inf if is_scale else 1)
-    return Hypothesis(f"{name} = {null:g}", 1, truth, contrast, pvalue, limits)
+    return Hypothesis(f"{name} = {null:g}", 1, truth, contrast, pvalue, roots, limits)
 
 
 def _increase(given: RSquaredIncrease, names: list[str], planned: Population) -> Hypothesis:

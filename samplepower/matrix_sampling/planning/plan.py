@@ -31,10 +31,13 @@ class Candidate(Plan):
 class MatrixSamplingPlan(Candidate, OptimalPlan):
     """The best forms. ``conventional`` asks everyone everything, even beyond ``max_items``."""
 
-    #: The fewest respondents that any pair of predictors was allowed to share.
+    conventional: Candidate
+    #: Every pair of predictors shares at least this many respondents.
     min_together: int
     #: A warning that the large-sample power is too high, if it is.
     caution: str | None
+    #: Whether ``power`` is that of the real test, or the paper's large-sample formula.
+    method: str = "asymptotic"
 
     _title: ClassVar[str] = "Optimal Matrix Sampling Design"
     _conventional_name: ClassVar[str] = "ask everything"
@@ -59,5 +62,6 @@ class MatrixSamplingPlan(Candidate, OptimalPlan):
         else:
             verdict = f"These forms cost {self.saving:.1%} less than asking everyone everything."
         floor = f"Each pair of predictors is asked of at least {self.min_together:,} respondents."
-        optimism = "The power is a large-sample value, often 0.01 to 0.05 high: see simulate_power."
-        return [verdict, floor, self.caution or optimism]
+        optimism = "The power is a large-sample value. Leave out method= for that of the real test."
+        caution = self.caution or (optimism if self.method == "asymptotic" else None)
+        return [verdict, floor, *([caution] if caution else [])]

@@ -17,11 +17,13 @@ from samplepower.numerics.linalg import row_blocks
 SAFE, FRAGILE = 0.03, 0.04
 
 
-def fragility_note(fragility: float, nobs: float) -> str:
+def fragility_note(
+    fragility: float, nobs: float, remedy: str = "leave out method='asymptotic' to plan for it"
+) -> str:
     return (
         f"With {nobs:,.0f} respondents some pairs of predictors are asked together too seldom for "
         f"the large-sample power, which leaves out at least {fragility:.0%} more variance. The "
-        "real power is lower: measure it with simulate_power."
+        f"real power is lower: {remedy}."
     )
 
 
@@ -69,6 +71,18 @@ class Population:
         """Equation (20): the covariance of the coefficients, the scale and R-squared."""
         jacobian = self.regression.jacobian
         return jacobian @ self._solve(masks, counts, jacobian)
+
+    def pulls(self, masks: BoolArray, counts: FloatArray, matrix: FloatArray) -> FloatArray:
+        """How the contrasts of the estimates in ``matrix`` respond to the likelihood's gradient."""
+        return self._solve(masks, counts, matrix @ self.regression.jacobian)
+
+    def looseness(self, masks: BoolArray, counts: FloatArray) -> float:
+        """The mean squared error of the whole covariance, relative to itself.
+
+        A fit ends on the boundary when that error reaches 1 in some direction.
+        """
+        complete = expected_information(self.regression.point.precision[None], np.ones(1))
+        return 2 * float(np.trace(self._solve(masks, counts, complete)))
 
     def fragility(self, masks: BoolArray, counts: FloatArray, contrasts: FloatArray) -> float:
         """The variance that equation (20) leaves out, as a share of what it gives.

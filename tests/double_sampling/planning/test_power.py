@@ -153,3 +153,20 @@ def test_figure_3():
     weak, strong, single = (line.get_ydata() for line in figure.axes[0].lines)
     assert_allclose(weak, single)
     assert_allclose(strong, [0.05, PAPER.power(1, 7, 0.05, 22, 0.95)])
+
+
+@pytest.mark.parametrize(
+    ("shape", "effect", "nobs", "total"),
+    [
+        ((1, 1, 1), 0.9, 6, 40),
+        ((1, 4, 2), 0.7, 14, 60),
+        ((3, 3, 1), 0.9, 11, 50),
+        ((2, 2, 1), 1, 12, 12),
+    ],
+)
+def test_random_predictors_against_simulation(shape, effect, nobs, total):
+    planner = sp.DoubleSamplingPower(*shape, predictors="random")
+    simulated = planner.simulate_power(effect, nobs, 0.05, total, 0.85, n_reps=10_000, rng=0)
+    power = planner.power(effect, nobs, 0.05, total, 0.85)
+    assert power == pytest.approx(simulated.power, abs=0.015)
+    assert sp.DoubleSamplingPower(*shape).power(effect, nobs, 0.05, total, 0.85) > power + 0.04

@@ -15,7 +15,10 @@ THREE = BIG_FIVE.iloc[:3, :3]
 
 
 def planner(hypothesis=None, design=TEN_FORMS, slopes=SLOPES):
-    return sp.MatrixSamplingPower(design, BIG_FIVE, slopes, 1.248602, hypothesis=hypothesis)
+    """The paper's formula. test_real_power.py has the default method."""
+    return sp.MatrixSamplingPower(
+        design, BIG_FIVE, slopes, 1.248602, hypothesis=hypothesis, method="asymptotic"
+    )
 
 
 def test_recomputed_figures():
@@ -86,7 +89,9 @@ def test_explore_is_simulation_1():
     one = sp.MatrixSamplingPower(
         TEN_FORMS, BIG_FIVE, found.params.iloc[7], rsquared=0.15, hypothesis=planned.hypothesis
     )
-    assert found.nobs[7] == pytest.approx(one.solve_power(1, None, 0.05, power=0.8))
+    assert found.nobs[7] == pytest.approx(
+        one.solve_power(1, None, 0.05, power=0.8, method="asymptotic")
+    )
     assert_allclose(found.fmi.iloc[7], one.fmi)
     assert len(found.plot().axes) == 2
     assert "fmi x1" in repr(found)
@@ -102,13 +107,15 @@ def test_optimal_design_against_a_grid_of_shares(hypothesis, max_items, steps):
         sp.MatrixDesign.balanced(THREE.columns), THREE, slopes, 1, hypothesis=hypothesis
     )
     options = {"cost_respondent": 1, "cost_item": prices, "max_items": max_items, "forms": forms}
-    plan = planned.optimal_design(budget=20_000, min_together=100, **options)
+    plan = planned.optimal_design(budget=20_000, min_together=100, method="asymptotic", **options)
     costs, best = np.array([1 + sum(map(prices.get, form)) for form in forms]), 0
     for cuts in itertools.combinations_with_replacement(range(steps + 1), len(forms) - 1):
         shares = np.diff([0, *cuts, steps]) / steps
         design, nobs = sp.MatrixDesign(forms, shares), 20_000 / (costs @ shares)
         if design.coverage.to_numpy().min() * nobs >= 100:
-            each = sp.MatrixSamplingPower(design, THREE, slopes, 1, hypothesis=hypothesis)
+            each = sp.MatrixSamplingPower(
+                design, THREE, slopes, 1, hypothesis=hypothesis, method="asymptotic"
+            )
             best = max(best, each._power(1, nobs, 0.05, "two-sided"))
     assert (
         plan.cost
@@ -224,7 +231,9 @@ def test_reverse_coding_a_predictor_does_not_change_the_study():
         1.248602,
         hypothesis=hypothesis,
     )
-    assert flipped.power(1, 50_000) == pytest.approx(planner(hypothesis).power(1, 50_000))
+    assert flipped.power(1, 50_000, method="asymptotic") == pytest.approx(
+        planner(hypothesis).power(1, 50_000)
+    )
 
 
 def test_a_pilots_robust_variance_reaches_the_plan():
