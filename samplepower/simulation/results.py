@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import counted, listed, warn
-from samplepower.base.plotting import get_axes
+from samplepower.base.plotting import get_axes, literal
 from samplepower.base.types import FloatArray
 from samplepower.estimation.summary import Summary, number
 
@@ -175,10 +175,10 @@ class SimulationResults:
         low, high = chosen["estimate"].quantile([0.002, 0.998])
         bins = np.histogram_bin_edges([low, high], bins=int(np.clip(self.n_reps**0.5, 10, 60)))
         for name, values in chosen.groupby("estimator", sort=False)["estimate"]:
-            ax.hist(values, bins, density=True, histtype="step", linewidth=1.5, label=name)
+            ax.hist(values, bins, density=True, histtype="step", linewidth=1.5, label=literal(name))
         if chosen["truth"].notna().any():
             ax.axvline(chosen["truth"].iloc[0], color="black", linestyle="--", label="truth")
-        ax.set(xlabel=f"Estimate of {parameter} (central 99.6%)", ylabel="Density")
+        ax.set(xlabel=f"Estimate of {literal(parameter)} (central 99.6%)", ylabel="Density")
         ax.legend()
         return ax.figure
 

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option
-from samplepower.base.plotting import finish_power_axes, get_axes
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.planning.goal import (
@@ -20,6 +19,7 @@ from samplepower.double_sampling.planning.goal import (
     large_sample_break_even,
 )
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
+from samplepower.double_sampling.planning.plots import plot_best
 from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.simulate import Predictors, Study, Test
 from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, PilotValues
@@ -383,22 +383,12 @@ class DoubleSamplingPower(StudyPower):
 
         ``options`` are those of ``optimal_design``, such as the costs. Returns the figure.
         """
-        effects = np.ravel(effect_size).astype(float)
-        null = options.get("alpha", 0.05)
-        plans = {
-            each: [
-                self.optimal_design(f, each, budget=budget, **options) if f else None
-                for f in effects
-            ]
-            for each in np.ravel(self._given("rho", rho))
-        }
-        ax = get_axes(ax)
-        for each, row in plans.items():
-            ax.plot(effects, [p.power if p else null for p in row], label=f"rho = {each:.3g}")
-        single = [plan.conventional.power if plan else null for plan in next(iter(plans.values()))]
-        ax.plot(effects, single, "k--", label="single sample")
-        title = f"The best designs for a budget of {budget:,.10g}"
-        return finish_power_axes(ax, self._arguments["effect_size"], title)
+
+        def plan(effect: float, each: float) -> DoubleSamplingPlan:
+            return self.optimal_design(effect, each, budget=budget, **options)
+
+        rhos, null = np.ravel(self._given("rho", rho)), options.get("alpha", 0.05)
+        return plot_best(plan, np.ravel(effect_size).astype(float), rhos, null, budget, ax)
 
     def simulate_power(
         self,

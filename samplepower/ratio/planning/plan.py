@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import listed
-from samplepower.base.plotting import get_axes
+from samplepower.base.plotting import get_axes, literal
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimation.summary import number
 from samplepower.planning.plan import OptimalPlan, Plan
@@ -130,7 +130,7 @@ class RatioPlan(Candidate, OptimalPlan):
         runs, ax = runs[runs > 0], get_axes(ax)
         continuous = len(curve) > 20 and pd.api.types.is_numeric_dtype(curve.index)
         if not pd.api.types.is_numeric_dtype(curve.index):
-            curve, runs = curve.rename(index=str), runs.rename(index=str)
+            curve, runs = curve.rename(index=literal), runs.rename(index=literal)
         ax.plot(
             list(curve.index), curve.to_numpy(), "-" if continuous else "o", label="sensitivity"
         )
@@ -139,7 +139,7 @@ class RatioPlan(Candidate, OptimalPlan):
         ax.vlines(list(runs.index), 0, shares, color="C3", linewidth=5, label="share of the runs")
         for x, share, count in zip(runs.index, shares, runs, strict=True):
             ax.annotate(f"{count:,}", (x, share), (0, 3), textcoords="offset points", ha="center")
-        ax.set(xlabel=variable, ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
+        ax.set(xlabel=literal(variable), ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
         ax.set_title(f"The best {self.nobs:,} runs", fontsize="medium")
         ax.legend(loc="upper center", ncols=3)
         return ax.figure
