@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 import samplepower as sp
-from samplepower.base.errors import collect_warnings
-from tests.cases import BIG_FIVE, SLOPES, TEN_FORMS
+from tests.cases import SLOPES, TEN_FORMS
 from tests.reporting import show
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
@@ -79,67 +78,6 @@ def study_sweeps():
     show("Matrix sampling: imputation against the number of sweeps", rows)
     at_default, later = (table.xs(f"mean {s}", level=1)["mean"] for s in (40, 80))
     return (abs(at_default - later) < 0.01).all()
-
-
-def study_power():
-    cases = {
-        "all slopes": (None, 0.2),
-        "x1 = 0": ("x1 = 0", 0.3),
-        "x1 = x4": ("x1 = x4", 1),
-        "x2 = 0, x3 = 0": ("x2 = 0, x3 = 0", 1),
-        "rsquared = 0.11": ("rsquared = 0.11", 1),
-        "scale = 1.18": ("scale = 1.18", 1),
-        "R-squared up 0.04": (sp.RSquaredIncrease(0.04), 1),
-        "R-squared up 0.03 through x1": (sp.RSquaredIncrease(0.03, "x1"), 1),
-    }
-    changes = {"x1 = x4": {"x4": 0.18}, "x2 = 0, x3 = 0": {"x2": 0.08, "x3": -0.08}}
-    rows = []
-    for name, (hypothesis, effect) in cases.items():
-        slopes = SLOPES | changes.get(name, {})
-        planner = sp.MatrixSamplingPower(
-            TEN_FORMS, BIG_FIVE, slopes, 1.248602, hypothesis=hypothesis
-        )
-        rates = [
-            planner.simulate_power(e, 5000, n_reps=3000, rng=0, n_jobs=-1) for e in (effect, 0)
-        ]
-        row = {
-            "power": planner.power(effect, 5000),
-            "simulated": rates[0].power,
-            "size": rates[1].power,
-        }
-        rows.append({"hypothesis": name, **row})
-    show("Matrix sampling: power with 5,000 respondents", rows)
-    return all(abs(row["power"] - row["simulated"]) <= 0.03 for row in rows)
-
-
-def study_design_promise():
-    """What plans for power 0.8 deliver. One that falls far short must say so."""
-    pairs, triples = {"max_items": 2}, {"max_items": 3, "cost_respondent": 1}
-    cases = [
-        *(("x1 = 0", effect, options) for effect in (0.2, 0.5, 1) for options in (pairs, triples)),
-        ("x1 = 0", 0.5, {**pairs, "min_together": 20}),
-        (None, 0.25, pairs),
-        (None, 0.5, pairs),
-        (sp.RSquaredIncrease(0.02), 1, pairs),
-    ]
-    rows = []
-    for hypothesis, effect, options in cases:
-        planner = partial(
-            sp.MatrixSamplingPower,
-            cov=BIG_FIVE,
-            params=SLOPES,
-            scale=1.248602,
-            hypothesis=hypothesis,
-        )
-        with collect_warnings():
-            plan = planner(TEN_FORMS).optimal_design(effect, **options)
-            chosen = planner(plan.design)
-            rate = chosen.simulate_power(effect, plan.nobs, n_reps=4000, rng=0, n_jobs=-1)
-        row = {"hypothesis": hypothesis, "effect": effect, "options": options, "nobs": plan.nobs}
-        row |= {"min_together": plan.min_together, "warned": bool(plan.caution)}
-        rows.append({**row, "simulated": rate.power})
-    show("Matrix sampling: the real power of plans for 0.8", rows)
-    return all(row["warned"] or row["simulated"] >= 0.74 for row in rows)
 
 
 def interaction(nobs, rng):

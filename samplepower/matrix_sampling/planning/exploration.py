@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_number
-from samplepower.base.plotting import get_panels
+from samplepower.base.plotting import get_panels, literal
 from samplepower.base.types import FloatArray
 from samplepower.estimation.summary import Printable, Summary
 from samplepower.numerics.distributions import required_shift
@@ -68,7 +68,12 @@ class Exploration(Printable):
         left.set(xlabel="Respondents", ylabel="Share of draws with enough power", ylim=(0, 1))
         left.legend(loc="lower right")
         right.boxplot(self.fmi.to_numpy(), whis=(0, 100))
-        right.set_xticks(range(1, self.fmi.shape[1] + 1), self.fmi.columns, rotation=45, ha="right")
+        right.set_xticks(
+            range(1, self.fmi.shape[1] + 1),
+            [literal(name) for name in self.fmi],
+            rotation=45,
+            ha="right",
+        )
         right.set(ylabel="Fraction of missing information", ylim=(0, 1))
         return left.figure
 
