@@ -23,6 +23,7 @@ from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis, w
 from samplepower.estimation.summary import Summary, number
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
+from samplepower.numerics.satterthwaite import Satterthwaite
 
 # A robust variance is noisy, so a smaller excess over the model's is put down to chance.
 _CLEARLY_LARGER = 1.25
@@ -49,11 +50,18 @@ class Fit:
     #: L with LL' = cov, if the fit has one. It keeps the variances of contrasts accurate.
     cov_root: FloatArray | None = None
     notes: list[str] = field(default_factory=list)
+    #: With small-sample robust errors, what gives each test its own df in place of ``df``.
+    satterthwaite: Satterthwaite | None = None
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         if self.cov_root is not None:
             return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T
         return matrix @ self.cov @ matrix.T
+
+    def without_rows(self: _Fit) -> _Fit:
+        if self.satterthwaite is None:
+            return self
+        return replace(self, satterthwaite=self.satterthwaite.without_rows())
 
     def check_testable(self, r: int) -> None:
         if self.srs_cov is not None and r > self.df:
@@ -125,6 +133,8 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
         with replacement. It is 1 without clusters or a design.
     replicate_params : DataFrame or None
         The estimates under each replicate weight of a ``ReplicateDesign``.
+    cov_type : str
+        The covariance that was used, which a default fit may have chosen from the data.
     nobs : int
         The number of rows that the fit used.
     dropped : dict
@@ -145,13 +155,18 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The degrees of freedom of each row of ``matrix``, tested by itself."""
+        if self._fit.satterthwaite is not None:
+            return self._fit.satterthwaite.df(matrix)
         return np.full(len(matrix), self._fit.df)
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
         fit = self._fit
         self._contrast_bse(matrix)  # for its warning
-        return fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
+        statistic, df = fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
+        if fit.satterthwaite is None:
+            return statistic, df
+        return fit.satterthwaite.joint_test(statistic * len(matrix), matrix)
 
     def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
         fit = self._fit
@@ -295,7 +310,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The estimates, what they rest on, and anything that needs the reader's attention."""
         facts = {"Dep. variable": self.model.endog_names, **self._summary_facts()}
-        facts["Covariance type"] = self.cov_type
+        facts["Covariance type"] = self.cov_type + ", adj." * (self._fit.satterthwaite is not None)
         if self.n_groups is not None:
             facts["No. clusters"] = self.n_groups
         if self._fit.design_facts is not None:
@@ -321,7 +336,7 @@ class Results(LikelihoodModelResults, Generic[_Fit]):
 
     def remove_data(self) -> None:
         """Forget every row. Tests, ``summary`` and prediction for new rows keep working."""
-        self._fit = replace(self._fit, notes=self._notes())
+        self._fit = replace(self._fit.without_rows(), notes=self._notes())
         self.model = self.model._without_data()
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:

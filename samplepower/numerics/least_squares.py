@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.types import CovType, FloatArray, IntArray
+from samplepower.base.types import BoolArray, CovType, FloatArray, IntArray
+from samplepower.numerics.assumptions import pseudo_events, two_values
 from samplepower.numerics.linalg import (
     check_full_rank,
     is_dependent,
@@ -92,6 +95,45 @@ class LeastSquares:
     @property
     def scale(self) -> float:
         return float(self.factor[-1, -1] ** 2 / self.df_resid)
+
+    @cached_property
+    def leverages(self) -> FloatArray:
+        return leverage(self.exog, self.factor[:-1, :-1], self.weights)
+
+    @cached_property
+    def informative(self) -> BoolArray:
+        """The rows whose residuals say something of their errors."""
+        return self.leverages <= 1 - _EXACT_FIT
+
+    @cached_property
+    def room(self) -> FloatArray:
+        """1 - h, the share of its error that a residual keeps; 1 where it keeps none."""
+        return np.where(self.informative, 1 - self.leverages, 1.0)
+
+    @property
+    def standardised_resid(self) -> FloatArray:
+        """The residuals of the ``informative`` rows, with variance 1 if the errors share one."""
+        weights = 1.0 if self.weights is None else self.weights
+        resid = (self.resid * np.sqrt(weights / self.room))[self.informative]
+        return resid / math.sqrt(self.scale) if self.scale else 0 * resid
+
+    @property
+    def unseen_variances(self) -> FloatArray:
+        """What a sandwich misses of each row's variance, in a small sample.
+
+        That is all of it where the leverage is 1, and rare events if the outcome has two values.
+        """
+        weights = 1.0 if self.weights is None else self.weights
+        unseen = np.where(self.informative, 0.0, self.scale / weights)
+        if two_values(self.endog):
+            unseen += pseudo_events(self.endog, self.resid, self.leverages)
+        return unseen
+
+    @property
+    def unseen_cov(self) -> FloatArray:
+        """What ``unseen_variances`` add to the covariance of the coefficients."""
+        unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights)
+        return sandwich(unit * np.sqrt(self.unseen_variances)[:, None])
 
     def refit(self, weights: FloatArray, names: Sequence[str]) -> FloatArray:
         """The coefficients when the rows have other weights."""

@@ -1,0 +1,193 @@
+"""Checks of what the classical errors assume, from which the models choose their defaults."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from samplepower.base.types import BoolArray, FloatArray, IntArray, Numbers
+
+#: The level of a check whose failure gives a warning, which must be rare on good data.
+STRICT = 0.004
+#: A robust variance this many times the classical one costs a 95% interval two points.
+MATERIAL = 1.15
+# The skewness of an estimate beyond which its t test is doubtful: Cochran's rule where the sample
+# probably understates it, and otherwise the value that costs a 95% interval three points.
+_LOPSIDED, _CLEARLY_LOPSIDED = 0.2, 0.35
+# A comparison of chosen rows with the rest reads at most this many of each.
+_MOST_COMPARED = 10_000
+
+
+def two_values(column: FloatArray) -> bool:
+    """Whether a column, apart from NaN, takes exactly two values."""
+    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+    return bool(low < high and not ((column > low) & (column < high)).any())
+
+
+def pretest_level(nobs: float, n_directions: int) -> float:
+    """The level at which unequal variances are enough to give up the classical errors.
+
+    Small samples hide differences that matter, so it is generous there, as far as is needed to
+    keep the misses of the whole procedure under 8%. Below 30 rows it falls again, because robust
+    errors then cost much more.
+    """
+    return max(min(5 * math.sqrt(n_directions) / nobs, 0.3 * min(nobs / 30, 1) ** 3), 0.01)
+
+
+def trends(values: FloatArray, directions: FloatArray) -> FloatArray:
+    """The z statistics of ``values``, of variance 1, on each column; NaN marks a missing entry."""
+    seen = ~np.isnan(directions)
+    filled = np.where(seen, directions, 0)
+    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+    norms = np.linalg.norm(centred, axis=0)
+    varies = norms > 1e-9 * np.linalg.norm(filled, axis=0)
+    return values @ centred[:, varies] / norms[varies]
+
+
+def variance_pvalue(resid: FloatArray, loadings: FloatArray, predictors: FloatArray) -> float:
+    """Glejser's test that standardised residuals have one variance, aimed at what does harm.
+
+    Most of its level goes to larger residuals in the rows with larger ``loadings`` on some
+    estimate, which make the classical error too small. The rest goes to trends in ``predictors``.
+    """
+    sizes = np.abs(resid) / math.sqrt(1 - 2 / math.pi)
+    harmful, other = trends(sizes, np.abs(loadings)), np.abs(trends(sizes, predictors))
+    return min(
+        len(harmful) * float(special.ndtr(-harmful.max())) / 0.75 if len(harmful) else 1.0,
+        2 * len(other) * float(special.ndtr(-other.max())) / 0.25 if len(other) else 1.0,
+    )
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The skewness and excess kurtosis of ``nobs`` residuals."""
+
+    nobs: int
+    skewness: float
+    kurtosis: float
+
+    @classmethod
+    def of(cls, resid: FloatArray) -> Shape:
+        centred = resid - resid.mean()
+        spread = math.sqrt(centred @ centred / len(resid))
+        if not spread:
+            return cls(len(resid), 0.0, 0.0)
+        centred /= spread
+        squares = centred * centred
+        return cls(len(resid), squares @ centred / len(resid), squares @ squares / len(resid) - 3)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether normal data would seldom be so skewed."""
+        n = self.nobs
+        noise = math.sqrt(6 * max(n - 2, 1) / ((n + 1) * (n + 3)))
+        return bool(abs(self.skewness) > -special.ndtri(STRICT) * noise)
+
+    @property
+    def is_normal(self) -> bool:
+        return not self.is_skewed and abs(self.kurtosis) < 3.5 * math.sqrt(24 / self.nobs)
+
+    def lopsided(self, loadings: FloatArray, share: Numbers = 1.0) -> BoolArray:
+        """Which estimates, sums of ``loadings`` times such errors, are too skewed for a t test.
+
+        These sums have the ``share`` of their estimates' variances.
+        """
+        if not self.is_skewed:
+            return np.zeros(loadings.shape[1], dtype=bool)
+        norms = np.linalg.norm(loadings, axis=0)
+        unit = loadings / np.where(norms > 0, norms, 1)
+        understated = self.nobs < 60 or abs(self.skewness) > 2.3
+        skewness = self.skewness * (unit * unit * unit).sum(axis=0) * share**1.5
+        return np.abs(skewness) > (_LOPSIDED if understated else _CLEARLY_LOPSIDED)
+
+
+@dataclass(frozen=True)
+class Imbalance:
+    """How ``column`` differs in the chosen rows: its ``measure`` there, and in all rows.
+
+    ``size`` is that difference in standard deviations.
+    """
+
+    column: int
+    measure: str
+    chosen: float
+    overall: float
+    size: float
+
+    def describe(self, names: Sequence[str]) -> str:
+        return (
+            f"{names[self.column]!r} has {self.measure} {self.chosen:.4g} there and "
+            f"{self.overall:.4g} in all rows"
+        )
+
+
+def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
+    """At most so many of ``rows``, in order and evenly spread."""
+    if len(rows) <= most:
+        return rows
+    # Steps of the golden ratio cannot fall in with a period in the data.
+    shares = np.arange(most) * (math.sqrt(5) - 1) / 2 % 1
+    return rows[np.unique((shares * len(rows)).astype(np.intp))]
+
+
+def imbalance(
+    chosen: BoolArray, columns: Sequence[FloatArray], level: float, groups: IntArray | None = None
+) -> Imbalance | None:
+    """The column whose mean or spread most plainly shows that ``chosen`` is no random subset.
+
+    Columns may hold NaN. With ``groups``, whole clusters may have been chosen.
+    """
+    if chosen.all() or not len(columns):
+        return None
+    rows = np.concatenate([spread_out(np.flatnonzero(side)) for side in (chosen, ~chosen)])
+    values = np.array([column[rows] for column in columns])
+    seen = ~np.isnan(values)
+    counts = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+
+    def standardised(block: FloatArray) -> FloatArray:
+        block = np.where(seen, block, 0)
+        centred = (block - block.sum(axis=1, keepdims=True) / counts) * seen
+        spread = np.sqrt(np.square(centred).sum(axis=1, keepdims=True) / counts)
+        varies = spread > 1e-12 * np.abs(block).max(axis=1, keepdims=True)
+        return np.divide(centred, spread, out=np.zeros_like(centred), where=varies)
+
+    # Clipping keeps one far value from deciding the test.
+    location = np.clip(standardised(values), -4, 4)
+    scores = np.array([standardised(location), standardised(np.abs(location))])
+    inside = chosen[rows]
+    share = (seen @ inside.astype(float))[:, None] / counts
+    variance = (counts * share * (1 - share))[:, 0] + np.zeros((2, 1))
+    totals = scores @ inside
+    sizes = np.abs(totals) / np.maximum(variance, 1e-300) * (1 - chosen.mean())
+    if groups is not None:
+        parts = (scores * (inside - share)).reshape(-1, len(rows))
+        clustered = [np.square(np.bincount(groups[rows], part)).sum() for part in parts]
+        variance = np.maximum(variance, np.reshape(clustered, variance.shape))
+    # Forgiving one row keeps a rare category from ringing the alarm.
+    excess = np.abs(totals) - np.abs(scores).max(axis=2) / 2
+    statistics = np.divide(excess, np.sqrt(variance), out=0 * excess, where=variance > 0)
+    plain = statistics > -special.ndtri(level / (2 * statistics.size))
+    if not plain.any():
+        return None
+    kind = 0 if plain[0].any() else 1
+    j = int(statistics[kind].argmax())
+    name, measure = (("mean", np.nanmean), ("standard deviation", np.nanstd))[kind]
+    found = float(measure(columns[j][chosen])), float(measure(columns[j]))
+    return Imbalance(j, name, *found, float(sizes[plain].max()))
+
+
+def pseudo_events(endog: FloatArray, resid: FloatArray, leverages: FloatArray) -> FloatArray:
+    """What each row adds to its squared residual when the outcome has two values.
+
+    A small sample often holds none of the rare errors that make up most of the variance, and a
+    sandwich then sees none. This supplies half of one for each coefficient, as Firth's (1993) fit
+    does, and at least one and a half. It adds nothing at a fitted value of one half, where either
+    outcome has the same squared residual.
+    """
+    low, high = endog.min(), endog.max()
+    fitted = np.clip(endog - resid, low, high)
+    return leverages * max(1.5 / leverages.sum(), 0.5) * np.square(2 * fitted - low - high)

@@ -1,0 +1,104 @@
+"""Degrees of freedom for a robust covariance, which rests on few rows where a group is small.
+
+Row i adds u u' to the covariance, times noise of variance 2 w. For a contrast in which it has the
+share l of the variance, Satterthwaite's rule gives 1 / df = sum(w l^2). With w = 1 / (1 - h) this
+is Welch's df in a layout of groups, and otherwise just under that of Bell and McCaffrey (2002).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray
+from samplepower.numerics.linalg import row_blocks, triangular_factor
+
+# Rows beyond this many of the most influential are too small to lower the df.
+_MOST_ROWS = 5000
+# Up to this many coefficients, the rows are replaced by their fourth moments.
+_NARROW = 20
+
+
+def _squares(rows: FloatArray) -> FloatArray:
+    """Each row's outer product, packed so that inner products are those of the full matrices."""
+    i, j = np.triu_indices(rows.shape[1])
+    return rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2))
+
+
+@stored("numerics.satterthwaite")
+@dataclass(frozen=True)
+class Satterthwaite:
+    """``root`` takes a contrast to coordinates in which the working covariance is the identity.
+
+    There, ``rows`` holds each u w^(1/4), or ``quartic`` their fourth moments. With neither, every
+    contrast has the df ``limit``, which is otherwise the most that any has.
+    """
+
+    root: FloatArray
+    limit: float
+    rows: FloatArray | None = None
+    quartic: FloatArray | None = None
+
+    @classmethod
+    def of(
+        cls, rows: FloatArray, noise: FloatArray, limit: float, steady: FloatArray | None = None
+    ) -> Satterthwaite:
+        """From each row's u and w. S'S, for S = ``steady``, is variance that has no noise."""
+        factor = triangular_factor([rows])
+        factor = factor if steady is None else np.vstack([factor, steady])
+        scale = np.linalg.norm(factor, axis=0)
+        scale[scale == 0] = 1
+        _, values, vectors = np.linalg.svd(factor / scale, full_matrices=False)
+        inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-13 * values[0])
+        rows = rows @ (vectors.T * inverse / scale[:, None]) * noise[:, None] ** 0.25
+        if len(rows) > _MOST_ROWS:
+            sizes = np.einsum("ij,ij->i", rows, rows)
+            rows = rows[np.argpartition(sizes, -_MOST_ROWS)[-_MOST_ROWS:]]
+        root = scale[:, None] * vectors.T * values
+        if len(root) > _NARROW:
+            return cls(root, float(limit), rows=rows)
+        squares = _squares(rows)
+        return cls(root, float(limit), quartic=squares.T @ squares)
+
+    def transformed(self, jacobian: FloatArray) -> Satterthwaite:
+        """The same for the estimates ``jacobian @ params``."""
+        return replace(self, root=jacobian @ self.root)
+
+    def without_rows(self) -> Satterthwaite:
+        """A version that holds no row. In a wide model it gives every contrast the lowest df."""
+        if self.rows is None:
+            return self
+        return Satterthwaite(self.root, float(self.df(np.eye(len(self.root))).min()))
+
+    def _noise(self, directions: FloatArray, *, jointly: bool) -> FloatArray:
+        """sum(w l^2) for each of some unit vectors, or for the space that they span."""
+        if self.quartic is not None:
+            squares = _squares(directions)
+            squares = squares.sum(axis=0, keepdims=True) if jointly else squares
+            return np.einsum("ij,ij->i", squares @ self.quartic, squares)
+        if self.rows is None:
+            return np.full(
+                1 if jointly else len(directions), len(directions) ** jointly / self.limit
+            )
+        shares = np.square(directions @ self.rows.T)
+        return np.square(shares.sum(axis=0, keepdims=True) if jointly else shares).sum(axis=1)
+
+    def df(self, matrix: FloatArray) -> FloatArray:
+        """The degrees of freedom of each row of ``matrix``."""
+        noise = np.empty(len(matrix))
+        for rows in row_blocks(len(matrix)):
+            directions = matrix[rows] @ self.root
+            norms = np.linalg.norm(directions, axis=1, keepdims=True)
+            noise[rows] = self._noise(directions / np.where(norms > 0, norms, 1), jointly=False)
+        return 1 / np.clip(noise, 1 / self.limit, 1)
+
+    def joint_test(self, wald: float, matrix: FloatArray) -> tuple[float, float]:
+        """The F statistic and denominator df of a Wald statistic, by Johansen (1980).
+
+        For the means of groups this is Welch's analysis of variance.
+        """
+        r, basis = len(matrix), np.linalg.qr((matrix @ self.root).T)[0].T
+        noise = float(np.clip(self._noise(basis, jointly=True)[0], 1 / self.limit, r**2))
+        return wald / (r + 2 * noise - 6 * noise / (r + 2)), r * (r + 2) / (3 * noise)
