@@ -12,19 +12,22 @@ import numpy as np
 from samplepower.base.checks import check_covariance, check_number, check_option
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import CovType, FloatArray, IntArray, PerRow
+from samplepower.base.types import CovType, FloatArray, PerRow
 from samplepower.double_sampling import inputs, kernel
+from samplepower.double_sampling.checks import Checks
 from samplepower.double_sampling.inputs import DoubleSamplingInputs
 from samplepower.double_sampling.kernel import Moments, Sample
 from samplepower.double_sampling.results import (
     DoubleSamplingFit,
     DoubleSamplingResults,
 )
+from samplepower.double_sampling.robust import SecondPhase, robust_cov
 from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.estimation.defaults import is_adjusted, robust_note
 from samplepower.estimation.model import Model
 from samplepower.inputs.formula import caller_namespace
 from samplepower.inputs.groups import read_groups
-from samplepower.numerics.least_squares import LeastSquares, fitted_exactly, leverage
+from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
 from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.variance import DesignVariance
@@ -171,6 +174,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
     ) -> DoubleSamplingResults:
         """Estimate by maximum likelihood, in closed form.
 
@@ -178,28 +182,39 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         ----------
         cov_type : {"nonrobust", "HC1", "HC3", "cluster"}, optional
             "nonrobust" assumes linear regressions with constant variances, and holds its level
-            down to about ten outcomes. The others assume neither. The default is "nonrobust", or
-            "HC3" when ``subsample_prob`` varies.
+            down to about ten outcomes. The others assume neither. The default is "nonrobust",
+            unless the outcome has two values, its variance does not look constant, or
+            ``subsample_prob`` varies; then it is "HC3". The result's ``cov_type`` says which.
         groups : str, Series or array, optional
             The clusters, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
+        small_sample : bool, optional
+            Whether "HC1" and "HC3" give each test Satterthwaite's degrees of freedom, and allow for
+            rare errors of a binary outcome that the subsample may lack. By default they do when the
+            fit chose them itself, and otherwise follow statsmodels.
         """
         sample, moments = self._sample, self._moments
+        checks, small = Checks(self._data, SecondPhase(sample, moments)), SmallSample(moments)
         if self._data.design is not None:
-            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
-            return DoubleSamplingResults(self, self._fit_design(self._data.design))
-        weighted = sample.subsample_weights is not None
+            refuse_cov_options(
+                cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
+            )
+            return DoubleSamplingResults(self, self._fit_design(self._data.design, checks))
+        chosen, reason = cov_type is None, None
         if cov_type is None:
-            cov_type = "HC3" if weighted else "nonrobust"
+            reason = checks.reason_for_robust()
+            # The jackknife cannot leave out a row that has a coefficient to itself.
+            robust: CovType = "HC3" if checks.second.fit.informative.all() else "HC1"
+            cov_type = robust if reason else "nonrobust"
         check_option("cov_type", cov_type, CovType)
-        if weighted and cov_type == "nonrobust":
+        if sample.subsample_weights is not None and cov_type == "nonrobust":
             raise ValueError(
                 "cov_type='nonrobust' does not allow for unequal subsample_prob. Use 'HC3', 'HC1' "
                 "or 'cluster'."
             )
         codes = read_groups(self._data.rows, cov_type, groups, cov_kwds)
-        small, notes = SmallSample(moments), self._doubts(cov_type)
+        adjusted = is_adjusted(cov_type, small_sample, default=chosen)
         df, n_groups, measured_codes = small.sizes.df_robust, None, None
         if codes is not None:
             measured_codes = codes[sample.measured]
@@ -207,9 +222,12 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             if n_groups < 2:
                 raise ValueError("The outcome is measured in only one cluster of groups.")
             df = n_groups - 1
+        cov = small.cov if cov_type == "nonrobust" else robust_cov(sample, small, cov_type, codes)
+        notes = checks.doubts(cov_type, codes, self._constant is not None, adjusted=adjusted)
+        notes += checks.skew_doubts(small.cov) if chosen else []
         for note in notes:
             warn(note)
-        cov = small.cov if cov_type == "nonrobust" else self._robust_cov(cov_type, small, codes)
+        ols = self._subsample_ols(moments)
         fit = replace(
             self._plain_fit(small),
             cov=cov,
@@ -217,16 +235,24 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             df=df,
             n_groups=n_groups,
             groups=codes,
-            srs_cov=None if codes is None else self._robust_cov("HC1", small, None),
-            subsample_cov=self._subsample_ols(moments).cov(cov_type, measured_codes),
-            notes=notes,
+            srs_cov=None if codes is None else robust_cov(sample, small, "HC1"),
+            subsample_cov=ols.cov(cov_type, measured_codes),
+            notes=notes + ([robust_note(reason)] if reason else []),
         )
+        if adjusted:
+            fit = replace(
+                fit,
+                cov=fit.cov + checks.second.unseen_cov,
+                subsample_cov=fit.subsample_cov + ols.unseen_cov,
+                satterthwaite=checks.second.satterthwaite,
+            )
         return DoubleSamplingResults(self, fit)
 
-    def _fit_design(self, design: DesignVariance) -> DoubleSamplingFit:
+    def _fit_design(self, design: DesignVariance, checks: Checks) -> DoubleSamplingFit:
         data, sample, moments = self._data, self._sample, self._moments
         names, k, measured = data.exog_names + data.auxiliary_names, moments.k, sample.measured
-        ols, notes = self._subsample_ols(moments), self._doubts("HC1")
+        ols = self._subsample_ols(moments)
+        notes = checks.doubts("HC1", None, self._constant is not None, adjusted=False)
         for note in notes:
             warn(note)
 
@@ -320,51 +346,3 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             subsample_cov=small.cov,
             weighted=self._sample.subsample_weights is not None,
         )
-
-    def _robust_cov(
-        self, cov_type: CovType, small: SmallSample, codes: IntArray | None
-    ) -> FloatArray:
-        sample, moments, sizes = self._sample, small.moments, small.sizes
-        # statsmodels' corrections, each phase with its own number of rows.
-        first = inflation = 1.0
-        if cov_type != "HC3":
-            lost = cov_type == "cluster"
-            first = (sizes.nobs_total - lost) / sizes.df_total
-            inflation = np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
-        if codes is not None:
-            return first * sandwich(kernel.influence(sample, moments, inflation=inflation), codes)
-        blocks = kernel.influence_blocks(
-            sample, moments, leave_out=cov_type == "HC3", inflation=inflation
-        )
-        return first * np.sum([sandwich(block) for block in blocks], axis=0)
-
-    def _doubts(self, cov_type: CovType) -> list[str]:
-        sample, moments, doubts = self._sample, self._moments, []
-        exact = is_dependent(moments.subsample, moments.k + moments.q)
-        if exact and moments.nobs < moments.nobs_total:
-            doubts.append(
-                f"The surrogate reproduces the outcome exactly in all {moments.nobs:,} measured "
-                "rows, so the standard errors treat it as the outcome itself. They are too small "
-                "if it errs on other rows."
-            )
-        if self._constant is None and moments.nobs < moments.nobs_total:
-            doubts.append(
-                "Without an intercept, a surrogate whose zero is not the outcome's buys little and "
-                "can distort the standard errors. Keep the intercept, or shift the surrogate."
-            )
-        spare = moments.nobs - moments.k - moments.q
-        if spare < 3 and moments.nobs < moments.nobs_total:
-            doubts.append(
-                f"With only {counted(spare, 'residual degree')} of freedom the tests reject too "
-                "often. Measure more outcomes, or use fewer predictors or surrogates."
-            )
-        if cov_type in ("HC1", "cluster"):
-            factor = moments.subsample[:-1, :-1]
-            alone = fitted_exactly(leverage(sample.regressors, factor, sample.subsample_weights))
-            if alone:
-                doubts.append(
-                    f"The fit passes exactly through {counted(alone, 'measured row')} (leverage "
-                    "1), so robust standard errors miss their noise. Usually a category has a "
-                    "single outcome: merge it with another."
-                )
-        return doubts

@@ -56,6 +56,9 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
         Each coefficient's variance over that from the subsample alone. Below 1 is a gain.
     effective_nobs : Series
         How many outcomes a single sample would need for the same variance.
+    llf, aic, bic : float
+        Those of the outcome and the surrogates together, given the predictors. They also reward a
+        predictor of the surrogates alone, so choose predictors with ``f_test``.
     """
 
     _title: ClassVar[str] = "Double Sampling Regression Results"
@@ -107,15 +110,17 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
         """The paper's test of ``r_matrix``; by default, that every slope is zero.
 
         After ``fit`` it follows Proposition 2 with rho estimated, which rejects too often when
-        there are few outcomes: prefer ``f_test``. After ``fit_known_variance`` it is the exact
-        chi-square test.
+        there are few outcomes or unequal variances: prefer ``f_test``. After
+        ``fit_known_variance`` it is the exact chi-square test.
         """
         matrix, values = self._hypothesis(r_matrix)
         moments, r = self._fit.moments, len(matrix)
         if self.cov_type == "known":
             exact = self.wald_test((matrix, values))
             return CauseurHussonTest(exact.statistic, float(exact.pvalue), r, "chi-square")
-        if moments.q > 1 or self.cov_type != "nonrobust":
+        # The statistic does not use the covariance, so one that the fit chose is no obstacle.
+        chosen = self._fit.satterthwaite is not None and not self._fit.weighted
+        if moments.q > 1 or not (self.cov_type == "nonrobust" or chosen):
             raise ValueError(
                 "Proposition 2 needs one surrogate and cov_type='nonrobust'; this fit has "
                 f"{moments.q} and {self.cov_type!r}. Use f_test."
@@ -216,7 +221,7 @@ class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
             return []
         if len(np.unique(self.model._sample.endog)) == 2:
             return [
-                "The outcome has two values, so its variance is not constant: use cov_type='HC3'."
+                "The outcome has two values, so its variance is not constant: leave cov_type out."
             ]
         try:
             pvalue = self.interaction_test().pvalue
