@@ -12,12 +12,16 @@ from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
+from samplepower.estimation.defaults import is_adjusted, robust_note
 from samplepower.inputs.groups import read_groups
+from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
 from samplepower.matrix_sampling.normal.likelihood import Information
+from samplepower.matrix_sampling.normal.robust import adjusted_sandwich
 from samplepower.matrix_sampling.results import CovType
+from samplepower.numerics.assumptions import MATERIAL
 from samplepower.numerics.linalg import square_root
 from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.weights import refuse_cov_options
@@ -76,14 +80,18 @@ class MatrixSampledFIML(MatrixSampledModel):
             a fit in which each pair of predictors is seen in only a hundred rows.
         cov_type : {"nonrobust", "HC1", "cluster"}, optional
             "nonrobust" assumes normality. It is the default unless an incomplete column cannot be
-            normal (a factor, a binary variable, a product or a transform); then "HC1" is.
+            normal (a factor, a binary variable, a product or a transform), the outcome has two
+            values, or the residuals speak against it; then "HC1" is. The result's ``cov_type``
+            says which.
         groups : str, Series or array, optional
             The clusters, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
             Whether to multiply the normal-theory covariance by n / (n - k), as least squares does.
-            By default it is done when there are fewer than 20 outcomes for each coefficient.
+            By default it is done when there are fewer than 20 outcomes for each coefficient. For
+            "HC1", whether to correct for leverage and rare binary values, and give each test
+            Satterthwaite's degrees of freedom. By default it is done if the fit chose "HC1" itself.
         maxiter : int
             The most Newton steps.
         """
@@ -94,15 +102,8 @@ class MatrixSampledFIML(MatrixSampledModel):
         if data.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
         else:
-            if cov_type is None and (non_normal := self._non_normal()):
-                cov_type = "HC1"
-                notes.append(
-                    "The standard errors are robust, because incomplete terms in these variables "
-                    f"cannot be normal: {listed(non_normal, 4)}."
-                )
-            cov_type = cov_type or "nonrobust"
-            check_option("cov_type", cov_type, CovType)
-            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
+            check_option("cov_type", cov_type or "nonrobust", CovType)
+            codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
 
         solution = problem.solve(ridge, maxiter)
         maximum, regression = solution.maximum, solution.regression
@@ -122,15 +123,26 @@ class MatrixSampledFIML(MatrixSampledModel):
         nobs, k = data.exog.shape
         complete = self._to_params @ regression.complete_cov @ self._to_params.T / nobs
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
+        checks, chosen = Checks(self, solution), cov_type is None and data.design is None
+        cov, response = (naive + naive.T) / 2, sensitivity @ convert.T
+        doubts = checks.selection_doubts(codes)
+        doubts += checks.skew_doubts(response, np.diag(cov)[:k]) if chosen else []
+        for doubt in doubts:
+            warn(doubt)
+        notes += doubts
+        if chosen:
+            reason = self._reason_for_robust(checks, response, cov[:k, :k])
+            cov_type = "HC1" if reason else "nonrobust"
+            notes += [robust_note(reason)] if reason else []
         fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs_outcome - k}
-        cov = (naive + naive.T) / 2
-        if small_sample is None:
-            small_sample = nobs_outcome < 20 * k
-        if cov_type == "nonrobust" and small_sample:
-            cov *= nobs_outcome / (nobs_outcome - k)
-            notes.append("The covariance has the small-sample factor n / (n - k).")
-        if cov_type != "nonrobust":
-            influence = solution.influence(sensitivity @ convert.T)
+        if cov_type == "nonrobust":
+            if nobs_outcome < 20 * k if small_sample is None else small_sample:
+                cov *= nobs_outcome / (nobs_outcome - k)
+                notes.append("The covariance has the small-sample factor n / (n - k).")
+        elif cov_type == "HC1" and is_adjusted(cov_type, small_sample, default=chosen):
+            cov, fields["satterthwaite"] = adjusted_sandwich(solution, response, k)
+        else:
+            influence = solution.influence(response)
             cov = sandwich(influence) * nobs_outcome / (nobs_outcome - k)
         if codes is not None:
             n_groups = len(np.unique(codes[~np.isnan(data.endog)]))
@@ -190,23 +202,19 @@ class MatrixSampledFIML(MatrixSampledModel):
         limit = special.chdtri(max(p, 1), 0.001) / 2
         return plain.loglike - solution.loglike > limit
 
-    def _non_normal(self) -> list[str]:
-        """The incomplete columns that are not normal by construction."""
-        problem, found = self._problem, []
-        complete = problem.patterns.complete
-        for j, source in enumerate(self._sources):
-            if complete[j]:
-                continue
-            # A transformed outcome is usually transformed to make it normal.
-            derived = not source.is_plain and j < len(complete) - 1
-            if derived or _is_binary(problem.patterns.columns[j]):
-                found.append(":".join(sorted(source.variables)))
-        return list(dict.fromkeys(found))
-
-
-def _is_binary(column: FloatArray) -> bool:
-    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
-    return not ((column > low) & (column < high)).any()
+    def _reason_for_robust(
+        self, checks: Checks, response: FloatArray, naive: FloatArray
+    ) -> str | None:
+        """Why the normal-theory covariance ``naive`` does not apply, if the data show that."""
+        sources = [self._sources[j] for j in checks.cannot_be_normal()]
+        if names := dict.fromkeys(":".join(sorted(source.variables)) for source in sources):
+            return f"incomplete terms in these variables cannot be normal: {listed(names, 4)}"
+        if reason := checks.reason_for_robust():
+            return reason
+        if checks.looks_normal:
+            return None
+        robust = np.square(checks.solution.influence(response[:, : len(naive)])).sum(axis=0)
+        return NOT_NORMAL if (robust > MATERIAL * np.diag(naive)).any() else None
 
 
 def _convergence_note(solution: Solution, ridge: float) -> str:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,10 +12,12 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_number
+from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray
 from samplepower.estimation.summary import number
 from samplepower.matrix_sampling.fiml.fit_tests import RSQUARED, SCALE, FitTest
+from samplepower.matrix_sampling.normal.likelihood import Normal
 from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults
 from samplepower.numerics.linalg import mean_ratio
 
@@ -33,6 +37,8 @@ class FIMLFit(IncompleteFit):
     converged: bool
     on_boundary: bool
     n_iterations: int
+    #: The log-likelihood of the outcome given the predictors, recorded when the rows are removed.
+    outcome_llf: float = math.nan
 
 
 class LikelihoodRatioTest(ContrastResults):
@@ -62,6 +68,11 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
         The same, corrected for overfitting, which missing values make worse.
     scale_bse, rsquared_bse : float
         Their standard errors.
+    llf : float
+        The log-likelihood of all observed values, the predictors' included.
+    aic, bic : float
+        Those of the outcome given the predictors, as in least squares, which they equal when the
+        predictors are complete and there is no auxiliary. Incomplete predictors give a warning.
     converged, on_boundary : bool
         Whether an interior maximum was found, and whether the covariance is singular instead.
     """
@@ -80,6 +91,36 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
     def fmi(self) -> pd.Series:
         ratio = np.diag(self._fit.complete_cov) / np.diag(self._fit.naive_cov)
         return self._labelled(np.clip(1 - ratio, 0, 1))
+
+    @cached_property
+    def _outcome_llf(self) -> float:
+        if not len(self.model._inputs.endog):
+            return self._fit.outcome_llf
+        return self.model._problem.outcome_loglike(Normal(self._fit.means, self._fit.covariance))
+
+    def _criterion(self, name: str, penalty: float) -> float:
+        fit, k = self._fit, len(self.params)
+        lacking = ~fit.masks[fit.masks[:, -1], : k - 1].all(axis=0)
+        if lacking.any():
+            warn(
+                f"{name} cannot compare models here, as it does in least squares: rows with an "
+                f"outcome lack {listed((fit.variables[j] for j in np.flatnonzero(lacking)), 3)}, "
+                "so a predictor is also rewarded for standing in for missing values. Fit the "
+                "larger model, and use its lr_test or f_test."
+            )
+        return penalty * k - 2 * self._outcome_llf
+
+    @property
+    def aic(self) -> float:
+        return self._criterion("aic", 2)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion("bic", math.log(self._fit.sizes @ self._fit.masks[:, -1]))
+
+    def remove_data(self) -> None:
+        self._fit = replace(self._fit, outcome_llf=self._outcome_llf)
+        super().remove_data()
 
     @property
     def _overfit(self) -> float:

@@ -173,7 +173,7 @@ class Sampler:
                 else:
                     offered = (fitted @ state).take(step.observed, axis=2)
                     kept[:] = step.observed[
-                        match(offered, wanted, self.n_donors, step.weights, rng)
+                        match(offered, wanted, self.n_donors, step.weights, rng, bootstrap=True)
                     ]
                     filled = step.known.take(kept, axis=1).swapaxes(0, 1)
                 write(step, filled)

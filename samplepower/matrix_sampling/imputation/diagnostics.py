@@ -40,6 +40,17 @@ def has_drifted(pool: Pool, variances: FloatArray) -> bool:
     return bool(excess > max(2, stats.chi2.isf(0.01, df) / df))
 
 
+def inflated(pool: Pool, variances: FloatArray) -> BoolArray:
+    """Which standard errors exceed those from FIML's ``variances`` by more than noise can explain.
+
+    Matching cannot impute more closely than its donors lie. When the variables nearly determine
+    each other, the gaps between donors are the larger noise.
+    """
+    df = len(pool.estimates) - 1
+    least = np.diag(pool.within + pool.added * df / stats.chi2.isf(0.05, df))
+    return least > 1.3**2 * variances
+
+
 def strays(pool: Pool, params: FloatArray, variances: FloatArray) -> BoolArray:
     """Which coefficients differ from FIML's by more than either's error and the noise."""
     m = len(pool.estimates)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 
 # Predictions of standardised variables that are closer than this differ only by rounding.
 _TIE = 1e-11
@@ -23,13 +23,13 @@ def _draw_between(
     weights: FloatArray | None,
     rng: np.random.Generator,
 ) -> IntArray:
-    """A position from ``low`` up to ``high`` in each chain's sorted donors, chosen by weight."""
+    """A position from ``low`` up to ``high`` in each chain's sorted donors, by its own weights."""
     uniform = rng.random(low.shape)
     if weights is None:
         return low + (uniform * (high - low)).astype(np.intp)
     chosen = np.empty_like(low)
     for i, chain in enumerate(order):
-        running = np.append(0, np.cumsum(weights[chain]))
+        running = np.append(0, np.cumsum(weights[i, chain]))
         point = running[low[i]] + uniform[i] * (running[high[i]] - running[low[i]])
         chosen[i] = np.searchsorted(running, point, side="right") - 1
     return np.clip(chosen, low, high - 1)
@@ -60,37 +60,58 @@ def _nearest_in_space(
     return near[np.arange(len(near)), clocks.argmin(axis=1)]
 
 
+def _runs(tied: BoolArray) -> tuple[IntArray, IntArray]:
+    """Where the run of equal donors around each sorted position starts and stops."""
+    count, edge = tied.shape[1] + 1, np.zeros((len(tied), 1), dtype=bool)
+    positions = np.arange(count)
+    low = np.maximum.accumulate(np.where(np.hstack([edge, tied]), 0, positions), axis=1)
+    high = np.where(np.hstack([tied, edge]), count, positions + 1)
+    return low, np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
+
+
 def match(
     offered: FloatArray,
     wanted: FloatArray,
     n_donors: int,
     weights: FloatArray | None,
     rng: np.random.Generator,
+    *,
+    bootstrap: bool = False,
 ) -> IntArray:
-    """Choose donors (chain, recipient), given both sides' predictions (chain, column, row)."""
+    """Choose donors (chain, recipient), given both sides' predictions (chain, column, row).
+
+    Among donors that tie, redrawing the coefficients changes nothing, so the imputations would
+    treat those donors as the whole population. With ``bootstrap`` each chain weights them afresh,
+    by Rubin's (1981) Bayesian bootstrap, which restores that uncertainty.
+    """
     count = offered.shape[2]
     k = min(n_donors, count)
     # Irrational weights give different predictions different keys.
     keys = np.sqrt(np.arange(1, offered.shape[1] + 1)) @ offered
     order = keys.argsort(axis=1)
-    ordered = _row_wise(keys, order).astype(float, copy=False)
-    tied = np.diff(ordered, axis=1) <= _TIE
-    if tied.any():
+    keys = _row_wise(keys, order).astype(float, copy=False)
+    tied = np.diff(keys, axis=1) <= _TIE
+    runs = _runs(tied) if tied.any() else None
+    if runs:
         # Processors sort and round equal keys differently. Row order keeps a seed's meaning.
-        order[:, 1:] += count * np.cumsum(~tied, axis=1)
-        order = np.sort(order, axis=1) % count
+        order = np.sort(order + count * runs[0], axis=1) % count
+    chances = None if weights is None else np.broadcast_to(weights, order.shape)
     if offered.shape[1] == 1:
-        first = _nearest_on_a_line(ordered, wanted[:, 0], k)
-        chosen = _draw_between(first, first + k, order, weights, rng)
+        first = _nearest_on_a_line(keys, wanted[:, 0], k)
+        chosen = _draw_between(first, first + k, order, chances, rng)
     else:
-        pairs = zip(offered, wanted, strict=True)
-        donors = np.array([_nearest_in_space(*pair, k, weights, rng) for pair in pairs])
-        chosen = _row_wise(order.argsort(axis=1), donors)
-    if tied.any():
+        chosen = np.empty((len(order), wanted.shape[2]), dtype=np.intp)
+        for i, chain in enumerate(order):
+            shared = None if weights is None else weights[chain]
+            if runs and shared is not None:
+                # Rounding decides which equal donors the search meets, so they share one weight.
+                low = runs[0][i]
+                shared = np.bincount(low, shared)[low] / (runs[1][i] - low)
+            chosen[i] = _nearest_in_space(offered[i][:, chain], wanted[i], k, shared, rng)
+    if runs:
+        if bootstrap:
+            chances = rng.standard_exponential(order.shape) * (1.0 if weights is None else weights)
         # Each recipient draws afresh among equal donors, or a few of them would serve for all.
-        positions, edge = np.arange(count), np.zeros((len(tied), 1), dtype=bool)
-        low = np.maximum.accumulate(np.where(np.hstack([edge, tied]), 0, positions), axis=1)
-        high = np.where(np.hstack([tied, edge]), count, positions + 1)
-        high = np.minimum.accumulate(high[:, ::-1], axis=1)[:, ::-1]
-        chosen = _draw_between(_row_wise(low, chosen), _row_wise(high, chosen), order, weights, rng)
+        low, high = (_row_wise(ends, chosen) for ends in runs)
+        chosen = _draw_between(low, high, order, chances, rng)
     return _row_wise(order, chosen)

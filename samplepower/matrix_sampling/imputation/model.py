@@ -9,19 +9,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_count, check_option
-from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
+from samplepower.estimation.defaults import robust_note
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.imputation.chains import Block, Method, Sampler
-from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, has_mixed, strays
+from samplepower.matrix_sampling.imputation.diagnostics import has_mixed
 from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.imputation.results import ImputationFit, MatrixSampledMIResults
+from samplepower.matrix_sampling.imputation.review import Review
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.least_squares import LeastSquares
-from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.weights import refuse_cov_options
 
 DEFAULT_SWEEPS = 40
@@ -76,7 +76,9 @@ class MatrixSampledMI(MatrixSampledModel):
             How many of the nearest rows a match is drawn from.
         rng : int or Generator, optional
         cov_type : {"nonrobust", "HC1", "cluster"}, optional
-            The covariance within each completed data set; by default "nonrobust".
+            The covariance within each completed data set; by default "nonrobust". If the outcome
+            has two values or the residuals speak against that, the default is "HC1", and the pooled
+            covariance is raised by what FIML's robust one shows the imputations to leave out.
         groups, cov_kwds : optional
             The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
             warns when that matters.
@@ -96,7 +98,10 @@ class MatrixSampledMI(MatrixSampledModel):
                 f"{m:,} imputations of {missing:,} missing values over {n_sweeps:,} sweeps would "
                 f"store more than the limit of {MAX_IMPUTED:,} numbers. Use MatrixSampledFIML."
             )
-        notes = self._sparse_pairs() + self._doubts(method, codes)
+        # Solving also raises, with names, if the columns are collinear.
+        solution = self._plain_solution if method == "normal" else self._quick_solution
+        review = Review(self, solution, method, chosen=cov_type is None and data.design is None)
+        notes = self._sparse_pairs() + review.doubts(codes)
         values = np.column_stack(problem.patterns.columns)
         sampler = Sampler(
             values,
@@ -109,30 +114,15 @@ class MatrixSampledMI(MatrixSampledModel):
         )
         blocks, trace = sampler.run(m, n_sweeps, np.random.default_rng(rng))
         pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
-        cov, trace = pool.within + pool.added, trace @ self._to_params.T
+        reason, cov = review.reason_for_robust(pool), pool.within + pool.added
+        if reason:
+            pool, fields = self._analyse(blocks, m, "HC1", codes)
+            fields |= review.robust_fields(pool)
+            cov = pool.within + pool.added + fields.get("allowance", 0)
+        trace = trace @ self._to_params.T
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
-        drifted, moved = self._against_fiml(pool) if method == "pmm" and blocks else (False, [])
-        if drifted:
-            notes.append(
-                "The matched imputations have drifted apart, as they do with few rows for so many "
-                "incomplete columns, so the estimates are needlessly noisy. More sweeps make that "
-                "worse. Use MatrixSampledFIML or method='normal'."
-            )
-            warn(notes[-1], ConvergenceWarning)
-        elif not mixed:
-            notes.append(
-                f"The chains had not mixed after n_sweeps={n_sweeps}, so the estimates still "
-                "depend on their random start. Double n_sweeps, and see plot_trace()."
-            )
-            warn(notes[-1], ConvergenceWarning)
-        if moved:
-            notes.append(
-                f"Matching and FIML disagree on {listed(moved, 3)} by more than a standard error. "
-                "Matching is biased when a variable is not linear in its predictors, and FIML is "
-                "erratic when two columns share few rows. If values are missing completely at "
-                "random, use MatrixSampledFIML with ridge=10, which guards against both."
-            )
-            warn(notes[-1])
+        drifted, found = review.verdict(pool, n_sweeps, mixed=mixed)
+        notes += found + ([robust_note(reason)] if reason else [])
         fit = ImputationFit(
             names=data.exog_names,
             params=pool.params,
@@ -159,18 +149,6 @@ class MatrixSampledMI(MatrixSampledModel):
         """FIML as a check on the data and on matching, which is not worth a long search."""
         return self._problem.solve(patient=False)
 
-    def _against_fiml(self, pool: Pool) -> tuple[bool, list[str]]:
-        """Whether the chains have drifted, and the coefficients that are far from FIML's."""
-        solution, convert, weights = self._quick_solution, self._to_params, self._problem.weights
-        if not solution.maximum.converged:
-            return False, []
-        cov = (solution.regression.jacobian @ solution.sensitivity("observed"))[:-2, :-2]
-        variances = np.diag(convert @ cov @ convert.T)
-        kish = 1.0 if weights is None else np.mean(weights**2) / np.mean(weights) ** 2
-        far = strays(pool, convert @ solution.regression.estimates[:-2], variances)
-        names = [self._inputs.exog_names[j] for j in np.flatnonzero(far).tolist()]
-        return has_drifted(pool, kish * variances), names
-
     def _prior_cov(self, method: Method) -> FloatArray | None:
         """The likelihood's own estimate, which makes the prior free of the columns' coding."""
         solution = self._plain_solution if method == "normal" else self._quick_solution
@@ -179,59 +157,6 @@ class MatrixSampledMI(MatrixSampledModel):
                 return None
             solution = self._problem.solve(ridge=10)
         return self._problem.coordinates.moments(solution.maximum.point).cov
-
-    def _doubts(self, method: Method, codes: IntArray | None) -> list[str]:
-        problem, doubts = self._problem, []
-        # Solving also raises, with names, if the columns are collinear.
-        solution = self._plain_solution if method == "normal" else self._quick_solution
-        if solution.maximum.on_boundary and not all(problem.patterns.complete):
-            doubts.append(
-                "The normal likelihood peaks at a singular covariance, so the imputations may be "
-                "wild. Use fewer columns, or MatrixSampledFIML with ridge=10."
-            )
-        complete, sources = problem.patterns.complete, self._sources
-        products = [
-            problem.names[j]
-            for j, source in enumerate(sources)
-            if len(source.variables) > 1
-            and not complete[j]
-            and any(other.variables < source.variables for other in sources)
-        ]
-        if products and method == "pmm":
-            doubts.append(
-                f"Matching imputes {listed(products, 3)} apart from the variables that it is made "
-                "of, which can bias its coefficient. Prefer MatrixSampledFIML."
-            )
-        if clustered := self._clustered(codes):
-            doubts.append(
-                f"{listed(clustered, 3)} is clustered, but is imputed as if the rows were "
-                "independent, so tests may reject too often. Prefer MatrixSampledFIML."
-            )
-        for doubt in doubts:
-            warn(doubt)
-        return doubts
-
-    def _clustered(self, codes: IntArray | None) -> list[str]:
-        """The columns whose imputations would dilute a design effect that matters."""
-        design, problem = self._data.design, self._problem
-        if design is None and codes is None:
-            return []
-        values = np.column_stack(problem.patterns.columns)
-        seen, values = ~np.isnan(values), np.nan_to_num(values)
-        weights = np.ones(len(values)) if problem.weights is None else problem.weights
-
-        def means(weights: FloatArray) -> FloatArray:
-            return weights @ values / (weights @ seen)
-
-        influence = (values - means(weights)) * seen * weights[:, None] / (weights @ seen)
-        with collect_warnings():
-            cov = (
-                sandwich(influence, codes)
-                if design is None
-                else design.covariance(means(weights), influence, means).cov
-            )
-        excess = (np.diag(cov) / np.square(influence).sum(axis=0) - 1) * (1 - seen.mean(axis=0))
-        return [problem.names[j] for j in np.flatnonzero(excess > 1).tolist()]
 
     def _blocks(self, method: Method) -> list[list[int]]:
         """The incomplete columns, in groups that are imputed as one."""

@@ -9,7 +9,17 @@ import numpy as np
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.estimation.hypotheses import wald_statistic
-from samplepower.numerics.linalg import quadratic_forms
+from samplepower.numerics.linalg import quadratic_forms, square_root
+
+
+def excess(cov: FloatArray, other: FloatArray) -> FloatArray:
+    """The least that must be added to ``other`` to give no contrast less variance than ``cov``."""
+    root = square_root(other)
+    scale = np.sqrt(np.diag(other))
+    inverse = np.linalg.pinv(root / scale[:, None], rcond=1e-7) / scale
+    values, vectors = np.linalg.eigh(inverse @ cov @ inverse.T)
+    root = root @ vectors * np.sqrt(np.maximum(values - 1, 0))
+    return root @ root.T
 
 
 @stored("matrix_sampling.pool")

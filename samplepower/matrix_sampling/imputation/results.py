@@ -26,6 +26,8 @@ class ImputationFit(IncompleteFit):
     trace: FloatArray
     method: str
     mixed: bool
+    #: What robust errors add to Rubin's rules, which rest on the imputations' normal model.
+    allowance: FloatArray | None = None
 
 
 @stored("MatrixSampledMIResults")
@@ -43,7 +45,8 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
     estimates : DataFrame
         The coefficients from each completed data set.
     within_cov, between_cov : DataFrame
-        The two covariances that Rubin's rules combine.
+        The two covariances that Rubin's rules combine. If the fit chose robust errors itself,
+        ``cov_params()`` also holds what the normal model of the imputations leaves out.
     mixed : bool
         False if the chains showed signs of needing more sweeps, or of drifting apart.
     """
@@ -55,12 +58,22 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
         self.n_sweeps, self.n_imputations = fit.trace.shape[:2]
         self.method, self.mixed = fit.method, fit.mixed
 
+    @property
+    def _test_pool(self) -> Pool:
+        pool, allowance = self._fit.pool, self._fit.allowance
+        return pool if allowance is None else replace(pool, within=pool.within + allowance)
+
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        return self._fit.pool.contrast_df(matrix)
+        df, robust = self._test_pool.contrast_df(matrix), self._fit.satterthwaite
+        return df if robust is None else np.minimum(df, robust.df(matrix))
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         self._fit.check_testable(len(matrix))
-        return self._fit.pool.d1(matrix, values)
+        (statistic, df), robust = self._test_pool.d1(matrix, values), self._fit.satterthwaite
+        if robust is None:
+            return statistic, df
+        statistic, robust_df = robust.joint_test(statistic * len(matrix), matrix)
+        return statistic, min(df, robust_df)
 
     @property
     def fmi(self) -> pd.Series:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from samplepower.matrix_sampling.normal.coordinates import Coordinates, Regressi
 from samplepower.matrix_sampling.normal.likelihood import (
     Evaluation,
     Information,
+    Normal,
     evaluate,
     row_scores,
     rows_per_chunk,
@@ -28,7 +29,7 @@ from samplepower.matrix_sampling.normal.optimize import (
     starting_point,
 )
 from samplepower.matrix_sampling.normal.patterns import Patterns, Reduced
-from samplepower.numerics.linalg import check_full_rank, row_blocks, upper_factor
+from samplepower.numerics.linalg import check_full_rank, upper_factor
 
 MAXITER = 200
 # A working variable has variance 1, so less than this among some rows is none.
@@ -65,11 +66,7 @@ def check_overlaps(data: Reduced, names: Sequence[str]) -> None:
     Their covariance is then not identified, although the two are seen together.
     """
     counts, seen = data.together, data.masks[data.owner]
-    sums, squares = np.zeros((2, *counts.shape))
-    for rows in row_blocks(len(seen)):
-        values = data.rows[rows, 1:]
-        sums += (values * data.rows[rows, :1]).T @ seen[rows]
-        squares += np.square(values).T @ seen[rows]
+    sums, squares = data.sums_by_partner()
     spread = squares - np.square(sums) / counts
     found = [([i], j) for i, j in np.argwhere(spread < _FLAT * counts).tolist()]
     # Dummies can each vary and still miss a level between them.
@@ -158,6 +155,23 @@ class Problem:
         if maximum.on_boundary:
             self._refuse_collinear(maximum)
         return Solution(self, data, maximum)
+
+    def outcome_loglike(self, moments: Normal) -> float:
+        """The log-likelihood of the outcome given the observed predictors, without auxiliaries."""
+        p, patterns, coordinates = self.coordinates.p, self.patterns, self.coordinates
+        # The predictors keep their working coordinates. The outcome is only rescaled.
+        convert = np.zeros((len(self.names), p + 1))
+        convert[:p, :p] = coordinates.inverse[:p, :p]
+        convert[-1, -1] = moments.cov[-1, -1] ** -0.5
+        mean, cov = (moments.mean - patterns.centre) @ convert, convert.T @ moments.cov @ convert
+        data, total = patterns.reduce(self.weights), 0.0
+        rows = np.column_stack([data.rows[:, 0], data.rows[:, 1:] @ convert])
+        masks = data.masks[:, [*range(p), -1]]
+        for sign, kept in ((1, masks), (-1, masks & (np.arange(p + 1) < p))):
+            total += (
+                sign * evaluate(replace(data, masks=kept, rows=rows), Normal(mean, cov)).loglike
+            )
+        return total + float(data.counts @ masks[:, -1] * np.log(convert[-1, -1]))
 
     def _refuse_collinear(self, maximum: Maximum) -> None:
         """Tell an exact relation in the data from a boundary that more data would cure."""

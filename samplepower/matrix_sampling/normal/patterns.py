@@ -56,6 +56,15 @@ class Reduced:
         """The weight of the rows in which each pair of variables is observed."""
         return pair_counts(self.masks, self.counts)
 
+    def sums_by_partner(self) -> tuple[FloatArray, FloatArray]:
+        """The sum and the sum of squares of variable i over the rows that have variable j."""
+        sums, squares = np.zeros((2, *self.together.shape))
+        for rows in row_blocks(len(self.rows)):
+            values, seen = self.rows[rows, 1:], self.masks[self.owner[rows]]
+            sums += (values * self.rows[rows, :1]).T @ seen
+            squares += np.square(values).T @ seen
+        return sums, squares
+
     def with_pattern(self, mask: BoolArray, count: float, rows: FloatArray) -> Reduced:
         return Reduced(
             np.vstack([self.masks, mask]),

@@ -291,7 +291,7 @@ def test_ridge_keeps_powers_and_products_related_and_warns_when_it_bites():
 
 
 def test_small_complete_samples_get_the_exact_tests():
-    data = simulated_frame(30)
+    data = simulated_frame(30, seed=1)
     assert_allclose(FIML("y ~ x + g", data).fit().pvalues, smf.ols("y ~ x + g", data).fit().pvalues)
     cells = FIML("y ~ 0 + g + x", data).fit()
     assert cells.rsquared_test().pvalue == pytest.approx(smf.ols("y ~ x + g", data).fit().f_pvalue)

@@ -1,0 +1,202 @@
+"""What incomplete data show about the normal model that FIML and imputation assume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
+from samplepower.matrix_sampling.inputs import MatrixSampledModel
+from samplepower.matrix_sampling.normal.kernel import Solution
+from samplepower.matrix_sampling.normal.patterns import pair_counts
+from samplepower.matrix_sampling.normal.robust import influence_with, on_the_others
+from samplepower.numerics import assumptions
+from samplepower.numerics.assumptions import STRICT, Shape, spread_out, two_values
+from samplepower.numerics.least_squares import LeastSquares, unit_influence
+
+# The checks read about this many rows, or a tenth of them if that is more.
+_ROWS = 3000
+# Observed rows that differ from the whole by fewer standard deviations can bias little.
+_SELECTIVE = 0.1
+_CHUNK = 256
+# With more outcomes than this, no likely skewness matters.
+_PLENTY = 5000
+NOT_NORMAL = "the variables are not normal, and that adds to the variance"
+
+
+@dataclass(frozen=True)
+class Checks:
+    model: MatrixSampledModel
+    solution: Solution
+
+    @cached_property
+    def _sample(self) -> tuple[IntArray, IntArray]:
+        """Some rows and their patterns. Only the large patterns are thinned."""
+        patterns = self.solution.problem.patterns
+        sizes, budget = patterns.sizes, max(_ROWS, len(patterns.order) // 10)
+        ordered = np.sort(sizes)
+        shares = (budget - np.cumsum(ordered) + ordered) // np.arange(len(sizes), 0, -1)
+        counts = np.minimum(sizes, max(shares.max(), 1))
+        owner = np.repeat(np.arange(len(sizes)), counts)
+        rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        positions = (np.cumsum(sizes) - sizes)[owner] + rank * sizes[owner] // counts[owner]
+        kept = spread_out(np.arange(len(owner)), budget)
+        return patterns.order[positions[kept]], owner[kept]
+
+    @cached_property
+    def _resid(self) -> FloatArray:
+        """Each value's standardised residual on the rest of its row, or NaN.
+
+        Under the model it is standard normal, and independent of the rest of the row.
+        """
+        problem, point = self.solution.problem, self.solution.maximum.point
+        patterns, (rows, owner) = problem.patterns, self._sample
+        resid, size = np.empty((len(rows), len(point.mean))), _CHUNK
+        for start in range(0, len(rows), size):
+            span = slice(start, start + size)
+            kinds, own = np.unique(owner[span], return_inverse=True)
+            inverses, seen = point.inverses(patterns.masks[kinds])[0], patterns.masks[owner[span]]
+            working = problem.coordinates.working_rows(patterns.gather(rows[span]), patterns.centre)
+            pulls = (inverses[own] @ ((working - point.mean) * seen)[..., None])[..., 0]
+            resid[span] = pulls / np.sqrt(
+                np.where(seen, np.einsum("pii->pi", inverses)[own], np.nan)
+            )
+        return resid
+
+    def _observed(self, j: int) -> tuple[IntArray, FloatArray]:
+        seen = ~np.isnan(self._resid[:, j])
+        return self._sample[0][seen], self._resid[seen, j]
+
+    @cached_property
+    def _shapes(self) -> dict[int, Shape]:
+        """The residuals of the variables whose distribution is modelled: all but complete x."""
+        complete, p = self.solution.problem.patterns.complete, len(self.model._predictors)
+        modelled = [j for j, whole in enumerate(complete) if j >= p or not whole]
+        return {j: Shape.of(self._observed(j)[1]) for j in modelled}
+
+    @cached_property
+    def _outcome_fit(self) -> tuple[LeastSquares, list[int]]:
+        patterns = self.solution.problem.patterns
+        return on_the_others(patterns, len(patterns.columns) - 1, self._observed(-1)[0])
+
+    @property
+    def _is_usable(self) -> bool:
+        return self.solution.maximum.converged
+
+    @property
+    def looks_normal(self) -> bool:
+        return not self._is_usable or all(shape.is_normal for shape in self._shapes.values())
+
+    def cannot_be_normal(self) -> list[int]:
+        """The incomplete columns that are not normal by construction."""
+        patterns, found = self.solution.problem.patterns, []
+        for j, source in enumerate(self.model._sources):
+            # A transformed outcome is usually transformed to make it normal.
+            derived = not source.is_plain and j < len(patterns.columns) - 1
+            if not patterns.complete[j] and (derived or two_values(patterns.columns[j])):
+                found.append(j)
+        return found
+
+    def reason_for_robust(self) -> str | None:
+        """Why the outcome cannot have a constant variance, if the data show that."""
+        data, patterns = self.model._data, self.solution.problem.patterns
+        if two_values(data.endog):
+            return two_values_reason(data.endog_name)
+        if not self._is_usable:
+            return None
+        (fit, others), (rows, resid) = self._outcome_fit, self._observed(-1)
+        p = len(self.model._predictors)
+        positions = [i for i, j in enumerate(others, start=1) if j < p]
+        if not positions:
+            return None
+        loadings = unit_influence(fit.exog, fit.factor[:-1, :-1], None)[:, positions]
+        predictors = fit.exog[:, positions]
+        for column, i in enumerate(positions):
+            missing = np.isnan(patterns.columns[others[i - 1]][rows])
+            loadings[missing, column] = predictors[missing, column] = np.nan
+        resid = resid / np.sqrt(fit.room)
+        resid /= np.sqrt(np.mean(resid**2))
+        # A residual that says nothing gets the mean size.
+        resid[~fit.informative] = np.abs(resid[fit.informative]).mean()
+        fewest = pair_counts(patterns.masks, patterns.sizes)[-1, :p].min()
+        level = assumptions.pretest_level(fewest, len(positions))
+        uneven = assumptions.variance_pvalue(resid, loadings, predictors) < level
+        return unequal_reason(data.endog_name) if uneven else None
+
+    def skew_doubts(self, response: FloatArray, variances: FloatArray) -> list[str]:
+        """A warning if the outcome is too skewed for the coefficients, which have ``variances``."""
+        data, solution = self.model._data, self.solution
+        if not self._is_usable or two_values(data.endog):
+            return []
+        outcome, measured = len(solution.problem.names) - 1, ~np.isnan(data.endog)
+        shape, nobs = self._shapes[outcome], int(measured.sum())
+        if not shape.is_skewed or nobs > _PLENTY:
+            return []
+        # The change in the coefficients when an outcome moves by one residual standard deviation.
+        unit = solution.problem.coordinates.loadings[-1, -1]
+        step = abs(unit) / np.sqrt(solution.maximum.point.precision[-1, -1]) / 2
+        up, down = (
+            influence_with(solution, response, outcome, data.endog + s) for s in (step, -step)
+        )
+        loadings = (up - down)[measured, : len(variances)]
+        share = np.minimum(np.square(loadings).sum(axis=0) / variances, 1)
+        lopsided, skewness = shape.lopsided(loadings, share), shape.skewness * np.sign(unit)
+        return skew_doubts(data.endog_name, skewness, nobs, data.exog_names, lopsided)
+
+    def _misfits(self, j: int) -> bool:
+        """Whether variable ``j`` is plainly not normal and linear in the others."""
+        if j in self.cannot_be_normal():
+            return True
+        if not self._is_usable:
+            return False
+        if not self._shapes[j].is_normal:
+            return True
+        (rows, resid), columns = self._observed(j), self.solution.problem.patterns.columns
+        others = np.column_stack([column[rows] for i, column in enumerate(columns) if i != j])
+        others -= np.nansum(others, axis=0) / np.maximum((~np.isnan(others)).sum(axis=0), 1)
+        bends = np.abs(assumptions.trends(resid, np.abs(others)))
+        return (
+            bool((bends > 3).any()) or assumptions.variance_pvalue(resid, others, others) < STRICT
+        )
+
+    def selection_doubts(self, codes: IntArray | None) -> list[str]:
+        """A warning if a variable that the model misfits is far from missing at random."""
+        problem = self.solution.problem
+        patterns, names = problem.patterns, problem.names
+        incomplete = [group for group in problem.data.groups if not patterns.complete[group[0]]]
+        outcome = len(names) - 1
+        if incomplete == [[outcome]] and not self.model._data.auxiliary_names:
+            return []  # This is least squares on the rows with an outcome.
+        for group in incomplete:
+            others = [j for j in range(len(names)) if j not in group]
+            if not self._may_be_selective(group[0], others):
+                continue
+            chosen: BoolArray = ~np.isnan(patterns.columns[group[0]])
+            columns = [patterns.columns[j] for j in others]
+            found = assumptions.imbalance(chosen, columns, 2 * STRICT / len(incomplete), codes)
+            if found is None or found.size < _SELECTIVE:
+                continue
+            for j in filter(self._misfits, group):
+                return [
+                    f"The rows that have {names[j]!r} are not a random subset: "
+                    f"{found.describe([names[i] for i in others])}. The fit then relies on "
+                    f"{names[j]!r} being normal and linear in the other variables, which it is "
+                    "not, so the estimates may be biased. If those rows were chosen by design, use "
+                    "DoubleSamplingGLM with subsample_strata= or subsample_prob=."
+                ]
+        return []
+
+    @cached_property
+    def _moments_by_partner(self) -> tuple[FloatArray, FloatArray]:
+        """The mean and mean square of each working variable where each other one is observed."""
+        data = self.solution.problem.data
+        sums, squares = data.sums_by_partner()
+        return sums / data.together, squares / data.together
+
+    def _may_be_selective(self, j: int, others: list[int]) -> bool:
+        """A screen that needs no pass over the rows: do the others shift where ``j`` is seen?"""
+        means, squares = (each[others, j] for each in self._moments_by_partner)
+        return bool(max(np.linalg.norm(means), np.linalg.norm(squares - 1) / 2) > _SELECTIVE / 2)

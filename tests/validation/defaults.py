@@ -1,0 +1,138 @@
+"""The default intervals of double sampling, FIML, imputation and ratios, on awkward data."""
+
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+
+import samplepower as sp
+from tests.validation._defaults import Cell, report, resample
+
+SIZES = (30, 100, 300)
+
+
+def simulated(kind, rng, total):
+    """An outcome y with a surrogate z, and predictors x (normal), w (normal) and g (20% ones)."""
+    x, w, shared, noise = rng.normal(size=(4, total))
+    g = 1.0 * (rng.random(total) < 0.2)
+    if kind == "binary":
+        y = 1.0 * (rng.random(total) < 0.1 + 0.3 * g)
+        z = np.where(rng.random(total) < np.where(y, 0.15, 0.03), 1 - y, y)
+        return pd.DataFrame({"y": y, "z": z, "x": x, "w": w, "g": g})
+    if kind == "skewed":
+        shared, noise = (np.exp(v) - np.exp(0.5) for v in (shared, noise))
+    elif kind == "variance grows with x":
+        shared, noise = (v * (0.5 + abs(x)) for v in (shared, noise))
+    elif kind == "noisy small group":
+        noise = noise * (1 + 2 * g)
+    y = 5 + 0.5 * x + 0.3 * g + shared + 0.6 * noise
+    return pd.DataFrame({"y": y, "z": x + shared, "x": x, "w": w, "g": g})
+
+
+@cache
+def shipped(kind):
+    """Real data under the names of ``simulated``."""
+    if kind == "NHANES BMI":
+        d = sp.datasets.nhanes_selfreport.load_pandas().data
+        z = 703.07 * d.self_weight_lb / d.self_height_in**2
+        return pd.DataFrame({"y": d.bmi, "z": z, "x": d.age, "g": d.female})
+    if kind == "NHANES obesity":
+        return shipped("NHANES BMI").assign(
+            y=lambda d: 1.0 * (d.y >= 30), z=lambda d: 1.0 * (d.z >= 30)
+        )
+    if kind == "Midwest poverty":
+        d = sp.datasets.midwest.load_pandas().data
+        return pd.DataFrame(
+            {"y": d.percbelowpoverty, "z": d.perchsd, "x": d.percollege, "g": d.inmetro}
+        )
+    d = sp.datasets.judgements.load_pandas().data
+    y, z = (1.0 * (d[name] == "tie") for name in ("human", "pandalm"))
+    x, g = np.log1p(d.length_first + d.length_second), 1.0 * (d.length_first > d.length_second)
+    return pd.DataFrame({"y": y, "z": z, "x": x, "g": g})
+
+
+SIMULATED = ["normal", "binary", "skewed", "variance grows with x", "noisy small group"]
+SHIPPED = ["NHANES BMI", "NHANES obesity", "Midwest poverty", "Judged a tie"]
+FORMULA = "y ~ x + g"
+
+
+def draw(kind, rng, total):
+    return resample(shipped(kind), rng, total) if kind in SHIPPED else simulated(kind, rng, total)
+
+
+def coefficients(kind):
+    if kind in SHIPPED:
+        return smf.ols(FORMULA, shipped(kind)).fit().params.to_dict()
+    values = (0.1, 0, 0.3) if kind == "binary" else (5, 0.5, 0.3)
+    return dict(zip(("Intercept", "x", "g"), values, strict=True))
+
+
+def hide(data, column, nobs, rng, by=None):
+    """Keep ``column`` in about ``nobs`` rows: at random, or half from the top fifth of ``by``."""
+    if by is None:
+        return data.assign(**{column: data[column][:nobs]})
+    top = data[by] >= data[by][data[by] > data[by].min()].quantile(0.8)
+    prob = np.minimum(nobs / 2 / np.where(top, top.sum(), (~top).sum()), 1)
+    return data.assign(**{column: data[column].where(rng.random(len(data)) < prob)}, prob=prob)
+
+
+def cells(fit, variants, sizes=SIZES):
+    """``fit(data, **options)`` for each (label, kinds, hidden column, stratifier, options)."""
+
+    def run(kind, nobs, column, by, options, rng):
+        return fit(hide(draw(kind, rng, 5 * nobs), column, nobs, rng, by), rng, **options)
+
+    for label, kinds, column, by, options in variants:
+        for kind in kinds:
+            for nobs in sizes:
+                call = partial(run, kind, nobs, column, by, options)
+                clean = kind == "normal" and by is None and column != "g"
+                yield Cell(f"{kind}{label}", nobs, call, coefficients(kind), clean)
+
+
+def double(data, rng, **options):
+    return sp.DoubleSamplingOLS.from_formula(FORMULA, data, auxiliary="z", **options).fit()
+
+
+STRATIFIED = ["binary", "NHANES BMI"]
+DOUBLE = [
+    ("", SIMULATED + SHIPPED, "y", None, {}),
+    (", stratified on z", STRATIFIED, "y", "z", {"subsample_prob": "prob"}),
+    (", stratified, undeclared", STRATIFIED, "y", "z", {}),
+]
+
+
+def study_double_sampling(n_reps=1000):
+    return report("DoubleSamplingOLS", cells(double, DOUBLE), n_reps)
+
+
+INCOMPLETE = [
+    (", y missing", SIMULATED + SHIPPED, "y", None, {}),
+    (", x missing", [*SIMULATED[:4], "Midwest poverty"], "x", None, {}),
+    (", g missing", ["noisy small group", "NHANES BMI"], "g", None, {}),
+    (", y stratified on z", STRATIFIED, "y", "z", {}),
+    (", g stratified on y", ["binary", "NHANES obesity"], "g", "y", {}),
+]
+
+
+def fiml(data, rng):
+    return sp.MatrixSampledFIML.from_formula(FORMULA, data, auxiliary="z").fit()
+
+
+def study_fiml(n_reps=1000):
+    return report("MatrixSampledFIML", cells(fiml, INCOMPLETE), n_reps)
+
+
+def imputed(method, data, rng):
+    model = sp.MatrixSampledMI.from_formula(FORMULA, data, auxiliary="z")
+    # With one incomplete column the first sweep is already a draw from the last.
+    return model.fit(method=method, n_sweeps=2, rng=rng)
+
+
+def study_matching(n_reps=1000):
+    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE), n_reps)
+
+
+def study_normal_imputation(n_reps=1000):
+    return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
