@@ -8,28 +8,42 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.types import FloatArray, Numbers
+from samplepower.base.types import Alternative, FloatArray, Numbers
 
-Kind = Literal["interval", "rays", "line"]
+Kind = Literal["interval", "rays", "line", "ray"]
 
 
 @dataclass(frozen=True)
 class FiellerSet:
-    """The values of a ratio that its exact test does not reject. Test one with ``in``.
+    """The values of a ratio that its test does not reject. Test one with ``in``.
 
     Attributes
     ----------
-    kind : {"interval", "rays", "line"}
-        It is an interval only if the denominator differs significantly from zero.
+    kind : {"interval", "rays", "line", "ray"}
+        It is an interval, or for a one-sided set a ray, only if the denominator differs
+        significantly from zero.
     intervals : list of (low, high)
         The set's closed pieces, in order, with infinite ends where it is unbounded.
     estimate, alpha : float
+    alternative : {"two-sided", "larger", "smaller"}
+        That of the test. "larger" gives a lower limit, and "smaller" an upper one.
+    simultaneous : bool
+        Whether ``alpha`` is the chance that any set of its family misses.
     """
 
     kind: Kind
     intervals: list[tuple[float, float]]
     estimate: float
     alpha: float
+    alternative: Alternative = "two-sided"
+    simultaneous: bool = False
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ends of the shortest interval that holds the set."""
+        if self.kind == "rays":
+            return -math.inf, math.inf
+        return self.intervals[0][0], self.intervals[-1][1]
 
     @property
     def length(self) -> float:
@@ -45,7 +59,8 @@ class FiellerSet:
         )
 
     def __repr__(self) -> str:
-        level = f"{100 * (1 - self.alpha):g}%"
+        level = f"{100 * (1 - self.alpha):g}%" + " simultaneous" * self.simultaneous
+        level += " one-sided" * (self.alternative != "two-sided")
         return f"<{level} Fieller set for {self.estimate:.6g} ({self.kind}): {self}>"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, CovType, FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimation.model import Model
 from samplepower.inputs.columns import Variable
 from samplepower.inputs.formula import caller_namespace, read_formula
@@ -17,6 +17,7 @@ from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outco
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
 from samplepower.ratio.results import RatioFit, RatioOfMeansResults
+from samplepower.ratio.welch import RatioCovType
 from samplepower.survey.weights import Design, bind, drop_weightless, read_weights
 
 
@@ -25,7 +26,7 @@ class RatioOfMeans(Model[RatioInputs]):
     """The mean of a linear regression at one setting, over its mean at another.
 
     Tests and confidence sets are Fieller's, and are exact when the errors are independent and
-    normal with constant variance.
+    normal with constant variance. Where the variances differ, they are of Welch's type.
 
     Parameters
     ----------
@@ -161,22 +162,32 @@ class RatioOfMeans(Model[RatioInputs]):
     def fit(
         self,
         *,
-        cov_type: CovType | None = None,
+        cov_type: RatioCovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
     ) -> RatioOfMeansResults:
         """Fit the regression by least squares, and form the ratios.
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC1", "HC3", "cluster"}, optional
-            The regression's covariance; by default "nonrobust", for which the tests are exact.
+        cov_type : {"nonrobust", "HC1", "HC2", "HC3", "cluster"}, optional
+            The regression's covariance. With "nonrobust" the tests are exact, and with "HC2" they
+            are Welch's if the predictors only define groups. The default is "nonrobust", unless the
+            outcome has two values or its variance does not look constant; then it is "HC2" for
+            groups and otherwise "HC3". The result's ``cov_type`` says which.
         groups : str, Series or array, optional
             The clusters, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
+        small_sample : bool, optional
+            Whether the "HC" errors give each test Satterthwaite's degrees of freedom, and allow for
+            rare values of a binary outcome. By default they do for "HC2", and when the fit chose
+            them itself.
         """
-        linear = self._linear.fit(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)._fit
+        linear = self._linear.fit(
+            cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
+        )._fit
         data = self._inputs
         fit = RatioFit.of(linear, data.numerator.contrasts, data.denominator.contrasts, data.names)
         return RatioOfMeansResults(self, fit)

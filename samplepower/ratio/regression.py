@@ -13,15 +13,18 @@ import numpy as np
 from samplepower.base.checks import check_option
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import CovType, FloatArray, PerRow
+from samplepower.base.types import FloatArray, PerRow
+from samplepower.estimation.defaults import is_adjusted, robust_note
 from samplepower.estimation.model import Inputs, Model
 from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.estimation.summary import number
 from samplepower.inputs.columns import Variable
 from samplepower.inputs.groups import read_groups
-from samplepower.numerics.least_squares import LeastSquares, fitted_exactly, leverage
+from samplepower.numerics.least_squares import LeastSquares, fitted_exactly
 from samplepower.numerics.linalg import check_full_rank, square_root
+from samplepower.ratio.kernel import gradients
 from samplepower.ratio.points import Side
+from samplepower.ratio.welch import RatioCovType, Welch
 from samplepower.survey.weights import refuse_cov_options
 
 
@@ -97,19 +100,22 @@ class LinearModel(Model[RatioInputs]):
     def fit(
         self,
         *,
-        cov_type: CovType | None = None,
+        cov_type: RatioCovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
         data, raw = self._data, self._least_squares
-        (n, k), notes = data.exog.shape, self._doubts(cov_type)
+        (n, k), notes = data.exog.shape, self._doubts(cov_type, small_sample)
         # The covariance is found for orthonormal columns. Raw powers of a year would ruin it.
         back = np.linalg.inv(raw.factor[:-1, :-1])
         fit = LeastSquares.of(data.exog @ back, data.endog, raw.weights)
         fields: dict[str, Any]
         if data.design is not None:
-            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+            refuse_cov_options(
+                cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
+            )
             influence, refit = fit.influence(), partial(fit.refit, names=data.exog_names)
             found = data.design.covariance(fit.params, influence, refit)
             cov, fields = found.cov, data.design.fit_fields(influence, found, k)
@@ -117,10 +123,17 @@ class LinearModel(Model[RatioInputs]):
                 fields["replicate_params"] = found.replicates @ back.T
             notes += found.notes
         else:
-            cov_type = cov_type or "nonrobust"
-            check_option("cov_type", cov_type, CovType)
-            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
-            cov, fields = fit.cov(cov_type, codes), {"cov_type": cov_type, "df": n - k}
+            welch, default = Welch(fit, data.exog), cov_type in (None, "HC2")
+            check_option("cov_type", cov_type or "nonrobust", RatioCovType)
+            codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
+            if cov_type is None:
+                cov_type, said = self._choose(welch, back)
+                notes += said
+            cov = welch.hc2 if cov_type == "HC2" else fit.cov(cov_type, codes)
+            fields = {"cov_type": cov_type, "df": n - k}
+            if is_adjusted(cov_type, small_sample, default=default):
+                cov = cov + fit.unseen_cov
+                fields["satterthwaite"] = welch.satterthwaite.transformed(back)
             if codes is not None:
                 count = int(codes.max()) + 1
                 fields |= {"df": count - 1, "n_groups": count, "srs_cov": fit.cov("HC1")}
@@ -149,16 +162,41 @@ class LinearModel(Model[RatioInputs]):
         )
         return LinearResults(self, result)
 
-    def _doubts(self, cov_type: CovType | None) -> list[str]:
+    def _choose(self, welch: Welch, back: FloatArray) -> tuple[RatioCovType, list[str]]:
+        """The default covariance, judged by what matters to the ratios, with its notes."""
+        data = self._data
+        top, bottom = data.numerator.contrasts, data.denominator.contrasts
+        contrasts = gradients(top, bottom, self._least_squares.params)
+        contrasts = np.where(np.isfinite(contrasts).all(axis=1, keepdims=True), contrasts, bottom)
+        free = np.flatnonzero(contrasts.any(axis=1))
+        if self._is_exact or not len(free):
+            return "nonrobust", []
+        contrasts = contrasts[free] @ back
+        notes = welch.doubts(contrasts, [data.names[j] for j in free], data.endog_name)
+        for note in notes:
+            warn(note)
+        reason = welch.reason_for_robust(contrasts, data.endog_name)
+        if reason is None:
+            return "nonrobust", notes
+        # The jackknife cannot leave out a row that has a coefficient to itself.
+        jackknife = welch.cells is None and welch.fit.informative.all()
+        return "HC3" if jackknife else "HC2", [*notes, robust_note(reason)]
+
+    @property
+    def _is_exact(self) -> bool:
+        factor = self._least_squares.factor
+        return bool(abs(factor[-1, -1]) <= 1e-13 * np.linalg.norm(factor[:, -1]))
+
+    def _doubts(self, cov_type: RatioCovType | None, small_sample: bool | None) -> list[str]:
         fit, doubts = self._least_squares, []
-        if abs(fit.factor[-1, -1]) <= 1e-13 * np.linalg.norm(fit.factor[:, -1]):
+        if self._is_exact:
             doubts.append(
                 "The regression fits exactly, so the errors and tests rest on rounding alone."
             )
-        robust = cov_type in ("HC1", "cluster") or self._data.design is not None
-        if robust and (
-            alone := fitted_exactly(leverage(fit.exog, fit.factor[:-1, :-1], fit.weights))
-        ):
+        plain = cov_type == "HC1" and not small_sample
+        plain |= cov_type == "HC2" and small_sample is False
+        plain |= cov_type == "cluster" or self._data.design is not None
+        if plain and (alone := fitted_exactly(fit.leverages)):
             doubts.append(
                 f"The fit passes exactly through {counted(alone)} (leverage 1), so robust standard "
                 "errors miss their noise."

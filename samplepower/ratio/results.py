@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -11,18 +11,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from samplepower.base.checks import check_option, check_probability
+from samplepower.base.checks import check_option
 from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray
+from samplepower.base.types import Alternative, FloatArray
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
 from samplepower.estimation.results import Fit, Results, f_result
-from samplepower.numerics.distributions import f_sf, t_critical
+from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.ratio import plots
-from samplepower.ratio.kernel import FiellerSet, Quotient, gradients
+from samplepower.ratio.kernel import Quotient, gradients
 from samplepower.ratio.regression import LinearFit, LinearResults
+from samplepower.ratio.sets import Family, Pivot, Simultaneous
 
 IntervalMethod = Literal["fieller", "delta"]
+_OPPOSITE: dict[Alternative, Alternative] = {
+    "two-sided": "two-sided",
+    "larger": "smaller",
+    "smaller": "larger",
+}
 
 
 @stored("ratio.fit")
@@ -54,12 +60,20 @@ class RatioFit(Fit):
                 n_groups=linear.n_groups,
                 design_facts=linear.design_facts,
                 notes=linear.notes,
+                satterthwaite=linear.satterthwaite and linear.satterthwaite.transformed(jacobian),
                 regression=linear,
             )
+
+    def without_rows(self) -> RatioFit:
+        return replace(super().without_rows(), regression=self.regression.without_rows())
 
 
 class RatioTest(ContrastResults):
     """A test whose ``method``, "exact" or "delta", shows in its summary."""
+
+    #: False if the covariance makes even Fieller's test approximate.
+    _is_exact = True
+    _remark = ""
 
     def __init__(self, plain: ContrastResults, method: str, intervals: Any = None) -> None:
         for name, value in vars(plain).items():
@@ -67,12 +81,13 @@ class RatioTest(ContrastResults):
         self.method, self._intervals = method, intervals
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        limits = super().conf_int(alpha)
-        return limits if self._intervals is None else self._intervals(limits, alpha)
+        return super().conf_int(alpha) if self._intervals is None else self._intervals(alpha)
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
         how = {"exact": "exact, by Fieller's method", "delta": "approximate, by the delta method"}
         said = how.get(self.method, "exact for single ratios, else by the delta method")
+        said = said if self._is_exact else said.replace("exact, ", "").replace("exact", "Fieller's")
+        said += self._remark
         if self.effect is None:
             return f"{super().summary()} ({said})"
         return super().summary(xname, alpha, f"Test of Ratios ({said})" if title is None else title)
@@ -83,7 +98,8 @@ class RatioOfMeansResults(Results[RatioFit]):
     """A fitted ``RatioOfMeans``. ``params`` is "ratio", or "ratio[label]" for each of several.
 
     ``bse`` and ``cov_params`` come from the delta method (equation 2.19). ``tvalues``, ``pvalues``,
-    ``conf_int`` and tests of ratios against constants do not use them, and are exact.
+    ``conf_int`` and tests of ratios against constants do not use them, and with "nonrobust" errors
+    are exact. ``df_inference`` holds the df of the tests near the estimates.
 
     Attributes
     ----------
@@ -137,61 +153,142 @@ class RatioOfMeansResults(Results[RatioFit]):
                 return names.index(str(name))
         raise ValueError(f"ratio must be one of {listed(names, 12)}; got {ratio!r}.")
 
-    def _sets(self, alpha: float) -> list[FiellerSet]:
-        critical = float(t_critical(check_probability("alpha", alpha) / 2, self._fit.df))
-        return [quotient.confidence_set(critical, alpha) for quotient in self._quotients]
+    def _family(
+        self,
+        alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
+        *,
+        use_t: bool | None = None,
+    ) -> Family:
+        linear = self._fit.regression
+        df = linear.df if linear.satterthwaite is None else linear.satterthwaite.df
+        pivots = [
+            Pivot(*parts, math.inf if use_t is False else df)
+            for parts in zip(self._quotients, *self._contrasts, strict=True)
+        ]
+        return Family(pivots, linear.cov_root, alternative, simultaneous)
 
-    def conf_set(self, alpha: float = 0.05, ratio: str | int | None = None) -> Any:
+    def _pvalues_at(self, value: float) -> pd.Series:
+        return self._labelled([pivot.pvalue(value) for pivot in self._family().pivots])
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._pvalues_at(0.0)
+
+    def conf_set(
+        self,
+        alpha: float = 0.05,
+        ratio: str | int | None = None,
+        *,
+        alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
+    ) -> Any:
         """Fieller's set, which may be two rays or the whole line.
 
         With several ratios it is a dict of sets by name, unless ``ratio`` picks one.
-        """
-        sets = self._sets(alpha)
-        if ratio is None and len(sets) > 1:
-            return dict(zip(self._fit.names, sets, strict=True))
-        return sets[self._position(ratio)]
 
-    def conf_int(self, alpha: float = 0.05, *, method: IntervalMethod = "fieller") -> pd.DataFrame:
-        """Fieller's intervals, or symmetric ones by the delta method.
+        Parameters
+        ----------
+        alternative : {"two-sided", "larger", "smaller"}
+            "larger" gives a lower limit, to show that a ratio exceeds a margin, and "smaller" an
+            upper one. If the denominator is not clearly different from zero there is no limit.
+        simultaneous : bool or "bonferroni"
+            Whether all of the fit's ratios are to be covered at once. True uses their estimated
+            correlations. "bonferroni" is wider, and needs no such estimate.
+        """
+        family = self._family(alternative, simultaneous)
+        if ratio is None and len(family.pivots) > 1:
+            return dict(zip(self._fit.names, family.sets(alpha), strict=True))
+        return family.confidence_set(self._position(ratio), alpha)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: IntervalMethod = "fieller",
+        alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
+    ) -> pd.DataFrame:
+        """Fieller's intervals, with the options of ``conf_set``, or plain ones by the delta method.
 
         An unbounded set gives (-inf, inf) and a warning; ``conf_set`` has the set itself.
         """
         check_option("method", method, IntervalMethod)
+        family = self._family(alternative, simultaneous)
         if method == "delta":
+            if alternative != "two-sided" or simultaneous:
+                raise ValueError("One-sided and simultaneous intervals need method='fieller'.")
             return super().conf_int(alpha)
-        sets = dict(zip(self._fit.names, self._sets(alpha), strict=True))
-        unbounded = [name for name, found in sets.items() if found.kind != "interval"]
+        sets = dict(zip(self._fit.names, family.sets(alpha), strict=True))
+        unbounded = [name for name, found in sets.items() if found.kind in ("rays", "line")]
         if unbounded:
             warn(
                 f"The confidence set of {listed(unbounded)} is unbounded, because its denominator "
                 "is not clearly different from zero. conf_set() gives the set itself."
             )
-        return pd.DataFrame([_hull(found) for found in sets.values()], self._fit.names)
+        return pd.DataFrame([found.limits for found in sets.values()], self._fit.names)
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> RatioTest:
-        """Test each constraint: exactly if it has one ratio, as ``"ratio = 1"``, else by delta."""
+    def _test(self, plain: ContrastResults, method: str, intervals: Any = None) -> RatioTest:
+        test = RatioTest(plain, method, intervals)
+        test._is_exact = self.cov_type == "nonrobust"
+        return test
+
+    def t_test(
+        self,
+        r_matrix: Any,
+        *,
+        use_t: bool | None = None,
+        alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
+    ) -> RatioTest:
+        """Test each constraint: as Fieller does if it has one ratio, as "ratio = 1", else by delta.
+
+        ``alternative`` and ``simultaneous`` give the tests that agree with ``conf_set``'s options.
+        "larger" is that the constraint's left side exceeds its right. Simultaneous p-values are
+        adjusted for all of the fit's ratios, whether or not they are tested.
+        """
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
+        family = self._family(alternative, simultaneous, use_t=use_t)
         plain = super().t_test((matrix, values), use_t=use_t)
         single = {
             i: int(row.nonzero()[0][0])
             for i, row in enumerate(matrix)
             if np.count_nonzero(row) == 1
         }
+        if simultaneous and len(single) < len(matrix):
+            raise ValueError("Simultaneous tests need one ratio in each constraint.")
+        df = np.full(len(matrix), math.inf) if use_t is False else self._contrast_df(matrix)
+        pvalues = np.array(sided(f_sf(plain.statistic**2, 1, df), plain.statistic, alternative))
+        sides = {
+            i: alternative if matrix[i, j] > 0 else _OPPOSITE[alternative]
+            for i, j in single.items()
+        }
         for i, j in single.items():
-            plain.statistic[i] = np.sign(matrix[i, j]) * self._quotients[j].statistic(
-                values[i] / matrix[i, j]
-            )
-        df = math.inf if use_t is False else self._fit.df
-        plain.pvalue = np.squeeze(f_sf(plain.statistic**2, 1, df))
+            value = values[i] / matrix[i, j]
+            plain.statistic[i] = np.sign(matrix[i, j]) * self._quotients[j].statistic(value)
+            pvalues[i], df[i] = family.pvalue(j, value, sides[i]), family.pivots[j].df_at(value)
+        plain.pvalue = np.squeeze(pvalues)
+        if plain.distribution == "t" and self._fit.satterthwaite is not None:
+            plain.df_denom = float(df[0]) if len(df) == 1 else df
+            plain.dist_args = (plain.df_denom,)
 
-        def intervals(limits: FloatArray, alpha: float) -> FloatArray:
+        def intervals(alpha: float) -> FloatArray:
+            tail = alpha / 2 if alternative == "two-sided" else alpha
+            limits = plain.effect[:, None] + np.outer(t_critical(tail, df) * plain.sd, [-1, 1])
+            if alternative != "two-sided":
+                limits[:, int(alternative == "larger")] = (
+                    math.inf if alternative == "larger" else -math.inf
+                )
             for i, j in single.items():
-                found = self._quotients[j].confidence_set(float(t_critical(alpha / 2, df)), alpha)
-                limits[i] = np.sort(matrix[i, j] * np.array(_hull(found)))
+                found = family.confidence_set(j, alpha, sides[i])
+                limits[i] = np.sort(matrix[i, j] * np.array(found.limits))
             return limits
 
         method = "exact" if len(single) == len(matrix) else "mixed" if single else "delta"
-        return RatioTest(plain, method, intervals)
+        test = self._test(plain, method, intervals)
+        test._remark = f"; {alternative}" * (alternative != "two-sided")
+        test._remark += "; simultaneous" * bool(simultaneous)
+        return test
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -200,7 +297,7 @@ class RatioOfMeansResults(Results[RatioFit]):
         matrix, values = drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
         used = np.flatnonzero(matrix.any(axis=0))
         if len(used) > len(matrix):
-            return RatioTest(super().wald_test((matrix, values), use_f=use_f), "delta")
+            return self._test(super().wald_test((matrix, values), use_f=use_f), "delta")
         ratios = np.linalg.solve(matrix[:, used], values)
         quotients = [self._quotients[j] for j in used]
         fixed = np.array([quotient.is_fixed for quotient in quotients])
@@ -208,10 +305,10 @@ class RatioOfMeansResults(Results[RatioFit]):
             float(q.statistic(r)) ** 2 for q, r in zip(quotients, ratios, strict=True) if q.is_fixed
         ]
         if fixed.all() or any(settled):
-            return RatioTest(f_result(max(settled), len(used), self._fit.df), "exact")
+            return self._test(f_result(max(settled), len(used), self._fit.df), "exact")
         top, bottom = (contrasts[used] for contrasts in self._contrasts)
         held = (top - ratios[:, None] * bottom)[~fixed]
-        return RatioTest(self.regression.wald_test(held, use_f=use_f), "exact")
+        return self._test(self.regression.wald_test(held, use_f=use_f), "exact")
 
     def plot_fit(
         self,
@@ -235,9 +332,12 @@ class RatioOfMeansResults(Results[RatioFit]):
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """Plot the exact p-value against the ratio's null value, and return the figure."""
+        """Plot the p-value against the ratio's null value, and return the figure."""
         j = self._position(ratio)
-        return plots.plot_pvalue(self._quotients[j], self._sets(alpha)[j], self._fit.df, values, ax)
+        family = self._family()
+        found, pivot = family.confidence_set(j, alpha), family.pivots[j]
+        df: Any = pivot.df_at if callable(pivot.df) else pivot.df
+        return plots.plot_pvalue(self._quotients[j], found, df, values, ax)
 
     def _summary_facts(self) -> dict[str, object]:
         facts = self.regression._summary_facts()
@@ -245,7 +345,7 @@ class RatioOfMeansResults(Results[RatioFit]):
         return facts
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        data, means, sets = self.model._inputs, self.means, self._sets(alpha)
+        data, means, sets = self.model._inputs, self.means, self._family().sets(alpha)
         rows = {}
         for j, name in enumerate(self._fit.names):
             for label, side in (("numerator", data.numerator), ("denominator", data.denominator)):
@@ -253,15 +353,17 @@ class RatioOfMeansResults(Results[RatioFit]):
                     name, [label, f"{label}_bse"]
                 ].to_numpy()
         statistics = np.array([quotient.statistic(1.0) for quotient in self._quotients])
-        limits = np.array([_hull(found) for found in sets])
+        limits = np.array([found.limits for found in sets])
         ratios = {
             "ratio": self.params,
             "std err": self.bse,
             f"[{alpha / 2:g}": limits[:, 0],
             f"{1 - alpha / 2:g}]": limits[:, 1],
             "t (ratio=1)": [f"{t:.2f}" for t in statistics],
-            "P>|t|": [f"{p:.3f}" for p in f_sf(statistics**2, 1, self._fit.df)],
+            "P>|t|": [f"{p:.3f}" for p in self._pvalues_at(1.0)],
         }
+        if self._fit.satterthwaite is not None:
+            ratios["df"] = [f"{pivot.df_at(1.0):.1f}" for pivot in self._family().pivots]
         if self._fit.design_facts is not None:
             ratios["deff"] = self.deff.map("{:.2f}".format)
         return [
@@ -273,14 +375,10 @@ class RatioOfMeansResults(Results[RatioFit]):
         notes = [
             "The limits and the test are Fieller's. The ratio's std err is by the delta method."
         ]
-        for name, found in zip(self._fit.names, self._sets(alpha), strict=True):
+        for name, found in zip(self._fit.names, self._family().sets(alpha), strict=True):
             if found.kind != "interval":
                 notes.append(
                     f"The denominator of {name} is not clearly different from zero, so its set is "
                     f"unbounded: {found}."
                 )
         return notes
-
-
-def _hull(found: FiellerSet) -> tuple[float, float]:
-    return found.intervals[0] if found.kind == "interval" else (-math.inf, math.inf)

@@ -1,0 +1,105 @@
+"""Errors for a regression whose variance is not constant, and the signs that it needs them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.types import FloatArray, IntArray
+from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
+from samplepower.numerics import assumptions
+from samplepower.numerics.assumptions import Shape, two_values
+from samplepower.numerics.least_squares import LeastSquares, unit_influence
+from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.satterthwaite import Satterthwaite
+
+RatioCovType = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]
+
+
+@dataclass(frozen=True)
+class Welch:
+    """``fit`` regresses on orthonormal combinations of the columns of ``exog``."""
+
+    fit: LeastSquares
+    exog: FloatArray
+
+    @cached_property
+    def cells(self) -> IntArray | None:
+        """Each row's group, if the regression only gives each of some groups its own mean."""
+        keys = np.zeros(len(self.exog))
+        for j, column in enumerate(self.exog.T):
+            keys += column * (np.sin(j + 1) / np.abs(column).max())
+        codes, distinct = pd.factorize(keys)
+        return codes if len(distinct) == self.exog.shape[1] else None
+
+    @cached_property
+    def _unit(self) -> FloatArray:
+        return unit_influence(self.fit.exog, self.fit.factor[:-1, :-1], self.fit.weights)
+
+    @cached_property
+    def _precision(self) -> FloatArray:
+        return np.ones(len(self.exog)) if self.fit.weights is None else self.fit.weights
+
+    @property
+    def hc2(self) -> FloatArray:
+        """For groups, this gives each mean its own group's variance."""
+        return sandwich(self._unit * (self.fit.resid / np.sqrt(self.fit.room))[:, None])
+
+    @cached_property
+    def _variances(self) -> FloatArray:
+        """The variance that each row is taken to have, in working out degrees of freedom."""
+        fit, cells = self.fit, self.cells
+        if cells is None:
+            return 1 / self._precision
+        squares = np.bincount(cells, self._precision * fit.resid**2)
+        own = squares / np.maximum(np.bincount(cells) - 1, 1)
+        return own[cells] / self._precision + fit.unseen_variances
+
+    @property
+    def satterthwaite(self) -> Satterthwaite:
+        """Welch's df for groups, and otherwise those of equal variances (Bell and McCaffrey)."""
+        fit = self.fit
+        noise = np.where(fit.informative, 1 / fit.room, 1 / fit.df_resid)
+        return Satterthwaite.of(self._unit * np.sqrt(self._variances)[:, None], noise, fit.df_resid)
+
+    def _loadings(self, contrasts: FloatArray) -> FloatArray:
+        """How each row's standardised error moves each contrast."""
+        return self._unit @ contrasts.T / np.sqrt(self._precision)[:, None]
+
+    def reason_for_robust(self, contrasts: FloatArray, name: str) -> str | None:
+        """Why the classical errors of ``contrasts`` do not apply, if the data show that."""
+        fit = self.fit
+        if two_values(fit.endog):
+            return two_values_reason(name)
+        resid, loadings = fit.standardised_resid, self._loadings(contrasts)[fit.informative]
+        # Rounding error in a loading that should be zero must not count as a direction.
+        loadings[np.abs(loadings) < 1e-9 * np.abs(loadings).max(axis=0)] = 0
+        pvalue = assumptions.variance_pvalue(resid, loadings, self.exog[fit.informative])
+        level = assumptions.pretest_level(len(resid), len(contrasts))
+        if self.cells is not None:
+            # Welch's test costs groups little, however few their rows.
+            level = max(level, assumptions.pretest_level(max(len(resid), 30), 2 * len(contrasts)))
+        return unequal_reason(name) if pvalue < level else None
+
+    def doubts(self, contrasts: FloatArray, names: list[str], name: str) -> list[str]:
+        """Reasons to distrust the default intervals of ``contrasts``, called ``names``."""
+        fit, loadings = self.fit, self._loadings(contrasts)
+        if two_values(fit.endog):
+            return []
+        resid = fit.resid * np.sqrt(self._precision)
+        if self.cells is not None:
+            spread = np.sqrt(self._variances * self._precision)
+            flat = spread <= 1e-9 * np.sqrt(fit.scale)
+            if (flat & (np.abs(loadings) > 1e-9 * np.abs(loadings).max(axis=0)).any(axis=1)).any():
+                return [
+                    f"{name!r} has a single value in one of the groups compared, so that group's "
+                    "variance is unknown and the interval may be too short. Measure more rows."
+                ]
+            # Groups with unequal variances would look like one long tail.
+            resid, loadings = (resid / np.where(flat, 1, spread))[~flat], loadings * spread[:, None]
+        shape = Shape.of(resid)
+        return skew_doubts(name, shape.skewness, shape.nobs, names, shape.lopsided(loadings))
