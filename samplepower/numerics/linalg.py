@@ -62,8 +62,11 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = 
     """The square upper-triangular R with R'R = M'WM, where M is ``parts`` side by side.
 
     When the first column is constant the others are centred while R is computed, and the centres
-    return in R's first row alone, so a large offset costs the slopes no accuracy.
+    return in R's first row alone, so a large offset costs the slopes no accuracy. Some weights may
+    be negative, so long as M'WM is not indefinite.
     """
+    if weights is not None and weights.min(initial=0) < 0:
+        return _downdated(parts, weights)
     n_rows, width = len(parts[0]), sum(part.shape[1] for part in parts)
     centre = np.zeros(width)
     if _starts_with_constant(parts[0]):
@@ -92,6 +95,19 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = 
     if centre.any():
         factor[0] += factor[0, 0] / parts[0][0, 0] * centre
     return factor
+
+
+def _downdated(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
+    """The factor under the weights' sizes, less twice the rows whose weight is negative."""
+    factor, negative = triangular_factor(parts, np.abs(weights)), weights < 0
+    rows = np.hstack([part[negative] for part in parts]) * np.sqrt(-2 * weights[negative, None])
+    scale = np.linalg.norm(factor, axis=0)
+    scale[scale == 0] = 1
+    whitened = np.linalg.lstsq((factor / scale).T, (rows / scale).T, rcond=1e-12)[0]
+    try:
+        return np.linalg.cholesky(np.eye(len(factor)) - whitened @ whitened.T).T @ factor
+    except np.linalg.LinAlgError:
+        raise ValueError("The negative weights outweigh the positive ones.") from None
 
 
 def _safe_cholesky(gram: FloatArray) -> FloatArray | None:
