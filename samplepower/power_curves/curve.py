@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from samplepower.base.checks import check_covariance, check_number, check_option, check_probability
-from samplepower.base.plotting import finish_power_axes, get_axes
+from samplepower.base.plotting import finish_power_axes, get_axes, literal
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.estimation.foreign import Estimates
 from samplepower.estimation.summary import Printable, Summary
@@ -275,7 +275,7 @@ class PowerCurve(Printable):
                 nulls,
                 curve.power(nulls),
                 "--" if j else "-",
-                label=f"{name} (size {curve.size:.3f})",
+                label=literal(f"{name} (size {curve.size:.3f})"),
             )
             for band in bands[j]:
                 ax.fill_between(
