@@ -15,7 +15,6 @@ from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.estimation.model import Inputs
-from samplepower.inputs.columns import read_column, refuse_near_duplicates
 from samplepower.inputs.formula import read_formula
 from samplepower.inputs.frames import (
     Rows,
@@ -27,11 +26,14 @@ from samplepower.inputs.frames import (
     read_outcome,
     rows_of_arrays,
 )
-from samplepower.permutation import population as populations
-from samplepower.permutation.population import Population
+from samplepower.survey import margins
+from samplepower.survey import population as populations
+from samplepower.survey.domains import Domains, label_text
+from samplepower.survey.population import Population
 from samplepower.survey.weights import Design, bind, drop_weightless
 
-MAX_DOMAINS = 1_000
+# With auxiliaries, each row has a residual in every domain.
+MAX_CALIBRATED_DOMAINS, MAX_CELLS = 1_000, 200_000_000
 
 
 @stored("permutation.inputs")
@@ -85,7 +87,7 @@ class Known:
                 f"{population.size:,.0f}. Are the two the wrong way round?"
             )
         if self.cov is not None:
-            return replace(population, given_cov=populations.read_cov(self.cov, names, spec))
+            return replace(population, given_cov=margins.read_cov(self.cov, names, spec))
         if population.spread is None and len(names) == 1 and np.isin(exog[:, 1], (0, 1)).all():
             return replace(population, spread=np.diag(population.means * (1 - population.means)))
         return population
@@ -104,28 +106,23 @@ def _usable(
     return rows, keep
 
 
-def _domains(rows: Rows, by: PerRow, inside: BoolArray) -> tuple[Rows, IntArray, list[str]]:
+def _domains(
+    rows: Rows, by: PerRow, inside: BoolArray, calibrated: bool
+) -> tuple[Rows, IntArray, list[str]]:
     """Each kept row's domain. Rows outside them all are counted, but stay for calibration."""
     domain, names, outside = np.where(inside, 0, -1), ["mean"], {"outside the subset": ~inside}
     if by is not None:
-        column = read_column(rows.take_column("by", by))
-        outside["in no domain"] = inside & column.missing
-        inside = inside & ~column.missing
-        if not inside.any():
-            raise ValueError("by is missing in every usable row.")
-        domain[:] = -1
-        domain[inside], labels = pd.factorize(column.values[inside], sort=True)
-        if column.is_text:
-            refuse_near_duplicates(by if isinstance(by, str) else "by", labels)
-        if len(labels) > MAX_DOMAINS or len(labels) * len(domain) > 200_000_000:
+        found = Domains.read(rows, by, inside)
+        count = len(found.labels)
+        domain = np.where(found.codes < count, found.codes, -1)
+        outside["in no domain"] = inside & (domain < 0)
+        if calibrated and (count > MAX_CALIBRATED_DOMAINS or count * len(domain) > MAX_CELLS):
             raise ValueError(
-                f"by has {len(labels):,} values in {counted(len(domain))}. The limits are "
-                f"{MAX_DOMAINS:,} domains, and 200,000,000 for domains times rows."
+                f"by has {count:,} values in {counted(len(domain))}. With auxiliaries the limits "
+                f"are {MAX_CALIBRATED_DOMAINS:,} domains, and {MAX_CELLS:,} for domains times "
+                "rows. SurveyStats takes more, with design.calibrate."
             )
-        names = [
-            f"mean[{int(x) if isinstance(x, float) and x.is_integer() else x}]"
-            for x in labels.tolist()
-        ]
+        names = [f"mean[{label_text(label)}]" for label in found.labels]
     counts = {
         f"{reason} (they still help to calibrate)": int(mask.sum())
         for reason, mask in outside.items()
@@ -163,23 +160,25 @@ def from_formula(
     names = spec.column_names[1:]
     known.check_given(names, design is not None)
     if known.frame is not None:
-        spec.check_transferable(rows, exog)
-        pieces = populations.frame_pieces(known.frame, spec)
-        population = populations.from_pieces(pieces, names, exog[:, 1:].mean(axis=0))
+        spec.check_transferable()
+        population = populations.from_frame(known.frame, spec, exog)
     else:
         means = {} if known.means is None else known.means
-        population = populations.from_means(means, populations.read_size(known.size), spec)
-    rows, domain, labels = _domains(rows, by, inside[keep])
+        population = margins.from_means(means, populations.read_size(known.size), spec)
+    rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
+    population, kept = populations.independent(population, exog, spec.column_names, spec)
+    whole = len(kept) == exog.shape[1]
+    exog, columns = exog if whole else exog[:, kept], [spec.column_names[j] for j in kept]
     return PermutationInputs(
         endog=outcome.values[keep],
         exog=exog,
         endog_name=outcome.name,
-        exog_names=spec.column_names,
+        exog_names=columns,
         rows=rows,
         formula=formula,
-        spec=spec,
-        design=bind(design, rows),
-        population=known.finish(population, exog, names, spec),
+        spec=spec if whole else None,
+        design=bind(design, rows, share=True),
+        population=known.finish(population, exog, columns[1:], spec if whole else None),
         domain=domain,
         names=labels,
     )
@@ -235,15 +234,19 @@ def from_arrays(
     rows, keep = _usable(rows, values, inside, any_missing(matrix), endog_name)
     matrix = np.column_stack([np.ones(keep.sum()), matrix[keep]])
     known.check_given(names, design is not None)
-    rows, domain, labels = _domains(rows, by, inside[keep])
+    rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
+    population = _array_population(known, matrix, names)
+    population, kept = populations.independent(population, matrix, ["const", *names], None)
+    if len(kept) <= len(names):
+        matrix, names = matrix[:, kept], [names[j - 1] for j in kept[1:]]
     return PermutationInputs(
         endog=values[keep],
         exog=matrix,
         endog_name=endog_name,
         exog_names=["const", *names],
         rows=rows,
-        design=bind(design, rows),
-        population=known.finish(_array_population(known, matrix, names), matrix, names, None),
+        design=bind(design, rows, share=True),
+        population=known.finish(population, matrix, names, None),
         domain=domain,
         names=labels,
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.numerics.linalg import is_dependent, row_blocks, triangular_factor
+from samplepower.survey.cells import Cells
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class Calibration:
             return self.endog[:, None]
         member = self.domain[:, None] == np.arange(self.n_domains)
         return np.hstack([np.where(member, self.endog[:, None], 0.0), member])
+
+    @cached_property
+    def domains(self) -> Cells:
+        if self.domain.min() == 0:
+            return Cells(None if self.n_domains == 1 else self.domain, None, self.n_domains)
+        return Cells(np.where(self.domain < 0, self.n_domains, self.domain), None, self.n_domains)
 
     @cached_property
     def is_whole(self) -> bool:
@@ -93,7 +100,10 @@ class Calibration:
     @cached_property
     def adjusted(self) -> FloatArray:
         """m(u) for each column: equation (11)."""
-        return self.weights @ self.columns - self.gap @ self.slopes
+        if self.is_whole:
+            return self.weights @ self.columns - self.gap @ self.slopes
+        weights = self.weights * self.ratios
+        return np.append(self.domains.sums(weights * self.endog), self.domains.sums(weights))
 
     @cached_property
     def _by_row(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -114,10 +124,12 @@ class Calibration:
             leverages[rows] = (1 + distances) * self.weights[rows]
         return ratios, resid, leverages
 
-    @property
+    @cached_property
     def ratios(self) -> FloatArray:
         """g, by which calibration multiplies each weight."""
-        return self._by_row[0] if len(self.mu) else np.ones(len(self.endog))
+        if not len(self.mu):
+            return np.ones(len(self.endog))
+        return self._by_row[0] if self.is_whole else 1 - self.deviations() @ self._solve(self.gap)
 
     @property
     def resid(self) -> FloatArray:
@@ -177,6 +189,8 @@ class Calibration:
 
     def overall_regression(self) -> tuple[FloatArray, float]:
         """The slopes, and rho squared of equation (12), over all the rows that are in a domain."""
+        if not len(self.mu):
+            return np.empty(0), 0.0
         inside = self.domain >= 0
         if not self.is_whole:
             weights = self.weights[inside] / self.weights[inside].sum()

@@ -11,25 +11,26 @@ from typing import Any, Literal
 import numpy as np
 
 from samplepower.base.checks import by_name_or_order, check_count, check_option
-from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.estimation.model import Model
 from samplepower.inputs.formula import caller_namespace
-from samplepower.numerics.least_squares import LeastSquares, fitted_exactly
+from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.permutation import inputs, variance
+from samplepower.permutation.doubts import calibration_doubts, judge
 from samplepower.permutation.inputs import Known, PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.results import PermutationFit, PermutationRegressionResults
 from samplepower.permutation.variance import CovType
-from samplepower.survey.variance import DesignVariance
+from samplepower.survey.domains import blank_unusable, design_causes, rescaled_notes
+from samplepower.survey.shape import is_binary
 from samplepower.survey.weights import Design, refuse_cov_options
 
 Slope = Literal["sample", "population"]
 
-# A population unit is far out when it lies this many sample ranges beyond the sample.
-_FAR = 3.0
+_ONE_ROW = "rests on one sampled row, which gives no variance. Merge that domain with another."
+_NO_WEIGHT = "has calibration weights that sum to zero or less. Use fewer auxiliaries."
 
 
 @stored("PermutationRegressionEstimator")
@@ -113,8 +114,9 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             The number of units, or ``np.inf``.
         population_cov : DataFrame or array, optional
             For ``slope="population"``, with the divisor N - ddof.
-        by : str, Series or array, optional
-            Domains, each of which gets a mean.
+        by : str, Series or array, or a list of them, optional
+            Domains, each of which gets a mean. A list means the combinations. A domain that is
+            too small for a variance gets the standard error NaN, with a warning.
         design : SurveyDesign or ReplicateDesign, optional
         subset : str, Series or array, optional
             The rows that make up the sample. With a design it is a domain instead: all rows are
@@ -151,6 +153,10 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
     @cached_property
     def _domain_sizes(self) -> IntArray:
         return np.bincount(self._members[0])
+
+    @cached_property
+    def _is_proportion(self) -> bool:
+        return is_binary(self._members[1])
 
     def _with_slopes(self, slope: Any, ddof: int) -> tuple[Calibration, str]:
         data, calibration = self._data, replace(self._calibration, ddof=ddof)
@@ -210,71 +216,73 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         (n, k), count, size = data.exog.shape, len(data.names), data.population.size
         estimated = 1 if source == "known" else k
         self._check_estimable(calibration, estimated + (source == "population" and k > 1))
-        plain = replace(
-            calibration, exog=data.exog[:, :1], mu=np.empty(0), known=None, population_cov=None
-        )
-        notes = self._doubts(calibration, source)
+        plain = calibration
+        if k > 1:
+            plain = replace(
+                plain, exog=data.exog[:, :1], mu=np.empty(0), known=None, population_cov=None
+            )
+        notes, sizes = calibration_doubts(calibration, data, source), self._domain_sizes
+        causes = {_ONE_ROW: (sizes == 1) & (n != size)}
+        if not calibration.is_whole:
+            causes[_NO_WEIGHT] = calibration.adjusted[count:] <= 0
         if data.design is None:
             cov_type = cov_type or "jackknife"
             check_option("cov_type", cov_type, CovType)
             fields: dict[str, Any] = {"cov_type": cov_type, "df": max(n - estimated, 1)}
-            fields["domain_df"] = self._domain_sizes - 1
-            cov = variance.simple_random(calibration, cov_type, size or math.inf)
-            plain_cov = variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else cov
+            found = variance.simple_random(calibration, cov_type, size or math.inf)
+            unadjusted = (
+                variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else found
+            )
+            dfs = sizes - 1
         else:
             refuse_cov_options(cov_type=cov_type)
             ours, theirs = (
                 variance.DesignBased(c, data.design, size, data.exog_names)
                 for c in (calibration, plain)
             )
-            influence = ours.influence()
-            found = ours.covariance(influence)
-            cov = found.cov
-            plain_cov = (theirs.covariance(theirs.influence()) if k > 1 else found).cov
-            fields = data.design.fit_fields(influence, found, count)
-            notes += found.notes
-            fields["domain_df"] = self._domain_df(data.design)
+            found = ours.variances()
+            unadjusted = theirs.variances() if k > 1 else found
+            fields, dfs = data.design.fields(found.srs_cov, found.means), np.array([data.design.df])
             if not calibration.is_whole:
-                fields["srs_cov"] = variance.within_domains(fields["srs_cov"], calibration)
+                dfs = data.design.domain_dfs(calibration.domains)
+            causes |= design_causes(found.means, dfs)
+            notes += found.means.notes + rescaled_notes(found.means, data.names)
             if size is not None and data.design.sampled is None and n > 0.05 * size:
                 notes.append("The design has no fpc, so there is no finite-population correction.")
+        cov = found.means.cov
+        notes += blank_unusable(cov, data.names, causes, need_one=True)
+        blank = np.where(np.isnan(np.diag(cov)), np.nan, 1.0)
+        shape, doubts = judge(
+            calibration, data, found, np.minimum(dfs, fields["df"]), self._is_proportion
+        )
+        notes += doubts
         domain, values = self._members
         slopes, rsquared = calibration.overall_regression()
         fit = PermutationFit(
             names=data.names,
             params=calibration.means(calibration.adjusted),
-            cov=cov[:count, :count],
+            cov=cov,
             nobs=len(values),
             notes=notes,
             unit_totals=calibration.adjusted[:count],
-            unit_total_variances=np.diag(cov)[count:],
+            unit_total_variances=found.totals * blank,
             size=size,
             weight_total=None if data.design is None else float(data.design.weights.sum()),
-            domain_sizes=self._domain_sizes,
+            domain_sizes=sizes,
+            domain_df=dfs,
             observed_totals=np.bincount(domain, values).astype(float),
             plain_params=plain.means(plain.adjusted),
-            plain_variances=np.diag(plain_cov)[:count],
+            plain_variances=np.diag(unadjusted.means.cov) * blank,
             is_whole=calibration.is_whole,
             slope=source,
             slopes=slopes,
             rsquared=rsquared,
             ratios=calibration.ratios,
-            is_proportion=bool(((values == 0) | (values == 1)).all()),
+            is_proportion=self._is_proportion,
+            **shape.fields(),
             **fields,
         )
         return PermutationRegressionResults(self, fit)
-
-    def _domain_df(self, design: DesignVariance) -> IntArray:
-        if self._calibration.is_whole:
-            return np.array([design.df])
-        data = self._data
-        dfs = np.array([design.domain_df(data.domain == j) for j in range(len(data.names))])
-        if dfs.min() < 1:
-            raise ValueError(
-                f"{data.names[int(dfs.argmin())]!r} lies within one PSU, which gives no variance. "
-                "Merge that domain with another, or set by to missing there."
-            )
-        return dfs
 
     def _check_estimable(self, calibration: Calibration, needed: int) -> None:
         data, n = self._data, len(self._data.endog)
@@ -283,78 +291,5 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
                 f"Too few rows: the sample has {n} usable, and this estimator needs at least "
                 f"{needed + 1}."
             )
-        if calibration.known is None:
+        if calibration.known is None and len(calibration.mu):
             check_full_rank(calibration.factor, data.exog_names, "the sample")
-        sizes = self._domain_sizes
-        single = [name for name, count in zip(data.names, sizes, strict=True) if count == 1]
-        if single and n != data.population.size:
-            raise ValueError(
-                f"{listed(single)} rests on one sampled row, which gives no variance. Merge that "
-                "domain with another, or set by to missing there."
-            )
-        if not calibration.is_whole and calibration.adjusted[len(sizes) :].min() <= 0:
-            name = data.names[int(calibration.adjusted[len(sizes) :].argmin())]
-            raise ValueError(
-                f"The calibration weights of {name!r} sum to zero or less, so it has no mean. Use "
-                "fewer auxiliaries, or larger domains."
-            )
-
-    def _doubts(self, calibration: Calibration, source: str) -> list[str]:
-        data, doubts = self._data, []
-        n, population = len(data.endog), data.population
-        if n == population.size:
-            if (np.abs(calibration.gap) > 1e-6 * calibration.deviations().std(axis=0)).any():
-                raise ValueError(
-                    "The sample is as large as the population, but its auxiliaries have other "
-                    "means."
-                )
-            return []
-        negative = int((calibration.ratios < -1e-9).sum())
-        if negative:
-            doubts.append(
-                f"{negative:,} of {n:,} calibration weights are negative: the sample's auxiliaries "
-                "are far from the population's means, and the estimate extrapolates. Check their "
-                "units, or use fewer auxiliaries."
-            )
-        if population.lowest is not None and population.highest is not None:
-            low, high = data.exog[:, 1:].min(axis=0), data.exog[:, 1:].max(axis=0)
-            beyond = np.maximum(low - population.lowest, population.highest - high)
-            for j in np.flatnonzero(beyond > _FAR * (high - low)).tolist()[:1]:
-                doubts.append(
-                    f"The population has units far outside the sample's range of "
-                    f"{data.exog_names[j + 1]!r}: {population.lowest[j]:.4g} to "
-                    f"{population.highest[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g}. The "
-                    "interval may cover far less often than it says. Measure the extreme units "
-                    "too, as a stratum of their own."
-                )
-        if (
-            source == "sample"
-            and len(population.means)
-            and (alone := fitted_exactly(calibration.leverages))
-        ):
-            doubts.append(
-                f"The regression passes exactly through {counted(alone)}, usually the only one of "
-                "a category. The jackknife gives it the others' residual variance; other standard "
-                "errors miss it. Merge small categories."
-            )
-        lowest, highest = _extremes(*self._members, len(data.names))
-        flat = [
-            name for name, low, high in zip(data.names, lowest, highest, strict=True) if low == high
-        ]
-        if flat:
-            doubts.append(
-                f"Every sampled outcome behind {listed(flat)} is the same, so its standard error "
-                "of zero says nothing. For a proportion, use conf_int(method='wilson')."
-            )
-        for doubt in doubts:
-            warn(doubt)
-        return doubts
-
-
-def _extremes(groups: IntArray, values: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-    if count == 1:
-        return values.min(keepdims=True), values.max(keepdims=True)
-    lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(lowest, groups, values)
-    np.maximum.at(highest, groups, values)
-    return lowest, highest

@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from samplepower.base.checks import check_option, check_probability
+from samplepower.base.checks import check_probability
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.results import Fit, Results
+from samplepower.base.types import BoolArray, FloatArray
 from samplepower.estimation.summary import number
 from samplepower.numerics.distributions import t_critical
-
-IntervalMethod = Literal["t", "wilson", "logit"]
+from samplepower.survey.domains import DomainFit, DomainResults
 
 
 @stored("permutation.fit")
 @dataclass(frozen=True, kw_only=True)
-class PermutationFit(Fit):
+class PermutationFit(DomainFit):
     """Totals are per unit of the population. "plain" is the estimator without auxiliaries."""
 
     unit_totals: FloatArray
@@ -30,8 +27,6 @@ class PermutationFit(Fit):
     size: float | None
     weight_total: float | None
     is_whole: bool
-    domain_sizes: IntArray
-    domain_df: IntArray
     observed_totals: FloatArray
     plain_params: FloatArray
     plain_variances: FloatArray
@@ -51,7 +46,7 @@ class PermutationFit(Fit):
 
 
 @stored("PermutationRegressionResults")
-class PermutationRegressionResults(Results[PermutationFit]):
+class PermutationRegressionResults(DomainResults[PermutationFit]):
     """A fitted ``PermutationRegressionEstimator``. ``params`` is "mean", or "mean[a]" by domain.
 
     The totals, ``sample_mean`` and ``efficiency`` are numbers, or Series if there are domains.
@@ -152,60 +147,13 @@ class PermutationRegressionResults(Results[PermutationFit]):
         labels = [self.model.endog_names, *self.slopes.index]
         return pd.Series(np.append(unsampled, -self._fit.slopes) / self.nobs, labels)
 
-    def _domain_spread(self, shares: FloatArray) -> FloatArray:
-        """Welch's sum of squared variance shares over each domain's degrees of freedom."""
-        return np.square(shares) @ (1 / np.clip(self._fit.domain_df, 1, self._fit.df))
+    @property
+    def _proportions(self) -> BoolArray:
+        return np.full(len(self.params), self._fit.is_proportion)
 
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        parts = np.square(matrix) * (np.diag(self._fit.cov) + 1e-300)
-        df = 1 / self._domain_spread(parts / parts.sum(axis=1)[:, None])
-        return np.minimum(df.round(9), self._fit.df)
-
-    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        fit, r = self._fit, len(matrix)
-        basis = np.linalg.qr((matrix * self.bse.to_numpy()).T)[0]
-        spread = float(self._domain_spread(np.square(basis).sum(axis=1)))
-        if fit.design_facts is not None:
-            fit = replace(fit, df=min(round(r / spread, 9), fit.df))
-        statistic, df = fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
-        if fit.design_facts is not None:
-            return statistic, df
-        # Welch's analysis of variance, in Johansen's form for any hypothesis.
-        return statistic / (1 + 2 * (r - 1) * spread / (r * (r + 2))), min(
-            r * (r + 2) / (3 * spread), df
-        )
-
-    def conf_int(self, alpha: float = 0.05, *, method: IntervalMethod = "t") -> pd.DataFrame:
-        """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
-
-        "t" agrees with the tests. For a proportion, "wilson" (on the effective sample size) and
-        "logit" stay within 0 and 1, and "wilson" also copes with an estimate of 0 or 1.
-        """
-        check_option("method", method, IntervalMethod)
-        fit, limits = self._fit, super().conf_int(alpha)
-        if method == "t":
-            return limits
-        if not fit.is_proportion:
-            raise ValueError(f"method={method!r} is for an outcome that is 0 or 1.")
-        share = np.clip(fit.params, 0, 1)
-        critical = t_critical(alpha / 2, self.df_inference.to_numpy())
-        spread = share * (1 - share)
-        interior = (spread > 1e-12) & (np.diag(fit.cov) > 0)
-        # The variance per unit of spread, which is one over the effective sample size.
-        unsampled = 1 - self.nobs / (fit.size or math.inf)
-        unit = np.divide(np.diag(fit.cov), spread, out=unsampled / fit.domain_sizes, where=interior)
-        if method == "wilson":
-            pull = critical**2 * unit
-            half = np.sqrt(pull * spread + pull**2 / 4)
-            ends = [
-                np.clip((share + pull / 2 + side * half) / (1 + pull), 0, 1) for side in (-1, 1)
-            ]
-        elif spread.min() <= 1e-12:
-            raise ValueError("An estimate of 0 or 1 has no logit. Use method='wilson'.")
-        else:
-            half = critical * np.sqrt(unit / spread)
-            ends = [special.expit(special.logit(share) + side * half) for side in (-1, 1)]
-        return pd.DataFrame(np.column_stack(ends), fit.names)
+    @property
+    def _unsampled(self) -> float:
+        return 1 - self.nobs / (self._fit.size or math.inf)
 
     def remove_data(self) -> None:
         super().remove_data()
@@ -260,6 +208,6 @@ class PermutationRegressionResults(Results[PermutationFit]):
             return ["No population size was given, so there is no finite-population correction."]
         if self._fit.size is None and "with a missing outcome" in self.dropped:
             return ["The total covers only the part of the population with an outcome."]
-        if np.max(self.efficiency) < 1:
+        if np.fmax.reduce(np.atleast_1d(self.efficiency)) < 1:
             return ["The auxiliaries bought nothing: the unadjusted mean has the smaller variance."]
         return []

@@ -1,9 +1,9 @@
-"""The covariance of the domains' means and of their totals, side by side."""
+"""The covariance of the domains' means, and the variances of their totals."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,9 +12,27 @@ from samplepower.base.types import FloatArray
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.numerics.sandwich import sandwich
 from samplepower.permutation.kernel import Calibration
+from samplepower.survey.replicated import Replicated
+from samplepower.survey.sums import Quotients, Summed
 from samplepower.survey.variance import DesignCov, DesignVariance
 
 CovType = Literal["jackknife", "linearized", "nonrobust"]
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The means' covariance, and the variances of the totals per unit of the population."""
+
+    means: DesignCov
+    totals: FloatArray
+    srs_cov: FloatArray | None = None
+
+    @classmethod
+    def split(cls, both: DesignCov, srs_cov: FloatArray | None = None) -> Variances:
+        """From the joint covariance of the means and the totals."""
+        count = len(both.cov) // 2
+        means = replace(both, cov=both.cov[:count, :count].copy())
+        return cls(means, np.diag(both.cov)[count:].copy(), srs_cov)
 
 
 def _both(calibration: Calibration, changes: FloatArray) -> FloatArray:
@@ -54,36 +72,44 @@ def _jackknife(calibration: Calibration) -> FloatArray:
     return cov + np.square(calibration.ratios[alone] / n).sum() * typical
 
 
-def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> FloatArray:
-    """The covariance under simple random sampling without replacement; totals are per unit."""
-    n = len(calibration.endog)
+def _plain_domains(calibration: Calibration, cov_type: CovType, size: float) -> Variances:
+    """Without auxiliaries the domains' means are uncorrelated, and all has a closed form."""
+    n, domains = len(calibration.endog), calibration.domains
+    counts, means = domains.counts(n), calibration.means(calibration.adjusted)
+    squares = domains.sums(np.square(calibration.endog - domains.spread(means)))
+    unbias = n / (n - 1) if calibration.ddof or cov_type != "nonrobust" else 1 / (1 - 1 / size)
+    totals = (squares + counts * (1 - counts / n) * means**2) * unbias / n**2
+    variances = squares * unbias / counts**2
+    if cov_type == "jackknife":
+        variances = squares / unbias / np.maximum(counts - 1, 1) ** 2
+    return Variances(DesignCov(np.diag(variances * (1 - n / size)), []), totals * (1 - n / size))
+
+
+def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> Variances:
+    """The variances under simple random sampling without replacement."""
+    n, count = len(calibration.endog), calibration.n_domains
     if n == size:
-        return np.zeros((2 * calibration.n_domains,) * 2)
+        return Variances(DesignCov(np.zeros((count, count)), []), np.zeros(count))
+    if not (len(calibration.mu) or calibration.is_whole):
+        return _plain_domains(calibration, cov_type, size)
     if cov_type == "nonrobust":
         cov = _nonrobust(calibration, size)
     elif cov_type == "jackknife":
-        cov = _jackknife(calibration)
+        # A domain of one row has no mean without it. Its variance is blanked later.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cov = _jackknife(calibration)
     elif calibration.is_whole:
         cov = np.tile(sandwich(calibration.influence()), (2, 2)) * n / (n - 1)
     else:
         cov = sandwich(_both(calibration, calibration.influence())) * n / (n - 1)
-    return cov * (1 - n / size)
-
-
-def within_domains(srs_cov: FloatArray, calibration: Calibration) -> FloatArray:
-    """Rescale it so that each domain is compared with a random sample of its own size."""
-    inside, n = calibration.domain >= 0, len(calibration.domain)
-    sizes = np.bincount(calibration.domain[inside])
-    shares = np.bincount(calibration.domain[inside], calibration.weights[inside])
-    scale = np.sqrt(shares * (n - 1) / (sizes - 1))
-    return srs_cov * np.outer(scale, scale)
+    return Variances.split(DesignCov(cov * (1 - n / size), []))
 
 
 @dataclass(frozen=True)
 class DesignBased:
-    """The covariance under a survey design. Totals are per unit of ``size``.
+    """The variances under a survey design.
 
-    If the population's size is not known, the sum of the weights stands for it and varies too.
+    If the population's ``size`` is not known, the sum of the weights stands for it and varies too.
     """
 
     calibration: Calibration
@@ -95,24 +121,52 @@ class DesignBased:
     def _size_is_estimated(self) -> bool:
         return self.size is None or math.isinf(self.size)
 
-    def influence(self) -> FloatArray:
-        calibration, count = self.calibration, self.calibration.n_domains
-        values = _both(calibration, calibration.influence())
+    def variances(self) -> Variances:
+        return self._calibrated() if len(self.calibration.mu) else self._plain()
+
+    def _plain(self) -> Variances:
+        """From weighted sums, for all domains and replicates at once."""
+        weights, domains = self.design.weights, self.calibration.domains
+        means = Quotients.ratios(weights, domains, self.calibration.endog)
+        srs_cov = means.srs_cov(weights, means.denominators, domains.counts(len(weights)))
         if self._size_is_estimated:
-            values[:, count:] += np.outer(calibration.weights, calibration.adjusted[:count])
-        return values
+            summed, totals, per_unit = (
+                Summed(self.design, means.cells),
+                means.numerators(),
+                weights.sum(),
+            )
+        else:
+            means, totals = means.per_row(weights.sum())
+            summed, per_unit = Summed(self.design, means.cells), 1.0
+        variances = np.diag(summed.covariance(totals).cov) / per_unit**2
+        return Variances(summed.covariance(means), variances, srs_cov)
 
     def _refit(self, weights: FloatArray) -> FloatArray:
         replicate = self.calibration.reweighted(weights)
-        if len(replicate.mu) and replicate.known is None and replicate.population_cov is None:
+        if replicate.known is None and replicate.population_cov is None:
             check_full_rank(replicate.factor, self.names, "the rows that have weight")
-        if not replicate.is_whole and not replicate.adjusted[replicate.n_domains :].all():
-            raise ValueError("A domain has no row with weight.")
         values = _values(replicate, replicate.adjusted)
         if self._size_is_estimated:
             values[replicate.n_domains :] *= weights.sum() / self.design.weights.sum()
         return values
 
-    def covariance(self, influence: FloatArray) -> DesignCov:
-        estimates = _values(self.calibration, self.calibration.adjusted)
-        return self.design.covariance(estimates, influence, self._refit)
+    def _calibrated(self) -> Variances:
+        calibration, design, count = self.calibration, self.design, self.calibration.n_domains
+        influence = _both(calibration, calibration.influence())
+        if self._size_is_estimated:
+            influence[:, count:] += np.outer(calibration.weights, calibration.adjusted[:count])
+        estimates, srs_cov = (
+            _values(calibration, calibration.adjusted),
+            design.srs_cov(influence[:, :count]),
+        )
+        if calibration.is_whole:
+            return Variances.split(design.covariance(estimates, influence, self._refit), srs_cov)
+        if isinstance(design, Replicated):
+            found = design.covariance_by_domain(estimates, self._refit)
+        else:
+            found = design.covariance(estimates, influence, self._refit)
+        # Each domain is compared with a random sample of its own size.
+        n, domains = len(influence), calibration.domains
+        shares = np.abs(domains.sums(calibration.weights))
+        scale = np.sqrt(shares * (n - 1) / np.maximum(domains.counts(n) - 1, 1))
+        return Variances.split(found, srs_cov * np.outer(scale, scale))

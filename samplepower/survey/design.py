@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,18 @@ from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.types import PerRow, Seed
 from samplepower.inputs.frames import Rows
 from samplepower.survey import resampling
+from samplepower.survey.linearized import Linearized, Stage
 from samplepower.survey.replicates import ReplicateDesign
 from samplepower.survey.resampling import Method
-from samplepower.survey.structure import SinglePsu, Structure, read_structure
-from samplepower.survey.variance import Linearized
-from samplepower.survey.weights import Design, read_weights
+from samplepower.survey.structure import (
+    SinglePsu,
+    Structure,
+    certainty_doubts,
+    implied_weights,
+    read_structure,
+    sampled_by_row,
+)
+from samplepower.survey.weights import Design, read_weights, remember
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +35,21 @@ class SurveyDesign(Design):
     Parameters
     ----------
     weights : optional
-        Sampling weights. Rows with weight zero are left out, and their PSUs stay in the design.
-    strata, psu : optional
-        Strata, and primary sampling units, whose labels may repeat from stratum to stratum.
-        Without ``psu`` each row is its own unit.
+        Sampling weights; by default those that ``fpc`` implies, or 1. Rows with weight zero are
+        left out, and their PSUs stay in the design.
+    strata : optional
+        The strata. A list of columns means their combinations.
+    psu : optional
+        The primary sampling units, whose labels may repeat from stratum to stratum. Without it
+        each row is its own unit. A list of columns gives the units of each stage, first to last.
     fpc : optional
         The number of PSUs in each stratum's population, or, if no value is above 1, the share of
         them that was sampled. One number serves for every stratum. Without it, PSUs are treated as
-        drawn with replacement.
+        drawn with replacement. A list gives it for each stage, and adds the later stages'
+        variance; if it is one longer than ``psu``, the rows are the last stage's units.
     single_psu : {"raise", "center", "certainty"}
         For a stratum with one PSU: raise an error, compare it with the mean of all PSUs, or let it
-        add no variance.
+        add no variance but that of its later stages.
 
     Examples
     --------
@@ -61,23 +72,38 @@ class SurveyDesign(Design):
     def __post_init__(self) -> None:
         check_option("single_psu", self.single_psu, SinglePsu)
 
-    def _structure(self, rows: Rows) -> Structure:
-        return read_structure(rows, self.strata, self.psu, self.fpc, self.single_psu)
+    @property
+    def _columns(self) -> list[PerRow]:
+        return [self.weights, self.strata, self.psu]
+
+    def _read(self, rows: Rows) -> tuple[Linearized, list[Structure]]:
+        given = None if self.weights is None else read_weights(rows, self.weights)
+        stages = read_structure(rows, self.strata, self.psu, self.fpc, self.single_psu)
+        weights = implied_weights(stages) if given is None else given
+        first, *later = (
+            Stage(
+                x.psu, x.stratum, x.variance_share * x.sizes / np.maximum(x.sizes - 1, 1), x.lonely
+            )
+            for x in stages
+        )
+        facts = {"No. strata": len(first.factor), "No. PSUs": len(first.stratum)}
+        design = Linearized(
+            weights=weights,
+            sampled=sampled_by_row(stages),
+            df=0,
+            method="linearized",
+            facts=facts | ({"No. stages": len(stages)} if later else {}),
+            psu=first.unit,
+            stratum=first.stratum,
+            factor=first.factor,
+            lonely=first.lonely,
+            later=later,
+        ).counted()
+        clustered = len(stages[-1].stratum) < len(weights)
+        return replace(design, notes=certainty_doubts(stages, weights, clustered)), stages
 
     def _bind(self, rows: Rows) -> Linearized:
-        weights, structure = read_weights(rows, self.weights), self._structure(rows)
-        sizes = structure.sizes
-        return Linearized(
-            weights=weights,
-            sampled=structure.sampled_by_row,
-            df=structure.df,
-            method="linearized",
-            facts={"No. strata": len(sizes), "No. PSUs": len(structure.stratum)},
-            psu=structure.psu,
-            stratum=structure.stratum,
-            factor=(1 - structure.sampled) * sizes / np.maximum(sizes - 1, 1),
-            lonely=structure.lonely,
-        )
+        return self._read(rows)[0]
 
     def to_replicates(
         self,
@@ -106,29 +132,28 @@ class SurveyDesign(Design):
         if n_replicates is not None and method != "bootstrap":
             raise ValueError(f"The design itself decides n_replicates for method={method!r}.")
         rows = Rows.of(data)
-        weights, structure = read_weights(rows, self.weights), self._structure(rows)
+        design, stages = self._read(rows)
         if method == "jackknife":
-            factors, scales = resampling.jackknife(structure)
+            factors, scales = resampling.jackknife(stages)
         elif method == "bootstrap":
             count = check_count(
                 "n_replicates", 500 if n_replicates is None else n_replicates, at_least=2
             )
-            factors, scales = resampling.bootstrap(structure, count, np.random.default_rng(rng))
+            factors, scales = resampling.bootstrap(stages, count, np.random.default_rng(rng))
         else:
             fay = check_number(
                 "fay", 0.5 * (method == "fay") if fay is None else fay, at_least=0, below=1
             )
-            factors, scales = resampling.half_samples(structure, fay)
+            factors, scales = resampling.half_samples(stages, fay)
+        factors *= design.weights[:, None]
         names = [f"{method}_{j + 1}" for j in range(len(scales))]
-        sampled = structure.sampled_by_row
-        columns = [name for name in (self.weights, self.strata, self.psu) if isinstance(name, str)]
         return ReplicateDesign(
-            pd.Series(weights, rows.index),
-            pd.DataFrame(factors[structure.psu] * weights[:, None], rows.index, names),
+            pd.Series(design.weights, rows.index),
+            pd.DataFrame(factors, rows.index, names),
             "fay" if fay else method,
             fay=fay or 0.0,
             scale=scales,
-            df=structure.df,
-            sampled=None if sampled is None else pd.Series(sampled, rows.index),
-            _built_for={name: rows.take(name, name).copy() for name in columns},
+            df=design.df,
+            sampled=None if design.sampled is None else pd.Series(design.sampled, rows.index),
+            _built_for=remember(rows, self._columns),
         )

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections import Counter
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.frames import Rows, get_column, read_matrix
-from samplepower.survey.variance import Replicated, rank_df
-from samplepower.survey.weights import Design, check_weights, read_weights
+from samplepower.inputs.columns import as_floats, refuse_infinite
+from samplepower.inputs.frames import Rows, align, get_column, read_matrix
+from samplepower.survey import replicate_checks
+from samplepower.survey.replicate_weights import ReplicateWeights
+from samplepower.survey.replicated import ONE_PSU, Replicated
+from samplepower.survey.weights import Design, check_same_rows, read_weights
 
 ReplicateMethod = Literal["brr", "fay", "jackknife", "bootstrap", "sdr"]
 Center = Literal["estimate", "replicates"]
 OnFailure = Literal["raise", "drop"]
 
 # The checks of the weights' pattern look at this many rows, evenly spread.
-_LOOK = 5000
+_LOOK = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,7 @@ class ReplicateDesign(Design):
     weights : str, Series or array
         The full-sample weights.
     replicates : list of str, DataFrame or array
-        The replicate weights, or the names of their columns.
+        The replicate weights, or the names of their columns. Some may be negative.
     method : {"brr", "fay", "jackknife", "bootstrap", "sdr"}
     fay : float
         Fay's coefficient, from the survey's documentation.
@@ -94,68 +99,64 @@ class ReplicateDesign(Design):
                 f"a common prefix, pass data.filter(like={self.replicates!r})."
             )
 
-    def _read_replicates(self, rows: Rows) -> tuple[FloatArray, list[str]]:
+    def _read_columns(self, rows: Rows) -> tuple[list[Any], list[str], object]:
+        """Each replicate on all of the caller's rows, its name, and the frame that holds them."""
         given = self.replicates
         if np.ndim(given) == 1 and all(isinstance(name, str) for name in given):
             if rows.frame is None:
                 raise ValueError("replicates names columns, but this model has no frame.")
-            if isinstance(self.weights, str) and self.weights in list(given):
-                raise ValueError(f"replicates includes the full-sample weights {self.weights!r}.")
-            for name in given:
-                get_column(rows.frame, name)
-            given = rows.frame[list(given)]
-        matrix, names = read_matrix("replicates", given, rows, "replicate ")
+            names, frame = list(given), rows.frame
+            series = [get_column(frame, name) for name in names]
+        elif isinstance(given, pd.DataFrame):
+            frame = align("replicates", given, rows.index).copy(deep=False)
+            names, series = list(map(str, frame.columns)), [x for _, x in frame.items()]
+        elif type(given) is np.ndarray and given.ndim == 2 and len(given) == len(rows.index):
+            names = [f"replicate {j + 1}" for j in range(given.shape[1])]
+            frame, series = None, list(given.T)
+        else:
+            everything = replace(rows, kept=np.arange(len(rows.index)))
+            matrix, names = read_matrix("replicates", given, everything, "replicate ")
+            frame, series = None, list(matrix.T)
+        if len(set(names)) < len(names):
+            repeated = [name for name, count in Counter(names).items() if count > 1]
+            raise ValueError(f"replicates has repeated column names: {listed(repeated)}.")
+        full = self.weights if isinstance(self.weights, str) else getattr(self.weights, "name", 0)
+        if isinstance(full, str) and full in names:
+            raise ValueError(f"replicates includes the full-sample weights {full!r}.")
         if len(names) < 2:
             raise ValueError(f"At least two replicates are needed; got {listed(names)}.")
-        for name, column in zip(names, matrix.T, strict=True):
-            check_weights(f"The replicate weight {name!r}", column, rows)
-        return matrix, names
+        columns = [
+            np.asarray(x)
+            if isinstance(x.dtype, np.dtype) and x.dtype.kind in "iuf"
+            else as_floats(name, x)
+            for name, x in zip(names, series, strict=True)
+        ]
+        return columns, names, frame
 
-    def _check_pattern(self, weights: FloatArray, replicates: FloatArray) -> None:
-        """Catch the usual mismatches between the weights and their description."""
-        average = replicates.mean(axis=1)
-        off = np.abs(average - weights).mean()
-        if (
-            off > 2 * np.abs(average - 1).mean() + 1e-9
-            or not 0.5 < average.sum() / weights.sum() < 2
-        ):
-            advice = (
-                "They are weights already: leave out multipliers=True."
-                if self.multipliers
-                else "If they are multipliers of the weights, as it seems, pass multipliers=True."
-            )
+    def _read_replicates(
+        self, rows: Rows, weights: FloatArray
+    ) -> tuple[ReplicateWeights, list[str]]:
+        columns, names, owner = self._read_columns(rows)
+        kept = None if len(rows.kept) == len(rows.index) else rows.kept
+        replicates = ReplicateWeights(columns, kept, weights if self.multipliers else None, owner)
+        for j in np.flatnonzero(~np.isfinite(replicates.totals)).tolist():
+            refuse_infinite(names[j], replicates.column(j))
+            missing = np.isnan(replicates.column(j))
             raise ValueError(
-                f"The replicate weights average {average.mean():.4g} and do not follow the "
-                f"full-sample weights, which average {weights.mean():.4g}. {advice}"
+                f"The replicate weight {names[j]!r} is missing in {counted(int(missing.sum()))}, "
+                f"such as {listed(rows.labels[missing][:3])}. A row that should not count needs "
+                "the weight 0."
             )
-        # Whatever the method, a typical row's squared changes add up to 1 under the right scales.
-        changes = np.square(replicates / weights[:, None] - 1) @ self._scales(replicates.shape[1])
-        factor = float(np.sqrt(np.median(changes)))
-        if self.scale is None and not 0.8 < factor < 1.25:
-            advice = (
-                "A stratified jackknife needs scale=: (n - 1) / n for a stratum of n PSUs."
-                if self.method == "jackknife"
-                else "Check the method and the Fay coefficient in the survey's documentation."
-            )
-            warn(
-                f"The replicate weights vary {factor:.2f} times as much as their description "
-                f"implies, and the standard errors are off by as much. {advice}"
-            )
-
-    def _check_rows(self, rows: Rows) -> None:
-        """Raise if the weights were built for other rows, as after sorting or filtering."""
-        for name, built_for in (self._built_for or {}).items():
-            if rows.frame is not None and name in rows.frame.columns:
-                then, now = (
-                    np.asarray(rows.take("The replicate design", x), dtype=object)
-                    for x in (built_for, name)
-                )
-                if not (then == now).all():
-                    raise ValueError(
-                        f"Column {name!r} is not what it was when to_replicates made these "
-                        "weights. If the frame was sorted or filtered, pass the original, with "
-                        "subset=."
-                    )
+        look = slice(None, None, max(1, len(weights) // _LOOK))
+        some, full = replicates.part(look), weights[look]
+        if self._built_for is None:
+            halves = self.method in ("brr", "fay") and self.scale is None
+            given = some / full if self.multipliers else some
+            replicate_checks.refuse_strangers(full, given, names, self.multipliers, halves)
+        replicate_checks.check_level(full, some, self.multipliers)
+        if self.scale is None:
+            replicate_checks.check_spread(full, some, self._scales(len(names)), self.method)
+        return replicates, names
 
     def _scales(self, count: int) -> FloatArray:
         defaults = {
@@ -173,20 +174,17 @@ class ReplicateDesign(Design):
             )
         return np.full(count, scales)
 
+    @property
+    def _columns(self) -> list[PerRow]:
+        return [self.weights, *(self._built_for or {})]
+
     def _bind(self, rows: Rows) -> Replicated:
-        self._check_rows(rows)
+        check_same_rows(rows, self._built_for or {}, "to_replicates")
         weights = read_weights(rows, self.weights)
-        replicates, names = self._read_replicates(rows)
-        if self.multipliers:
-            replicates *= weights[:, None]
-        step = max(1, len(weights) // _LOOK)
-        self._check_pattern(weights[::step], replicates[::step])
-        df = self.df or rank_df(replicates)
-        if df < 1 or (len(weights) < len(rows.index) and rank_df(replicates) < 1):
-            raise ValueError(
-                "The usable rows' replicate weights are all in proportion, as they are within one "
-                "PSU, so there is no variance estimate."
-            )
+        replicates, names = self._read_replicates(rows, weights)
+        df = self.df or replicates.df()
+        if df < 1 or (len(weights) < len(rows.index) and replicates.df(at_most=1) < 1):
+            raise ValueError(ONE_PSU)
         return Replicated(
             weights=weights,
             sampled=None if self.sampled is None else rows.take_floats("sampled", self.sampled),

@@ -1,4 +1,4 @@
-"""Replicate factors for each PSU (rows) and replicate (columns), with the replicates' scales."""
+"""Replicate factors for each row and replicate, with the replicates' scales."""
 
 from __future__ import annotations
 
@@ -69,7 +69,19 @@ def _rank_in_stratum(structure: Structure) -> FloatArray:
     return ranks
 
 
-def half_samples(structure: Structure, fay: float) -> tuple[FloatArray, FloatArray]:
+def _recentred(structure: Structure, factors: FloatArray) -> FloatArray:
+    """Undo the change that lonely units make to the mean factor.
+
+    That compares them with the mean of all units, as linearisation does, and not with zero.
+    """
+    if not structure.lonely.any():
+        return factors
+    shift = (factors[structure.lonely[structure.stratum]] - 1).sum(axis=0) / len(factors)
+    return factors / (1 + shift)
+
+
+def half_samples(stages: list[Structure], fay: float) -> tuple[FloatArray, FloatArray]:
+    structure = stages[0]
     wrong = np.flatnonzero((structure.sizes > 2) & (structure.sampled < 1))
     if len(wrong):
         raise ValueError(
@@ -77,38 +89,54 @@ def half_samples(structure: Structure, fay: float) -> tuple[FloatArray, FloatArr
             f"{listed(structure.labels[h] for h in wrong)} has more. Use method='jackknife' or "
             "'bootstrap'."
         )
+    if any(stage.variance_share.any() for stage in stages[1:]):
+        raise ValueError(
+            "Half-samples cannot carry the variance of the later stages. Use method='jackknife' "
+            "or 'bootstrap'."
+        )
     _refuse_oversized(structure, len(structure.sizes))
     signs = balanced_signs(len(structure.sizes)).T[structure.stratum]
     reach = (1 - fay) * np.sqrt(1 - structure.sampled)[structure.stratum]
     side = np.where(_rank_in_stratum(structure) == 0, reach, -reach)
     count = signs.shape[1]
-    return 1 + side[:, None] * signs, np.full(count, 1 / (count * (1 - fay) ** 2))
+    factors = _recentred(structure, 1 + side[:, None] * signs)
+    return factors[structure.psu], np.full(count, 1 / (count * (1 - fay) ** 2))
 
 
-def jackknife(structure: Structure) -> tuple[FloatArray, FloatArray]:
-    deleted = np.flatnonzero(structure.sampled[structure.stratum] < 1)
-    if not len(deleted):
+def jackknife(stages: list[Structure]) -> tuple[FloatArray, FloatArray]:
+    """Delete each unit of each stage that adds variance."""
+    chosen = [np.flatnonzero(stage.variance_share[stage.stratum] > 0) for stage in stages]
+    if not sum(map(len, chosen)):
         raise ValueError("Every PSU of the population is in the sample, so nothing is replicated.")
-    _refuse_oversized(structure, len(deleted))
-    strata = structure.stratum[deleted]
-    growth = (structure.sizes / np.maximum(structure.sizes - 1, 1))[strata]
-    factors = np.where(structure.stratum[:, None] == strata, growth, 1.0)
-    factors[deleted, np.arange(len(deleted))] = 0
-    return factors, (1 - structure.sampled[strata]) / growth
+    _refuse_oversized(stages[0], sum(map(len, chosen)))
+    parts, scales = [], []
+    for stage, deleted in zip(stages, chosen, strict=True):
+        strata = stage.stratum[deleted]
+        growth = (stage.sizes / np.maximum(stage.sizes - 1, 1))[strata]
+        factors = np.where(stage.stratum[:, None] == strata, growth, 1.0)
+        factors[deleted, np.arange(len(deleted))] = 0
+        parts.append(_recentred(stage, factors)[stage.psu])
+        shrink = np.where(stage.lonely[strata], (1 - 1 / len(stage.stratum)) ** 2, 1 / growth)
+        scales.append(stage.variance_share[strata] * shrink)
+    return parts[0] if len(parts) == 1 else np.hstack(parts), np.concatenate(scales)
 
 
 def bootstrap(
-    structure: Structure, n_replicates: int, rng: np.random.Generator
+    stages: list[Structure], n_replicates: int, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
-    """Rao and Wu's bootstrap: n - 1 draws from the n PSUs of each stratum."""
-    _refuse_oversized(structure, n_replicates)
-    factors = np.empty((len(structure.stratum), n_replicates))
-    members = np.split(
-        np.argsort(structure.stratum, kind="stable"), np.cumsum(structure.sizes)[:-1]
-    )
-    for units, sampled in zip(members, structure.sampled, strict=True):
-        # A lonely PSU is paired with an empty one, which compares it with the overall mean.
-        size = max(len(units), 2)
-        draws = rng.multinomial(size - 1, np.full(size, 1 / size), n_replicates).T[: len(units)]
-        factors[units] = 1 + np.sqrt(1 - sampled) * (draws * size / (size - 1) - 1)
-    return factors, np.full(n_replicates, 1 / (n_replicates - 1))
+    """Rao and Wu's bootstrap: n - 1 draws from the n units of each stratum, at each stage."""
+    _refuse_oversized(stages[0], n_replicates)
+    product: FloatArray = np.ones((len(stages[0].sizes), 1))
+    # The earlier stages' mean squared factor, which magnifies this stage's variance.
+    magnified: FloatArray = np.ones(len(stages[0].sizes))
+    for stage in stages:
+        factors = np.empty((len(stage.stratum), n_replicates))
+        members = np.split(np.argsort(stage.stratum, kind="stable"), np.cumsum(stage.sizes)[:-1])
+        for units, share in zip(members, stage.variance_share / magnified, strict=True):
+            # A lonely unit is paired with an empty one.
+            size = max(len(units), 2)
+            draws = rng.multinomial(size - 1, np.full(size, 1 / size), n_replicates).T[: len(units)]
+            factors[units] = 1 + np.sqrt(share) * (draws * size / (size - 1) - 1)
+        product = _recentred(stage, factors) * product[stage.stratum]
+        magnified = (magnified + stage.variance_share)[stage.stratum]
+    return product[stages[-1].psu], np.full(n_replicates, 1 / (n_replicates - 1))

@@ -1,4 +1,4 @@
-"""Strata and primary sampling units, read from a frame and checked."""
+"""Strata and the sampling units of each stage, read from a frame and checked."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.errors import listed
+from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.columns import read_column
 from samplepower.inputs.frames import Rows
+from samplepower.survey.labels import columns_of, combine, compact
 from samplepower.survey.weights import describe
 
 SinglePsu = Literal["raise", "center", "certainty"]
@@ -18,38 +19,63 @@ SinglePsu = Literal["raise", "center", "certainty"]
 
 @dataclass(frozen=True)
 class Structure:
-    """``psu`` is per kept row and ``stratum`` per PSU; the other fields are per stratum."""
+    """One stage. ``psu`` is per kept row and ``stratum`` per unit; the rest are per stratum.
+
+    The strata of a later stage are the units of the stage before it.
+    """
 
     psu: IntArray
     stratum: IntArray
     labels: list[Any]
     sizes: IntArray
-    #: The share of the stratum's PSUs that are in the sample.
+    #: The share of the stratum's units that are in the sample.
     sampled: FloatArray
-    #: Whether it has one PSU, which is to be compared with the mean of all PSUs.
+    #: Whether it has one unit, which is to be compared with the mean of all units.
     lonely: BoolArray
+    #: The product of the earlier stages' shares, by which this stage's variance is multiplied.
+    reach: FloatArray
+    #: ``sampled`` as ``fpc`` gives it, before the rule for single units.
+    declared: FloatArray
 
     @property
     def row_stratum(self) -> IntArray:
         return self.stratum[self.psu]
 
     @property
-    def sampled_by_row(self) -> FloatArray | None:
-        return self.sampled[self.row_stratum] if self.sampled.any() else None
-
-    @property
-    def df(self) -> int:
-        """PSUs minus strata, over the strata that have a kept row; the others add no variance."""
-        return int(
-            (self.sizes - 1)[np.bincount(self.row_stratum, minlength=len(self.sizes)) > 0].sum()
-        )
+    def variance_share(self) -> FloatArray:
+        """The share of each stratum's with-replacement variance that counts."""
+        return self.reach * (1 - self.sampled)
 
 
-def _placed_rows(rows: Rows, columns: dict[str, PerRow]) -> Rows:
+def sampled_by_row(stages: list[Structure]) -> FloatArray | None:
+    """The share of a single row's variance that the finite-population corrections remove."""
+    last = stages[-1]
+    shares = last.reach * last.sampled
+    return shares[last.row_stratum] if shares.any() else None
+
+
+def implied_weights(stages: list[Structure]) -> FloatArray:
+    """One over each row's chance of selection, as far as ``fpc`` tells it."""
+    weights = np.ones(len(stages[0].psu))
+    for stage in stages:
+        if stage.declared.all():
+            weights /= stage.declared[stage.row_stratum]
+        elif stage.declared.any():
+            unknown = listed(stage.labels[h] for h in np.flatnonzero(stage.declared == 0))
+            warn(
+                f"fpc gives no population size for stratum {unknown}, so it implies no weights, "
+                "and every row counts alike. Give the design its weights."
+            )
+    return weights
+
+
+def _placed_rows(rows: Rows, columns: list[tuple[str, PerRow]]) -> Rows:
     """The kept rows, and every other row that can be placed in the design."""
+    if len(rows.kept) == len(rows.index):
+        return rows
     everything = replace(rows, kept=np.arange(len(rows.index)))
     unplaced = np.zeros(len(rows.index), dtype=bool)
-    for name, value in columns.items():
+    for name, value in columns:
         if value is not None:
             unplaced |= read_column(everything.take_column(name, value)).missing
     unplaced[rows.kept] = False
@@ -57,67 +83,119 @@ def _placed_rows(rows: Rows, columns: dict[str, PerRow]) -> Rows:
 
 
 def _sampled_shares(
-    rows: Rows, fpc: PerRow, strata: IntArray, sizes: IntArray, labels: list[Any]
+    rows: Rows, fpc: PerRow, strata: IntArray, sizes: IntArray, labels: list[Any], first: bool
 ) -> FloatArray:
     name = describe("fpc", fpc)
-    values = (
-        np.full(len(strata), fpc)
-        if isinstance(fpc, int | float | np.number)
-        else rows.take_floats("fpc", fpc)
-    )
-    low, high = np.full(len(sizes), np.nan), np.full(len(sizes), np.nan)
-    np.fmin.at(low, strata, values)
-    np.fmax.at(high, strata, values)
+    if isinstance(fpc, int | float | np.number):
+        low = high = np.full(len(sizes), float(fpc))
+    else:
+        values = rows.take_floats("fpc", fpc)
+        low, high = np.full((2, len(sizes)), np.nan)
+        np.fmin.at(low, strata, values)
+        np.fmax.at(high, strata, values)
     shares = low if np.nanmax(high, initial=0) <= 1 else sizes / np.maximum(low, 1e-300)
+    group, units = ("stratum", "PSUs") if first else ("cluster", "units")
     faults = {
         "is missing": np.isnan(low),
-        "varies": high - low > 1e-9 * high,
+        "varies": high > low + 1e-9 * np.abs(low),
         "is negative": low < 0,
-        "is less than the number of sampled PSUs": shares > 1 + 1e-9,
+        f"is less than the number of sampled {units}": shares > 1 + 1e-9,
     }
     for fault, bad in faults.items():
         if bad.any():
             raise ValueError(
-                f"{name} {fault} in stratum {listed(labels[h] for h in np.flatnonzero(bad))}. Give "
-                "each stratum's number of PSUs in the population, or the share that was sampled."
+                f"{name} {fault} in {group} {listed(labels[h] for h in np.flatnonzero(bad))}. Give "
+                f"each {group}'s number of {units} in the population, or the share that was "
+                "sampled."
             )
     return np.minimum(shares, 1.0)
 
 
+def _refuse_single(labels: str, stage: int) -> None:
+    fault = (
+        f"Cluster {labels} has only one unit at stage {stage + 1}"
+        if stage
+        else f"Stratum {labels} has only one PSU"
+    )
+    raise ValueError(
+        f"{fault}, so its variance cannot be estimated. Set single_psu='center' to compare it "
+        f"with the mean of all {'units' if stage else 'PSUs'}, which is cautious, or "
+        "single_psu='certainty' if it was certain to be sampled. If you filtered the frame, pass "
+        "the whole of it with subset= instead."
+    )
+
+
+def _stage_arguments(rows: Rows, psu: PerRow, fpc: PerRow) -> list[tuple[PerRow, PerRow]]:
+    """Each stage's units and population. After the last named unit, the rows are the units."""
+    units, counts = columns_of(rows, psu), columns_of(rows, fpc, numbers=True)
+    if len(counts) > len(units) + 1:
+        raise ValueError(
+            f"fpc has {len(counts)} stages, but psu has {len(units)}. Name the units of each "
+            "stage; only those of the last may be left out, if they are the rows."
+        )
+    # A stage adds variance only if the one before it has a finite population.
+    depth = min(max(len(units), len(counts), 1), len(counts) + 1)
+    return list(zip([*units, None][:depth], [*counts, None][:depth], strict=True))
+
+
 def read_structure(
     rows: Rows, strata: PerRow, psu: PerRow, fpc: PerRow, single_psu: SinglePsu
-) -> Structure:
-    placed = _placed_rows(rows, {"strata": strata, "psu": psu})
+) -> list[Structure]:
+    """The stages, first to last."""
+    arguments, layers = _stage_arguments(rows, psu, fpc), columns_of(rows, strata)
+    named = [("strata", each) for each in layers] + [("psu", unit) for unit, _ in arguments]
+    placed = _placed_rows(rows, named)
     codes: IntArray = np.zeros(len(placed.kept), dtype=np.intp)
     labels: list[Any] = ["(the whole sample)"]
-    if strata is not None:
-        codes, labels = placed.take_codes(describe("strata", strata), strata)
-    if psu is None:
-        units, stratum = np.arange(len(codes)), codes
-    else:
-        within, psu_labels = placed.take_codes(describe("psu", psu), psu)
-        pairs, units = np.unique(codes * len(psu_labels) + within, return_inverse=True)
-        stratum = pairs // len(psu_labels)
-    sizes = np.bincount(stratum)
-    sampled: FloatArray = np.zeros(len(sizes))
-    if fpc is not None:
-        sampled = _sampled_shares(placed, fpc, codes, sizes, labels)
-    lonely = (sizes == 1) & (sampled < 1)
-    if lonely.any() and single_psu == "raise":
-        raise ValueError(
-            f"Stratum {listed(labels[h] for h in np.flatnonzero(lonely))} has only one PSU, so its "
-            "variance cannot be estimated. Set single_psu='center' to compare it with the mean of "
-            "all PSUs, which is cautious, or single_psu='certainty' if it was certain to be "
-            "sampled. If you filtered the frame, pass the whole of it with subset= instead."
+    if layers:
+        codes, labels = combine([placed.take_codes(describe("strata", x), x) for x in layers])
+    kept = slice(None) if len(codes) == len(rows.kept) else np.searchsorted(placed.kept, rows.kept)
+    stages: list[Structure] = []
+    reach: FloatArray = np.ones(len(labels))
+    for depth, (unit, count) in enumerate(arguments):
+        units: IntArray
+        if unit is None:
+            units, stratum, unit_labels = np.arange(len(codes)), codes, []
+        else:
+            within, names = placed.take_codes(describe("psu", unit), unit)
+            units, pairs = compact(codes * len(names) + within, len(labels) * len(names))
+            stratum = pairs // len(names)
+            unit_labels = [names[j] for j in (pairs % len(names)).tolist()]
+        sizes = np.bincount(stratum)
+        sampled: FloatArray = np.zeros(len(sizes))
+        if count is not None:
+            sampled = _sampled_shares(placed, count, codes, sizes, labels, not depth)
+        declared, lonely = sampled, (sizes == 1) & (sampled < 1) & (reach > 0)
+        if lonely.any() and single_psu == "raise":
+            _refuse_single(listed(labels[h] for h in np.flatnonzero(lonely)), depth)
+        if single_psu == "certainty":
+            sampled, lonely = np.where(lonely, 1.0, sampled), np.zeros_like(lonely)
+        stages.append(
+            Structure(units[kept], stratum, labels, sizes, sampled, lonely, reach, declared)
         )
-    if single_psu == "certainty":
-        sampled, lonely = np.where(lonely, 1.0, sampled), np.zeros_like(lonely)
-    kept = units if len(units) == len(rows.kept) else units[np.searchsorted(placed.kept, rows.kept)]
-    structure = Structure(kept, stratum, labels, sizes, sampled, lonely)
-    if structure.df < 1:
-        raise ValueError(
-            "No stratum with usable rows has two PSUs, so there is no variance estimate."
-        )
-    if np.ptp(kept) == 0:
-        raise ValueError("All the usable rows lie in one PSU, so there is no variance estimate.")
-    return structure
+        codes, labels, reach = units, unit_labels, (reach * sampled)[stratum]
+    return stages
+
+
+def certainty_doubts(stages: list[Structure], weights: FloatArray, clustered: bool) -> list[str]:
+    """Warn of rows that add no variance, although their weights show that they were sampled."""
+    last = stages[-1]
+    certain = last.reach * last.sampled == 1
+    if not certain.any():
+        return []
+    strata = last.row_stratum
+    hidden = certain[strata] & (np.abs(weights - 1) > 0.01)
+    # single_psu="certainty" asks for this, and so does a take-all stratum of single rows.
+    unasked = clustered and (last.declared[strata[hidden]] == 1).any()
+    if not (unasked or weights[hidden].sum() > weights.sum() / 2):
+        return []
+    first = stages[0]
+    names = listed(first.labels[h] for h in np.unique(first.row_stratum[hidden]))
+    message = (
+        f"Every unit of stratum {names} was certain to be sampled, so it adds no variance. Yet "
+        "its weights are not 1: if the rows are a sample from those units, the standard errors "
+        "are too small. Add that stage, as in psu=['school', 'pupil'], fpc=['n_schools', "
+        "'n_pupils'], or make each certain unit a stratum."
+    )
+    warn(message)
+    return [message]

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from samplepower.base.errors import collect_warnings, counted, listed, warn
-from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.numerics.sandwich import group_totals, sandwich
+from samplepower.numerics.sandwich import sandwich
+from samplepower.survey.cells import Cells
 
 #: Takes a weight for every kept row, and returns the estimates.
 Refit = Callable[[FloatArray], FloatArray]
-
-
-def rank_df(replicates: FloatArray) -> int:
-    """The rank of replicate weights, less one. They are rounded, so the tolerance is generous."""
-    eigenvalues = np.linalg.eigvalsh(replicates.T @ replicates)
-    return int((eigenvalues > 1e-11 * eigenvalues[-1]).sum()) - 1
+_Variance = TypeVar("_Variance", bound="DesignVariance")
 
 
 @dataclass(frozen=True)
@@ -36,13 +29,16 @@ class DesignCov:
 
 @dataclass(frozen=True, kw_only=True)
 class DesignVariance:
-    """``weights`` and ``sampled``, the share of its stratum's PSUs in the sample, are per row."""
+    """``weights`` and ``sampled``, the share of its variance that ``fpc`` removes, are per row."""
 
     weights: FloatArray
     sampled: FloatArray | None
     df: int
     method: str
     facts: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    #: Each row's leverage in a calibration whose variance is linearised, beyond that in the mean.
+    leverage: FloatArray | None = None
 
     @property
     def unit_weights(self) -> FloatArray:
@@ -53,98 +49,50 @@ class DesignVariance:
         """The design-based covariance of ``estimates``."""
         raise NotImplementedError
 
-    def domain_df(self, inside: BoolArray) -> int:
-        """The degrees of freedom for an estimate from these rows; 0 if they share one PSU."""
+    def domain_dfs(self, domains: Cells, *, own_units: bool = False) -> IntArray:
+        """The degrees of freedom of an estimate from each domain; 0 if its rows share one PSU.
+
+        With ``own_units``, only the PSUs that hold one of its rows count.
+        """
         raise NotImplementedError
+
+    def domain_df(self, inside: BoolArray) -> int:
+        """``domain_dfs`` for one set of rows."""
+        return int(self.domain_dfs(Cells((~inside).astype(np.intp), None))[0])
+
+    def take(self: _Variance, positions: IntArray) -> _Variance:
+        """The design of a fit that keeps only some of these rows."""
+        sampled, leverage = (
+            x if x is None else x[positions] for x in (self.sampled, self.leverage)
+        )
+        return replace(self, weights=self.weights[positions], sampled=sampled, leverage=leverage)
+
+    def own(self: _Variance) -> _Variance:
+        """The same design, sharing no memory with the caller's data."""
+        return self
 
     def srs_cov(self, influence: FloatArray) -> FloatArray:
         """The covariance from a simple random sample of as many rows, with replacement."""
-        n_rows = len(influence)
-        return (
-            sandwich(influence / np.sqrt(self.unit_weights)[:, None]) * n_rows / max(n_rows - 1, 1)
-        )
+        n_rows, weights = len(influence), self.unit_weights
+        if weights.min() > 0:
+            products = sandwich(influence / np.sqrt(weights)[:, None])
+        else:
+            inverse = np.divide(1, weights, out=np.zeros(n_rows), where=weights != 0)
+            products = influence.T * inverse @ influence
+        return products * n_rows / max(n_rows - 1, 1)
 
     def fit_fields(self, influence: FloatArray, found: DesignCov, k: int) -> dict[str, Any]:
         """The fields of a ``Fit`` that the design decides, for the first ``k`` estimates."""
+        return self.fields(self.srs_cov(influence[:, :k]), found)
+
+    def fields(self, srs_cov: FloatArray, found: DesignCov) -> dict[str, Any]:
+        """As ``fit_fields``, for estimates whose ``srs_cov`` is known."""
+        k = len(srs_cov)
         return {
             "df": float(self.df),
             "cov_type": self.method,
             "design_facts": self.facts,
-            "srs_cov": self.srs_cov(influence[:, :k]),
+            "srs_cov": srs_cov,
             "replicate_params": None if found.replicates is None else found.replicates[:, :k],
             "replicate_scales": found.scales,
         }
-
-
-@stored("survey.linearized")
-@dataclass(frozen=True, kw_only=True)
-class Linearized(DesignVariance):
-    """Taylor linearisation. ``psu`` is per row and ``stratum`` per PSU.
-
-    They cover every PSU of the sample, also those that have no kept row. ``factor`` multiplies each
-    stratum's sum of squares, and a ``lonely`` stratum is centred on the mean of all PSUs.
-    """
-
-    psu: IntArray
-    stratum: IntArray
-    factor: FloatArray
-    lonely: BoolArray
-
-    def domain_df(self, inside: BoolArray) -> int:
-        """PSUs minus strata, over the strata that these rows reach; the others add no variance."""
-        units = np.flatnonzero(np.bincount(self.psu[inside]))
-        spare = np.bincount(self.stratum)[np.unique(self.stratum[units])] - 1
-        return int(spare.sum()) if len(units) > 1 else 0
-
-    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
-        totals = group_totals(influence, self.psu, len(self.stratum))
-        centres = group_totals(totals, self.stratum) / np.bincount(self.stratum)[:, None]
-        centres[self.lonely] = totals.mean(axis=0)
-        deviations = (totals - centres[self.stratum]) * np.sqrt(self.factor)[self.stratum, None]
-        return DesignCov(sandwich(deviations), [])
-
-
-@stored("survey.replicated")
-@dataclass(frozen=True, kw_only=True)
-class Replicated(DesignVariance):
-    """Refits with each column of ``replicates``, whose squared deviation ``scales`` multiplies."""
-
-    replicates: FloatArray
-    names: list[str]
-    scales: FloatArray
-    on_estimate: bool
-    drop_failed: bool
-
-    def domain_df(self, inside: BoolArray) -> int:
-        return min(self.df, rank_df(self.replicates[inside]))
-
-    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
-        values = np.full((len(self.names), len(estimates)), np.nan)
-        failures = defaultdict(list)
-        for j, name in enumerate(self.names):
-            try:
-                if not self.replicates[:, j].any():
-                    raise ValueError("Every usable row has zero weight.")
-                with collect_warnings(), np.errstate(all="ignore"):
-                    values[j] = refit(self.replicates[:, j])
-                if not np.isfinite(values[j]).all():
-                    raise ValueError("An estimate is not finite.")
-            except ValueError as error:
-                failures[str(error)].append(name)
-        worked, notes = np.isfinite(values).all(axis=1), []
-        if failures:
-            reasons = [f"{listed(names)}: {reason}" for reason, names in failures.items()]
-            message = f"{counted(int((~worked).sum()), 'replicate')} of {len(worked)} failed"
-            if not self.drop_failed or worked.sum() < 2:
-                raise ValueError(
-                    f"{message}. {' '.join(reasons[:3])} Simplify the model, use Fay weights, "
-                    "which keep every row, or give the design on_failure='drop'."
-                )
-            notes.append(f"{message} and the variance was scaled up from the rest. {reasons[0]}")
-            warn(notes[0])
-        centre = estimates if self.on_estimate else values[worked & (self.scales > 0)].mean(axis=0)
-        scales = self.scales[worked] * (
-            self.scales.sum() / self.scales[worked].sum() if failures else 1
-        )
-        cov = sandwich((values[worked] - centre) * np.sqrt(scales)[:, None])
-        return DesignCov(cov, notes, values[worked], scales)

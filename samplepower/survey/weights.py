@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.columns import read_column
+from samplepower.inputs.formula import caller_namespace
+from samplepower.inputs.frames import Rows, get_column
+from samplepower.survey.labels import columns_of
+from samplepower.survey.raking import Method
 from samplepower.survey.variance import DesignVariance
+
+if TYPE_CHECKING:
+    from samplepower.survey.calibration import CalibratedDesign
 
 
 def describe(name: str, value: PerRow) -> str:
@@ -34,23 +44,117 @@ def read_weights(rows: Rows, weights: PerRow) -> FloatArray:
     return check_weights(describe("weights", weights), rows.take_floats("weights", weights), rows)
 
 
+def remember(rows: Rows, arguments: Iterable[PerRow]) -> dict[str, Any]:
+    """Copies of the columns that these arguments name, by which to recognise the rows later."""
+    assert rows.frame is not None
+    given = [x for each in arguments for x in columns_of(rows, each)]
+    names = [x for x in given if isinstance(x, str) and x in rows.frame.columns]
+    return {name: get_column(rows.frame, name).copy() for name in names}
+
+
+def check_same_rows(rows: Rows, remembered: dict[str, Any], maker: str) -> None:
+    """Raise if weights were built for other rows, as after sorting or filtering."""
+    for name, before in remembered.items():
+        if rows.frame is None or name not in rows.frame.columns:
+            continue
+        then, now = (rows.take("The design", x) for x in (before, name))
+        if then.equals(now):
+            continue
+        known = then.notna().to_numpy() & now.notna().to_numpy()
+        if (np.asarray(then[known], dtype=object) != np.asarray(now[known], dtype=object)).any():
+            raise ValueError(
+                f"Column {name!r} is not what it was when {maker} made these weights. If the "
+                "frame was sorted or filtered, pass the original, with subset=."
+            )
+
+
 class Design:
-    """What ``SurveyDesign`` and ``ReplicateDesign`` have in common."""
+    """What every kind of design has in common."""
 
     weights: PerRow
 
+    @property
+    def _columns(self) -> list[PerRow]:
+        """The arguments that give each row its place in the design."""
+        raise NotImplementedError
+
     def _bind(self, rows: Rows) -> DesignVariance:
         raise NotImplementedError
+
+    def calibrate(
+        self,
+        data: Any,
+        formula: str | Sequence[str],
+        *,
+        population: Any = None,
+        population_totals: Any = None,
+        population_means: Any = None,
+        population_size: float | None = None,
+        method: Method = "linear",
+        bounds: tuple[float | None, float | None] | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> CalibratedDesign:
+        """A new design, whose weights reproduce what is known of the population.
+
+        Variances then reflect the calibration, and each replicate is calibrated anew.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The whole sample. Models take the new design with these rows, matched by their index.
+        formula : str or list of str
+            The variables, such as ``"sex * age_group + income"``. One factor post-stratifies.
+        population : DataFrame, optional
+            Every unit of the population.
+        population_totals : dict, optional
+            Or published counts and totals, such as ``{"sex": {"f": 520, "m": 480}, "income":
+            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples.
+        population_means : dict, optional
+            Or shares and means, in the same form.
+        population_size : float, optional
+            For when no counts give it. Without it the weights keep their sum.
+        method : {"linear", "raking"}
+            The factor that multiplies a weight is linear in the variables, or its logarithm is,
+            which keeps it positive.
+        bounds : (low, high), optional
+            Limits on that factor. If the design has no weights, they are limits on a weight over
+            the average one.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+
+        Examples
+        --------
+        >>> import samplepower as sp
+        >>> counties = sp.datasets.midwest.load_pandas().data
+        >>> sample = counties.sample(80, random_state=0)
+        >>> design = sp.SurveyDesign(fpc=437).calibrate(sample, "state", population=counties)
+        >>> round(float(design.weights[sample["state"] == "OH"].sum()))
+        88
+        """
+        # A calibrated design is itself a Design.
+        from samplepower.survey.calibration import calibrate
+
+        known = {
+            "population": population,
+            "population_totals": population_totals,
+            "population_means": population_means,
+            "population_size": population_size,
+        }
+        return calibrate(self, data, formula, known, method, bounds, caller_namespace(eval_env))
+
+
+def check_design(design: object) -> None:
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a SurveyDesign or a ReplicateDesign; got {type(design).__name__}."
+        )
 
 
 def drop_weightless(rows: Rows, design: Design | None) -> Rows:
     """Drop the rows whose weight is zero. Their PSUs stay in the design."""
     if design is None:
         return rows
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a SurveyDesign or a ReplicateDesign; got {type(design).__name__}."
-        )
+    check_design(design)
     if design.weights is None:
         return rows
     zero = rows.take_floats("weights", design.weights) == 0
@@ -59,9 +163,32 @@ def drop_weightless(rows: Rows, design: Design | None) -> Rows:
     return rows.drop(zero, "with zero weight")
 
 
-def bind(design: Design | None, rows: Rows) -> DesignVariance | None:
-    """Tie the design to the rows that the model has kept."""
-    return None if design is None else design._bind(rows)
+def sampled_rows(rows: Rows, design: Design) -> Rows:
+    """Every row that has a weight, whatever it lacks of the variables. Empty rows are dropped."""
+    check_design(design)
+    assert rows.frame is not None
+    empty = np.ones(len(rows.index), dtype=bool)
+    for _, column in rows.frame.items():
+        empty[empty] = read_column(column if empty.all() else column[empty]).missing
+        if not empty.any():
+            break
+    if empty.all():
+        raise ValueError("Every row of the data is empty.")
+    # Without a design's columns, a blank row is a sampled unit that gave no answers.
+    if any(isinstance(x, str) for each in design._columns for x in columns_of(rows, each)):
+        rows = rows.drop(empty[rows.kept], "with no values")
+    return drop_weightless(rows, design)
+
+
+def bind(design: Design | None, rows: Rows, *, share: bool = False) -> DesignVariance | None:
+    """Tie the design to the rows that the model has kept.
+
+    With ``share``, replicate weights stay in the caller's frame, and are not copied.
+    """
+    if design is None:
+        return None
+    bound = design._bind(rows)
+    return bound if share else bound.own()
 
 
 def refuse_cov_options(**options: object) -> None:

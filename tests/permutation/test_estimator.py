@@ -194,7 +194,7 @@ def test_a_population_is_read_in_pieces(monkeypatch):
     expected = Estimator.from_formula("y ~ center(x) + g", SAMPLE, population=POPULATION).fit(
         slope="population"
     )
-    monkeypatch.setattr("samplepower.permutation.population._CELLS", 1)
+    monkeypatch.setattr("samplepower.survey.population._CELLS", 1)
     results = Estimator.from_formula("y ~ center(x) + g", SAMPLE, population=POPULATION).fit(
         slope="population"
     )
@@ -202,7 +202,8 @@ def test_a_population_is_read_in_pieces(monkeypatch):
 
 
 def test_proportions_stay_between_0_and_1():
-    rare = Estimator(np.arange(400) < 2).fit()
+    with pytest.warns(sp.InferenceWarning, match="few rows with the rarer outcome.*wilson"):
+        rare = Estimator(np.arange(400) < 2).fit()
     assert rare.conf_int().iloc[0, 0] < 0 < rare.conf_int(method="logit").iloc[0, 0]
     assert_allclose(
         rare.conf_int(method="wilson").iloc[0],
@@ -224,16 +225,18 @@ def test_census():
 
 
 def test_warnings():
-    with pytest.warns(sp.InferenceWarning, match="weights are negative"):
+    with sp.base.errors.collect_warnings() as messages:
         Estimator.from_formula(
             "y ~ x", SAMPLE, population_means={"x": 1.5}, population_size=500
         ).fit()
+    assert "weights are negative" in messages[0]
     with sp.base.errors.collect_warnings() as messages:
         Estimator.from_formula("popadults ~ poptotal", COUNTIES[::9], population=COUNTIES).fit()
-    assert "far outside the sample's range of 'poptotal'" in messages[-1]
+    assert any("range of 'poptotal'" in text and "select_sample" in text for text in messages)
     lone = SAMPLE[(SAMPLE.g != "c") | (SAMPLE.index == 2)]
-    with pytest.warns(sp.InferenceWarning, match="exactly through 1 row"):
+    with sp.base.errors.collect_warnings() as messages:
         results = Estimator.from_formula("y ~ g", lone, population=POPULATION).fit()
+    assert "exactly through 1 row" in messages[0]
     assert results.bse["mean"] > 0.9 * lone.groupby("g").y.std().min() / 3
 
 
@@ -272,7 +275,7 @@ def test_warnings():
         ),
         ("y ~ x", {"population": POPULATION[["w"]]}, "In the population.*no column 'x'"),
         ("y ~ I(x - x.mean())", {"population": POPULATION}, "depends on all the rows"),
-        ("y ~ 1", {"by": np.arange(45) > 0}, r"'mean\[False\]' rests on one sampled row"),
+        ("y ~ 1", {"by": np.arange(45)}, r"'mean\[0\]'.* rests on one sampled row"),
     ],
 )
 def test_errors_name_the_cause(formula, options, message):

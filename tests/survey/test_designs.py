@@ -25,6 +25,10 @@ REGIONS = {
 }
 
 
+# Nearly half the weight of race 3 lies in one PSU.
+pytestmark = pytest.mark.filterwarnings(r"ignore:'mean(\[3\])?' takes most of its variance")
+
+
 def mean(formula="highbp ~ 1", design=DESIGN, data=PEOPLE, **options):
     return sp.PermutationRegressionEstimator.from_formula(
         formula, data, design=design, **options
@@ -269,9 +273,16 @@ def test_by_and_subset_agree_on_a_domain(design):
     assert both.df_inference["mean[True]"] == 3
     assert_allclose([both.bse.iloc[1], both.deff.iloc[1]], [alone.bse.iloc[0], alone.deff.iloc[0]])
     one_psu = (PEOPLE.stratid == 1) & (PEOPLE.psuid == 1)
-    for options in ({"subset": one_psu}, {"by": one_psu}):
-        with pytest.raises(ValueError, match="one PSU"):
-            mean(design=design, **options)
+    with pytest.raises(ValueError, match="one PSU"):
+        mean(design=design, subset=one_psu)
+    with pytest.warns(sp.InferenceWarning, match=r"'mean\[True\]' lies within one PSU"):
+        results = mean(design=design, by=one_psu)
+    rest = mean(design=design, subset=~one_psu)
+    assert_allclose(results.bse, [rest.bse["mean"], np.nan])
+    assert_allclose(results.t_test("mean[False] = 0.4").pvalue, rest.t_test("mean = 0.4").pvalue)
+    assert np.isnan(results.t_test("mean[False] = mean[True]").pvalue)
+    with pytest.raises(ValueError, match=r"'mean\[True\]' has no variance"):
+        results.f_test("mean[False] = mean[True]")
 
 
 def test_built_replicates_refuse_other_rows():

@@ -1,0 +1,102 @@
+"""Reasons to doubt an estimate of a finite population's mean, or its interval."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from samplepower.base.errors import counted, warn
+from samplepower.base.types import FloatArray
+from samplepower.numerics.distributions import f_sf
+from samplepower.numerics.least_squares import fitted_exactly
+from samplepower.permutation.inputs import PermutationInputs
+from samplepower.permutation.kernel import Calibration
+from samplepower.permutation.variance import Variances
+from samplepower.survey.linearized import Linearized
+from samplepower.survey.shape import Groups, Shape, flat_doubts, is_exact
+
+# A population unit is far out when it lies this many sample ranges beyond the sample.
+_FAR = 3.0
+# Small samples have a few negative weights by chance. They matter if their share is above the
+# first of these, or if a random sample would be so unbalanced less often than the second.
+_MANY, _UNLIKELY = 0.2, 0.003
+
+
+def _chance_of_gap(calibration: Calibration) -> float:
+    """Hotelling's p-value for the distance between the sample's means and the population's."""
+    n, p = 1 / float(calibration.weights @ calibration.weights), len(calibration.mu)
+    df = max(n - p, 1)
+    return float(f_sf(calibration.weights @ np.square(calibration.ratios - 1) * df / p, p, df))
+
+
+def calibration_doubts(calibration: Calibration, data: PermutationInputs, source: str) -> list[str]:
+    """Warn if the auxiliaries cannot carry the sample to the population."""
+    n, population, doubts = len(data.endog), data.population, []
+    if not len(population.means):
+        return []
+    if n == population.size:
+        if (np.abs(calibration.gap) > 1e-6 * calibration.deviations().std(axis=0)).any():
+            raise ValueError(
+                "The sample is as large as the population, but its auxiliaries have other means."
+            )
+        return []
+    negative = int((calibration.ratios < -1e-9).sum())
+    if negative and (negative > _MANY * n or _chance_of_gap(calibration) < _UNLIKELY):
+        doubts.append(
+            f"{negative:,} of {n:,} calibration weights are negative: the sample's auxiliaries "
+            "are far from the population's means, and the estimate extrapolates. Check their "
+            "units, or use fewer auxiliaries."
+        )
+    if population.lowest is not None and population.highest is not None:
+        low, high = data.exog[:, 1:].min(axis=0), data.exog[:, 1:].max(axis=0)
+        beyond = np.maximum(low - population.lowest, population.highest - high)
+        for j in np.flatnonzero(beyond > _FAR * (high - low)).tolist()[:1]:
+            doubts.append(
+                f"The population has units far outside the sample's range of "
+                f"{data.exog_names[j + 1]!r}: {population.lowest[j]:.4g} to "
+                f"{population.highest[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g}. The "
+                "interval may cover far less often than it says. Measure the extreme units too: "
+                "sp.select_sample(population, nobs, size=...) takes the largest with certainty."
+            )
+    if source == "sample" and (alone := fitted_exactly(calibration.leverages)):
+        doubts.append(
+            f"The regression passes exactly through {counted(alone)}, usually the only one of "
+            "a category. The jackknife gives it the others' residual variance; other standard "
+            "errors miss it. Merge small categories."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
+
+
+def judge(
+    calibration: Calibration,
+    data: PermutationInputs,
+    found: Variances,
+    df: FloatArray,
+    is_proportion: bool,
+) -> tuple[Shape, list[str]]:
+    """The shape of each estimate's distribution, with a warning if a t interval does not suit."""
+    domains, variances = calibration.domains, np.diag(found.means.cov)
+    weights, leverage = calibration.weights * calibration.ratios, None
+    if len(calibration.mu) and isinstance(data.design, Linearized):
+        leverage = calibration.leverages - calibration.weights
+    groups = Groups(domains, weights, data.design, leverage)
+    if calibration.is_whole and len(calibration.mu):
+        plain = Groups(domains, calibration.weights, data.design)
+        shapes = [
+            groups.of_residuals(calibration.resid[:, 0], is_proportion),
+            plain.of_residuals(data.endog - calibration.weights @ data.endog, is_proportion),
+        ]
+    else:
+        fitted = domains.spread(calibration.means(calibration.adjusted))
+        shapes = [groups.of_residuals(data.endog - fitted, is_proportion)]
+    judged = np.isfinite(variances) & (len(weights) != data.population.size)
+    if found.srs_cov is not None:
+        shapes = [shape.clustered(variances, np.diag(found.srs_cov)) for shape in shapes]
+        judged &= ~is_exact(variances, np.diag(found.srs_cov))
+    shape, flat = shapes[0], judged & domains.is_constant(data.endog)
+    doubts = flat_doubts(data.names, flat)
+    doubts += shape.doubts(data.names, df, judged & ~flat, *shapes[1:])
+    for doubt in doubts:
+        warn(doubt)
+    return shape, doubts

@@ -1,0 +1,108 @@
+"""Columns that are zero outside one group each, such as an outcome within every domain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+
+
+def _add(codes: IntArray, values: FloatArray, size: int) -> FloatArray:
+    return np.asarray(np.bincount(codes, values, size), dtype=float)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A rows-by-``size`` matrix that is never built: row i has ``values[i]`` in one column.
+
+    That column is ``codes[i]``, and the code ``size`` leaves the row out. Without codes there is
+    one column, and without values they are all 1.
+    """
+
+    codes: IntArray | None
+    values: FloatArray | None
+    size: int = 1
+
+    def times(self, weights: FloatArray) -> FloatArray:
+        return weights if self.values is None else self.values * weights
+
+    def sums(self, weights: FloatArray) -> FloatArray:
+        """Each column's weighted sum."""
+        if self.codes is None:
+            return np.array([weights.sum() if self.values is None else weights @ self.values])
+        return _add(self.codes, self.times(weights), self.size + 1)[:-1]
+
+    def counts(self, n_rows: int) -> IntArray:
+        """The number of rows in each column."""
+        if self.codes is None:
+            return np.array([n_rows])
+        return np.bincount(self.codes, minlength=self.size + 1)[:-1]
+
+    def members(self, order: IntArray | None = None) -> list[IntArray]:
+        """The positions of each column's rows, in their own order or in the given one."""
+        assert self.codes is not None
+        # NumPy sorts small integers in linear time.
+        codes = self.codes.astype(np.min_scalar_type(self.size))
+        ranked = np.argsort(codes if order is None else codes[order], kind="stable")
+        ends = np.cumsum(self.counts(len(codes)))
+        return np.split(ranked if order is None else order[ranked], ends)[:-1]
+
+    def is_constant(self, values: FloatArray) -> BoolArray:
+        """Whether each column's rows all have the same one of ``values``."""
+        if self.codes is None:
+            return np.array([np.ptp(values) == 0])
+        one = np.zeros(self.size + 1)
+        one[self.codes] = values
+        return self.sums(np.abs(values - one[self.codes])) == 0
+
+    def spread(self, by_column: FloatArray) -> Any:
+        """Give each row the value of its column, or 0 if it is left out."""
+        return by_column[0] if self.codes is None else np.append(by_column, 0)[self.codes]
+
+    def group_sums(self, weights: FloatArray, groups: IntArray, n_groups: int) -> FloatArray:
+        """The weighted sums (group, column)."""
+        if self.codes is None:
+            return _add(groups, self.times(weights), n_groups)[:, None]
+        width = self.size + 1
+        sums = _add(groups * width + self.codes, self.times(weights), n_groups * width)
+        return sums.reshape(n_groups, width)[:, :-1]
+
+
+def as_sparse(
+    cells: Sequence[Cells], n_rows: int, rows: slice = slice(None), weights: Any = None
+) -> Any:
+    """Some rows of several ``Cells`` side by side, as a sparse matrix."""
+    count, width = len(range(n_rows)[rows]), sum(each.size for each in cells)
+    index = np.int32 if count * len(cells) < 2**31 else np.int64
+    values, columns = np.empty((count, len(cells))), np.empty((count, len(cells)), dtype=index)
+    start = 0
+    for j, each in enumerate(cells):
+        values[:, j] = 1.0 if each.values is None else each.values[rows]
+        if each.codes is None:
+            columns[:, j] = start
+        else:
+            codes = each.codes[rows]
+            columns[:, j] = np.minimum(codes, each.size - 1) + start
+            values[codes == each.size, j] = 0
+        start += each.size
+    if weights is not None:
+        values *= weights[rows, None]
+    pointers = np.arange(0, values.size + 1, len(cells), dtype=index)
+    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
+
+
+def as_dense(cells: Sequence[Cells], n_rows: int) -> FloatArray:
+    """The columns as the rows of an array, for ``Cells`` that have only a few."""
+    parts = []
+    for each in cells:
+        values = np.ones(n_rows) if each.values is None else each.values
+        if each.codes is None:
+            parts.append(values[None])
+        else:
+            parts.append(np.where(each.codes == np.arange(each.size)[:, None], values, 0.0))
+    return parts[0] if len(parts) == 1 else np.vstack(parts)

@@ -1,0 +1,170 @@
+"""What is known of the population: its size, and the means of its auxiliaries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.checks import check_number
+from samplepower.base.errors import UnseenLevelError, counted, listed
+from samplepower.base.storage import stored
+from samplepower.base.types import FloatArray
+from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.frames import as_frame, get_column
+from samplepower.inputs.spreadsheets import check_column
+from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
+
+# A frame is read in pieces of about this many numbers, so that it is never copied whole.
+_CELLS = 500_000
+
+
+@stored("permutation.population")
+@dataclass(frozen=True)
+class Population:
+    """The auxiliaries' means, and whatever else is known. A ``size`` of None is unknown.
+
+    ``spread`` is their covariance with the divisor N, and ``given_cov`` one that the user supplied.
+    """
+
+    means: FloatArray
+    size: float | None
+    spread: FloatArray | None = None
+    given_cov: FloatArray | None = None
+    lowest: FloatArray | None = None
+    highest: FloatArray | None = None
+
+    def take(self, columns: list[int]) -> Population:
+        """What is known of some of the auxiliaries."""
+        if len(columns) == len(self.means):
+            return self
+        lowest, highest = (None if x is None else x[columns] for x in (self.lowest, self.highest))
+        spread = None if self.spread is None else self.spread[np.ix_(columns, columns)]
+        return Population(self.means[columns], self.size, spread, None, lowest, highest)
+
+    def cov(self, ddof: int) -> FloatArray:
+        if self.given_cov is not None:
+            return self.given_cov
+        if self.spread is None:
+            raise ValueError(
+                "slope='population' needs the auxiliaries' covariance in the population. Give "
+                "population_cov=, or the whole frame as population=."
+            )
+        return self.spread / (1 - ddof / (self.size or math.inf))
+
+
+def read_size(size: Any) -> float | None:
+    if size is None or check_number("population_size", size, at_least=1, infinite=True) == math.inf:
+        return size
+    return float(size)
+
+
+def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
+    """Summarise a population's frame, in the columns ``exog`` that ``spec`` gave the sample."""
+    pieces = _frame_pieces(frame, spec)
+    return from_pieces(pieces, spec.column_names[1:], exog[:, 1:].mean(axis=0))
+
+
+def _frame_pieces(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
+    """The population's auxiliary columns, some rows at a time."""
+    if not (isinstance(population, pd.DataFrame) or hasattr(population, "get_columns")):
+        population = as_frame(population, "population")
+    if isinstance(population, pd.DataFrame):
+        for name in set(spec.variables) & set(population.columns):
+            check_column(population, get_column(population, name))
+    step = max(_CELLS // len(spec.column_names), 1000)
+    for start in range(0, len(population), step):
+        try:
+            yield spec.transform(getattr(population, "iloc", population)[start : start + step])[
+                :, 1:
+            ]
+        except UnseenLevelError as error:
+            raise no_sampled_row(error.code, error.levels) from None
+        except ValueError as error:
+            raise ValueError(f"In the population: {error}") from None
+
+
+def no_sampled_row(code: str, levels: Iterable[Any]) -> ValueError:
+    return ValueError(
+        f"The population has the category {listed(levels)} of {code!r}, but no sampled row does, "
+        "so nothing is known of its outcome. Merge it with another category."
+    )
+
+
+def from_pieces(pieces: Iterable[FloatArray], names: list[str], centre: FloatArray) -> Population:
+    """Summarise a population in one pass. ``centre``, near its mean, keeps the sums accurate."""
+    p, size = len(names), 0
+    total, products, missing = np.zeros(p), np.zeros((p, p)), np.zeros(p, dtype=int)
+    lowest, highest = np.full(p, np.inf), np.full(p, -np.inf)
+    for piece in pieces:
+        size += len(piece)
+        missing += np.isnan(piece).sum(axis=0)
+        lowest = np.minimum(lowest, piece.min(axis=0))
+        highest = np.maximum(highest, piece.max(axis=0))
+        piece = piece - centre
+        total += piece.sum(axis=0)
+        products += piece.T @ piece
+    if not size:
+        raise ValueError("The population has no rows.")
+    if missing.any():
+        j = int(missing.argmax())
+        raise ValueError(
+            f"{names[j]!r} is missing in {counted(int(missing[j]))} of the population, so its mean "
+            "there is not known. Fill those values in, or leave it out of the formula."
+        )
+    spread = products / size - np.outer(total / size, total / size)
+    return Population(centre + total / size, float(size), spread, None, lowest, highest)
+
+
+def independent(
+    population: Population, exog: FloatArray, names: list[str], spec: DesignSpec | None
+) -> tuple[Population, list[int]]:
+    """Leave out the categories that earlier columns determine, as overlapping margins do.
+
+    ``exog`` starts with a constant. Also return the positions of the columns that stay.
+    """
+    categorical = np.array([np.isin(column[:50], (0, 1)).all() for column in exog.T])
+    for term in spec.terms if spec else []:
+        if spec and all(spec.factors[code].levels is not None for code in term.factors):
+            categorical[term.start : term.stop] = True
+    kept, means = list(range(len(names))), np.append(1, population.means)
+    if categorical[1:].sum() > 1 and len(exog) > 1:
+        factor, j = triangular_factor([exog]), 1
+        while j < len(kept):
+            if not is_dependent(factor, j):
+                j += 1
+                continue
+            if not categorical[kept[j]]:
+                break
+            parts = np.linalg.solve(factor[:j, :j], factor[:j, j])
+            # Published shares are rounded.
+            tolerance = 1e-9 if population.lowest is not None or not parts.any() else 1e-3
+            if abs(means[kept[j]] - (implied := parts @ means[kept[:j]])) > tolerance:
+                partners = [names[kept[i]] for i in np.flatnonzero(np.abs(parts) > 1e-7) if i]
+                raise _disagreement(names[kept[j]], partners, means[kept[j]], implied)
+            factor = upper_factor(np.delete(factor, j, axis=1))
+            del kept[j]
+    population = population.take([j - 1 for j in kept[1:]])
+    if population.lowest is not None and (flat := population.lowest == population.highest).any():
+        raise ValueError(
+            f"{listed(names[kept[j + 1]] for j in np.flatnonzero(flat))} is constant in the "
+            "population, so it cannot calibrate the sample."
+        )
+    return population, kept
+
+
+def _disagreement(name: str, partners: list[str], given: float, implied: float) -> ValueError:
+    if not partners:
+        return ValueError(
+            f"{name!r} is constant in the sample, at {implied:.4g}, but its mean in the population "
+            f"is {given:.4g}. A category has no sampled row: merge it with another."
+        )
+    return ValueError(
+        f"The margins disagree. In the sample {name!r} is collinear with {listed(partners)}, whose "
+        f"population shares make its own {implied:.4g}; but it is {given:.4g}. Correct the "
+        "margins or, if some combination has no sampled row, merge categories."
+    )

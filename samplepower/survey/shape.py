@@ -1,0 +1,248 @@
+"""How far an estimate is from the normal law and the degrees of freedom that a t interval assumes.
+
+The measure of skewness is that of the estimate itself: sum(x^3) / sum(x^2)^1.5, for the rows'
+weighted residuals x. In a simple random sample it is the outcome's skewness over sqrt(n).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from samplepower.base.errors import listed
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.numerics.distributions import f_sf, t_critical
+from samplepower.survey.cells import Cells
+from samplepower.survey.linearized import Linearized
+from samplepower.survey.variance import DesignVariance
+
+# Cochran's rule, n > 25 skewness^2. A proportion shows its skewness faithfully, and can bear more:
+# this asks for about ten rows of the rarer kind.
+_SKEWED, _SKEWED_PROPORTION = 0.2, 0.3
+# The chance that normal data are taken for skewed.
+_FALSE_ALARM = 0.01
+# The highest share of 95% intervals that may be expected to miss without a warning.
+_MISSES = 0.073
+# Strata are centred one by one if they have this many rows of each domain, on average.
+_ROWS_PER_STRATUM = 5
+
+
+def is_binary(values: FloatArray) -> bool:
+    """Whether every value is 0 or 1."""
+    return all(((some == 0) | (some == 1)).all() for some in (values[:100], values))
+
+
+def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
+    return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
+
+
+def _normal_score(skewness: FloatArray, count: FloatArray) -> FloatArray:
+    """D'Agostino's score, which is standard normal for the skewness of ``count`` normal values."""
+    n = np.maximum(count, 8.0)
+    scaled = skewness * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    kurtosis = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3)
+    kurtosis /= (n - 2) * (n + 5) * (n + 7) * (n + 9)
+    w = np.sqrt(2 * (kurtosis - 1)) - 1
+    return np.arcsinh(scaled * np.sqrt((w - 1) / 2)) / np.sqrt(np.log(w) / 2)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """For each estimate, what decides whether its t interval can be trusted."""
+
+    skewness: FloatArray
+    #: That of the unweighted residuals, which tells real skewness from chance.
+    row_skewness: FloatArray
+    counts: FloatArray
+    #: Kish's factor, by which unequal weights alone enlarge the variance.
+    weighting: FloatArray
+    #: Satterthwaite's degrees of freedom, from the weights and from the strata's variances.
+    df: FloatArray
+    #: The factor by which a regression's leverage makes the variance too small.
+    shortfall: FloatArray
+    is_proportion: BoolArray
+    #: Whether the residuals that would give most of the variance are all zero.
+    is_flat: BoolArray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Shape]) -> Shape:
+        return cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
+
+    def clustered(self, variances: FloatArray, srs_variances: FloatArray) -> Shape:
+        """Allow for clusters, which leave fewer independent rows to average the skewness out."""
+        excess = np.fmax(_ratio(variances, srs_variances) / self.weighting, 1)
+        return replace(self, skewness=self.skewness * np.sqrt(excess), counts=self.counts / excess)
+
+    def fields(self) -> dict[str, Any]:
+        """What a ``DomainFit`` keeps, for its adjusted intervals."""
+        return {"skewness": self.skewness, "effective_df": self.df, "shortfall": self.shortfall}
+
+    @property
+    def is_lopsided(self) -> BoolArray:
+        size, clear = np.abs(self.skewness), -special.ndtri(_FALSE_ALARM / 2 / len(self.df))
+        real = np.abs(_normal_score(self.row_skewness, self.counts)) > clear
+        rare = (size > _SKEWED_PROPORTION) | self.is_flat
+        return np.where(self.is_proportion, rare, (size > _SKEWED) & real)
+
+    def misses(self, df: FloatArray) -> FloatArray:
+        """The share of 95% t intervals on ``df`` that would miss if the outcome were normal."""
+        df = np.maximum(df, 1)
+        return f_sf(t_critical(0.025, df) ** 2 / self.shortfall, 1, np.clip(self.df, 1, df))
+
+    def doubts(
+        self,
+        names: Sequence[str],
+        df: FloatArray,
+        judged: BoolArray,
+        outcome: Shape | None = None,
+        *,
+        totals: bool = False,
+    ) -> list[str]:
+        """Reasons to doubt the t intervals, on ``df`` degrees of freedom, of those ``judged``.
+
+        A regression's residuals hide skewness, so the shape of its ``outcome`` counts too.
+        """
+        lopsided = judged & (self.is_lopsided | (outcome is not None and outcome.is_lopsided))
+        rare, skewed = lopsided & self.is_proportion, lopsided & ~self.is_proportion
+        misses = self.misses(df)
+        # Edgeworth's term for skewness, which only a proportion shows reliably.
+        misses = misses + self.is_proportion * (misses > 0.055) * self.skewness**2 / 4
+        few = judged & ~lopsided & (misses > _MISSES)
+        causes = {
+            "rests on few rows with the rarer outcome, so its t interval may cover too seldom. "
+            f"Use conf_int(method={'adjusted' if totals else 'wilson'!r}).": rare,
+            "has an outcome that is too skewed for so few rows, so its t interval may cover too "
+            "seldom. conf_int(method='adjusted') does better; more rows do best.": skewed,
+            "takes most of its variance from a few heavy rows or strata, so its t interval may "
+            "cover too seldom. Use conf_int(method='adjusted').": few,
+        }
+        return [
+            f"{listed(names[j] for j in np.flatnonzero(bad).tolist())} {cause}"
+            for cause, bad in causes.items()
+            if bad.any()
+        ]
+
+
+class Groups:
+    """The rows of each domain and, in an unclustered design, of each stratum within it."""
+
+    def __init__(
+        self,
+        domains: Cells,
+        weights: FloatArray,
+        design: DesignVariance | None,
+        leverage: FloatArray | None = None,
+    ) -> None:
+        self.domains, self.weights, self.design = domains, weights, design
+        self.leverage = design.leverage if leverage is None and design else leverage
+        self.cells, self.counts, self.shares = domains, domains.counts(len(weights)), np.ones(1)
+        if isinstance(design, Linearized) and len(design.stratum) >= len(weights):
+            n_strata = len(design.factor)
+            if 1 < n_strata * _ROWS_PER_STRATUM * domains.size <= self.counts.sum():
+                codes, size = design.stratum[design.psu], domains.size * n_strata
+                if domains.codes is not None:
+                    codes = np.minimum(domains.codes * n_strata + codes, size)
+                self.cells, self.shares = Cells(codes, None, size), np.minimum(design.factor, 1)
+        self.squares = weights * weights
+
+    def _by_stratum(self, values: Any) -> FloatArray:
+        """Arrange (group, level) as (domain, stratum, level)."""
+        return values.reshape(self.domains.size, len(self.shares), -1)
+
+    def _weights_df(self, squares: FloatArray) -> FloatArray:
+        """Satterthwaite's degrees of freedom if every row's outcome were equally variable."""
+        design, domains = self.design, self.domains
+        if isinstance(design, Linearized) and len(design.stratum) < len(self.weights):
+            if len(design.stratum) * domains.size > 4 * len(self.weights):
+                return np.full(domains.size, np.inf)
+            parts = domains.group_sums(self.squares, design.psu, len(design.stratum))
+            parts *= design.factor[design.stratum, None]
+            second, fourth = parts.sum(axis=0), np.square(parts).sum(axis=0)
+        else:
+            second = squares @ self.shares
+            fourth = self._by_stratum(self.cells.sums(self.squares**2))[..., 0] @ self.shares**2
+        return np.where(fourth > 0, _ratio(second**2, fourth), np.inf)
+
+    def _shape(self, moments: list[FloatArray], is_proportion: bool) -> Shape:
+        """From each group's sums of x^2, x^3, and the same without weights."""
+        second, third, plain_second, plain_third = map(self._by_stratum, moments)
+        rows = self._by_stratum(self.cells.counts(len(self.weights)))
+        squares = self._by_stratum(self.cells.sums(self.squares))
+        shares, n_levels = self.shares[:, None], second.shape[2]
+        parts = second * shares
+        variance, counts = parts.sum(axis=1), self.counts[:, None] * np.ones(n_levels)
+        df = self._weights_df(squares[..., 0])[:, None] * np.ones(n_levels)
+        if len(self.shares) > 1:
+            noise = (np.square(parts) / (rows + 1)).sum(axis=1)
+            df = np.minimum(df, np.where(noise > 0, _ratio(variance**2, noise) - 2, np.inf))
+        # What one more row of the other kind would add, in the strata that have none.
+        unseen = (_ratio(squares, rows) * shares * (plain_second < 1e-12)).sum(axis=1)
+        total = self.domains.sums(self.weights)[:, None]
+        shortfall = np.ones((self.domains.size, n_levels))
+        if self.leverage is not None:
+            # Between the corrections that are too small and too large on unequal variances.
+            restored = self.domains.sums(self.squares / np.maximum(1 - self.leverage, 0.05) ** 1.5)
+            shortfall *= np.maximum(_ratio(restored[:, None], squares.sum(axis=1)), 1)
+        return Shape(
+            _ratio((third * shares**1.5).sum(axis=1), variance**1.5).ravel(),
+            _ratio(plain_third.sum(axis=1) * counts**0.5, plain_second.sum(axis=1) ** 1.5).ravel(),
+            counts.ravel(),
+            np.maximum(_ratio(counts * squares.sum(axis=1), total**2), 1).ravel(),
+            df.ravel(),
+            shortfall.ravel(),
+            np.full(df.size, is_proportion),
+            (unseen > variance / 5).ravel(),
+        )
+
+    def of_residuals(self, resid: FloatArray, is_proportion: bool) -> Shape:
+        cells, weights = self.cells, self.weights
+        if len(self.shares) > 1:
+            means = _ratio(cells.sums(weights * resid), cells.sums(weights))
+            resid = resid - cells.spread(means)
+        moments = []
+        for values in (resid * weights, resid):
+            squares = values * values
+            moments += [cells.sums(squares), replace(cells, values=values).sums(squares)]
+        return self._shape(moments, is_proportion)
+
+    def of_levels(self, levels: IntArray, n_levels: int) -> Shape:
+        """For the share of each level in each domain."""
+        size = self.cells.size * n_levels
+        codes = levels if self.cells.codes is None else self.cells.codes * n_levels + levels
+        cells = Cells(np.where((levels < 0) | (codes > size), size, codes), None, size)
+        weights, ones = self.weights, np.ones(len(levels))
+        sums = cells.sums(weights).reshape(-1, n_levels)
+        share = _ratio(sums, sums.sum(axis=1, keepdims=True))
+        moments = []
+        for power, factor in ((2, self.squares), (3, self.squares * weights), (2, ones), (3, ones)):
+            own = cells.sums(factor).reshape(-1, n_levels)
+            rest = own.sum(axis=1, keepdims=True) - own
+            moments.append(own * (1 - share) ** power + rest * (-share) ** power)
+        return self._shape(moments, True)
+
+
+def is_exact(variances: FloatArray, srs_variances: FloatArray) -> BoolArray:
+    """The estimates that a census or a calibration leaves without sampling error."""
+    return variances < 1e-13 * srs_variances
+
+
+def flat_doubts(names: Sequence[str], flat: BoolArray) -> list[str]:
+    """The doubt about estimates whose rows all have the same outcome."""
+    if not flat.any():
+        return []
+    return [
+        f"Every sampled outcome behind {listed(names[j] for j in np.flatnonzero(flat).tolist())} is the "
+        "same, so its standard error of zero says nothing. For a proportion, use "
+        "conf_int(method='wilson')."
+    ]
+
+
+def hall_limits(critical: FloatArray, skewness: FloatArray) -> FloatArray:
+    """The ends (2, estimate), in standard errors, of Hall's (1992) interval for a skewed mean."""
+    ends = np.array([critical, -critical]) - skewness / 6
+    root = np.cbrt(1 + skewness * ends)
+    return -3 * ends / (root * root + root + 1)
