@@ -1,8 +1,11 @@
 import itertools
+import math
 from functools import partial
 
 import samplepower as sp
 from tests.reporting import show
+from tests.validation import _surveys
+from tests.validation._defaults import Cell, report
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
 
@@ -46,6 +49,25 @@ def study_coverage():
         rows + skewed,
     )
     return all(94 <= row["jackknife"] <= 97 for row in rows)
+
+
+def default_cells(formula):
+    def fit(scheme, known, rng):
+        design = None if scheme.name == "simple" else scheme.design
+        return sp.PermutationRegressionEstimator.from_formula(
+            formula, scheme.draw(rng), design=design, **known
+        ).fit()
+
+    for scheme in _surveys.schemes():
+        frame = _surveys.population(scheme.kind)
+        known = {"population_means": {"x": frame.x.mean()}, "population_size": math.inf}
+        call = partial(fit, scheme, known if "x" in formula else {})
+        yield Cell(scheme.label, scheme.nobs, call, {"mean": frame.y.mean()}, scheme.is_clean)
+
+
+def study_defaults():
+    met = [report(f"Finite population, {x}", default_cells(x)) for x in ("y ~ 1", "y ~ x")]
+    return all(met)
 
 
 def study_power():
