@@ -129,14 +129,17 @@ class Solution:
     def separated(self) -> bool:
         return self.runaway is not None
 
+    def culprits(self, names: Sequence[str]) -> list[str]:
+        """The columns that separate the outcome."""
+        size = np.zeros(len(names)) if self.runaway is None else np.abs(self.runaway)
+        found = [names[j] for j in np.flatnonzero(size > 1e-3 * size.max()).tolist()]
+        return [name for name in found if name not in ("Intercept", "const")] or found
+
     def check(self, names: Sequence[str], where: str = "the data") -> Solution:
         """Raise a ``ValueError`` that names the cause unless there is a finite estimate."""
-        if self.runaway is not None:
-            size = np.abs(self.runaway)
-            culprits = [names[j] for j in np.flatnonzero(size > 1e-3 * size.max()).tolist()]
-            slopes = [name for name in culprits if name not in ("Intercept", "const")]
+        if self.separated:
             raise ValueError(
-                f"Perfect separation in {where}: {listed(slopes or culprits)} can predict the "
+                f"Perfect separation in {where}: {listed(self.culprits(names))} can predict the "
                 "outcome of some rows without error, as when a category has no events, so the "
                 "coefficients are infinite. Merge sparse categories or remove the term."
             )

@@ -1,0 +1,128 @@
+"""The values that a row's costly columns may have, given its cheap ones, and their chances."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.types import BoolArray, FloatArray
+from samplepower.double_sampling.glm.sample import Block, Sample
+from samplepower.double_sampling.glm.working import Working, fit_working
+
+#: The position that stands for the outcome among the costly columns.
+OUTCOME = -1
+# Products are first looked for in this many rows.
+_GLANCE = 64
+# Each two-valued column that takes both its values doubles the work of a pass.
+_MOST_VARIED = 2
+
+Values = dict[int, Any]
+
+
+def find_products(exog: FloatArray, costly: BoolArray) -> dict[int, tuple[int, int]]:
+    """The costly columns that are the product of two others, as an interaction is.
+
+    Each is listed after its own factors.
+    """
+    cheap = [j for j in np.flatnonzero(~costly).tolist() if np.ptp(exog[:, j])]
+    columns, head = np.flatnonzero(costly).tolist(), exog[:_GLANCE]
+    found: dict[int, list[tuple[int, int]]] = {j: [] for j in columns}
+    for j, a in itertools.permutations(columns, 2):
+        others = [b for b in cheap + columns if b != j]
+        close = np.isclose(head[:, others] * head[:, [a]], head[:, [j]], rtol=1e-9, atol=0)
+        for b in itertools.compress(others, np.ravel(close.all(axis=0))):
+            if np.allclose(exog[:, a] * exog[:, b], exog[:, j], rtol=1e-9, atol=0):
+                found[j].append((a, b))
+    known, products = set(cheap) | {j for j in columns if not found[j]}, {}
+    while left := [j for j in columns if j not in known]:
+        ready = ((j, pair) for j in left for pair in found[j] if known.issuperset(pair))
+        # Columns of signs are each the product of the others, and then one must be modelled.
+        j, pair = next(ready, (left[0], None))
+        known.add(j)
+        if pair is not None:
+            products[j] = pair
+    return products
+
+
+@dataclass(frozen=True)
+class Completions:
+    """Working models of the costly columns, as a few completed versions of each row.
+
+    The first two-valued predictors take each of their values, and the continuous ones move together
+    by ``spread`` either way. The rest, and the outcome, in which the score is linear, stay at their
+    predictions.
+    """
+
+    cheap: list[int]
+    costly_endog: bool
+    products: dict[int, tuple[int, int]]
+    models: dict[int, Working]
+    spread: dict[int, float]
+
+    @classmethod
+    def of(cls, sample: Sample, weights: FloatArray) -> Completions:
+        """Fit the working models to the measured rows under ``weights``."""
+        rows, cheap = sample.measured, np.flatnonzero(~sample.costly).tolist()
+        products = find_products(rows.exog, sample.costly)
+        found = cls(cheap, sample.costly_endog, products, {}, {})
+        base, resid = found.base(rows), {}
+        columns = [j for j in np.flatnonzero(sample.costly).tolist() if j not in products]
+        for j in columns + [OUTCOME] * sample.costly_endog:
+            family, offset = (sample.family, rows.offset) if j == OUTCOME else ("gaussian", None)
+            values = rows.endog if j == OUTCOME else rows.exog[:, j]
+            model = found.models[j] = fit_working(
+                family, values, base, rows.auxiliary, offset, weights
+            )
+            if j != OUTCOME and model.family == "gaussian":
+                resid[j] = values - model.predict(model.features(base, rows.auxiliary), None)
+        if resid:
+            scaled = np.array(list(resid.values())) * np.sqrt(weights / weights.sum())
+            sizes = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
+            vectors, lengths, _ = np.linalg.svd(scaled / sizes[:, None], full_matrices=False)
+            found.spread.update(zip(resid, vectors[:, 0] * lengths[0] * sizes, strict=True))
+        return found
+
+    def base(self, rows: Block) -> list[FloatArray]:
+        columns = [rows.exog[:, j] for j in self.cheap] + [rows.endog] * (not self.costly_endog)
+        return columns if rows.offset is None else [*columns, rows.offset]
+
+    def observed(self, rows: Block) -> Values:
+        return {j: rows.endog if j == OUTCOME else rows.exog[:, j] for j in self.models}
+
+    def predicted(self, rows: Block) -> Values:
+        base = self.base(rows)
+        return {
+            j: model.predict(model.features(base, rows.auxiliary), rows.offset)
+            for j, model in self.models.items()
+        }
+
+    def completed(self, rows: Block, values: Values) -> Block:
+        """The rows, with these values in their costly columns."""
+        exog = rows.exog.copy(order="F")
+        for j in values.keys() - {OUTCOME}:
+            exog[:, j] = values[j]
+        for j, (a, b) in self.products.items():
+            exog[:, j] = exog[:, a] * exog[:, b]
+        return replace(rows, exog=exog, endog=values.get(OUTCOME, rows.endog))
+
+    def __call__(self, rows: Block) -> Iterator[Block]:
+        """Each version of the rows, with its chance multiplied into their weights."""
+        means = self.predicted(rows)
+        choices: list[list[tuple[Any, Values]]] = []
+        two_valued = (j for j in self.models if j != OUTCOME and j not in self.spread)
+        for j in itertools.islice(two_valued, _MOST_VARIED):
+            low, span = self.models[j].origin, self.models[j].span
+            chance = (means[j] - low) / span
+            choices.append([(1 - chance, {j: low}), (chance, {j: low + span})])
+        if self.spread:
+            moves = ({j: means[j] + s * by for j, by in self.spread.items()} for s in (-1, 1))
+            choices.append([(0.5, move) for move in moves])
+        for chosen in itertools.product(*choices):
+            weights, values = rows.weights, means
+            for chance, moved in chosen:
+                weights, values = weights * chance, values | moved
+            yield replace(self.completed(rows, values), weights=weights)

@@ -1,0 +1,111 @@
+"""The covariance of a two-phase GLM: for independent rows, for clusters, or under a design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.types import FloatArray, IntArray
+from samplepower.double_sampling.glm.estimate import Estimate
+from samplepower.double_sampling.glm.kernel import Estimates
+from samplepower.double_sampling.glm.sample import InMemory, Sample
+from samplepower.numerics.assumptions import Shape
+from samplepower.numerics.linalg import square_root
+from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.satterthwaite import Satterthwaite
+from samplepower.survey.variance import DesignVariance
+
+
+def influence(sample: Sample, positions: IntArray, estimate: Estimate) -> FloatArray:
+    """Every row's influence values. The measured rows are at ``positions``."""
+    values = estimate.own + estimate.second
+    if sample.is_census:
+        return values
+    assert isinstance(sample.unmeasured, InMemory)
+    stacked = sample.unmeasured.stacked(estimate.cheap_influence)
+    stacked[positions] = values
+    return stacked
+
+
+def _spare(sample: Sample, estimate: Estimate) -> float:
+    """The measured rows' degrees of freedom, after the working model's."""
+    return float(max(sample.nobs - round(float(estimate.leverage.sum())), 1))
+
+
+def _unknown(estimate: Estimate) -> FloatArray:
+    return np.full((len(estimate.params),) * 2, np.nan)
+
+
+def independent(sample: Sample, found: Estimates) -> dict[str, Any]:
+    """The fields of a fit to independent rows. Each test gets its own degrees of freedom."""
+    best, noise = found.best, 1 / np.maximum(1 - found.best.leverage, 0.1)
+    if best.resid is not None and not sample.is_census:
+        # The variance of heavy-tailed residuals is less well known.
+        noise = noise * max(1 + Shape.of(best.resid).kurtosis / 2, 1)
+    df, steady = _spare(sample, best), square_root(best.cheap_cov).T
+    return {
+        "cov": best.cov,
+        "cov_type": "robust",
+        "df": df,
+        "satterthwaite": Satterthwaite.of(best.expected, noise, df, steady),
+        "subsample_cov": _unknown(best) if found.alone is None else found.alone.cov,
+    }
+
+
+def clustered(
+    sample: Sample, positions: IntArray, found: Estimates, codes: IntArray
+) -> dict[str, Any]:
+    """The fields of a fit with clusters, whichever way the measured rows fall among them."""
+    total, n_groups = sample.nobs_total, len(np.unique(codes[positions]))
+    if n_groups < 2:
+        raise ValueError("The measured rows are all in one cluster of groups.")
+    factor = (total - 1) / (total - len(found.best.params))
+
+    def cov(estimate: Estimate) -> FloatArray:
+        seen = sandwich(influence(sample, positions, estimate), codes)
+        return factor * seen + sandwich(estimate.unseen)
+
+    return {
+        "cov": cov(found.best),
+        "cov_type": "cluster",
+        "df": min(n_groups - 1.0, _spare(sample, found.best)),
+        "n_groups": n_groups,
+        "srs_cov": found.best.cov * total / (total - len(found.best.params)),
+        "subsample_cov": _unknown(found.best) if found.alone is None else cov(found.alone),
+    }
+
+
+def designed(
+    sample: Sample, positions: IntArray, found: Estimates, design: DesignVariance
+) -> dict[str, Any]:
+    """The fields of a fit under a survey design.
+
+    Replicates refit a sample that is measured in full. Otherwise they reweight the influence
+    values, which keeps the small-sample corrections and cannot fail in a thin replicate.
+    """
+    best, k = found.best, len(found.best.params)
+    both = [best] if found.alone is None or found.alone is best else [best, found.alone]
+    params = np.concatenate([each.params for each in both])
+    values = np.hstack([influence(sample, positions, each) for each in both])
+
+    def refit(weights: FloatArray) -> FloatArray:
+        if sample.is_census:
+            return sample.glm.fit(weights, best.params).check(sample.names).params
+        return params + (weights / design.weights - 1) @ values
+
+    result = design.covariance(params, values, refit)
+    cov, unseen = result.cov, sandwich(best.unseen)
+    if design.sampled is not None:
+        # A finite-population correction must not shrink the variance of the second phase.
+        odds = np.divide(1, sample.stands_for, where=sample.stands_for > 0, out=0 * sample.weights)
+        share = np.sqrt(design.sampled[positions] * (1 + odds))
+        cov = cov + sandwich(np.hstack([each.second for each in both]) * share[:, None])
+    fields = design.fit_fields(values, result, k)
+    return fields | {
+        "cov": cov[:k, :k] + unseen,
+        "df": min(fields["df"], _spare(sample, best)),
+        "srs_cov": fields["srs_cov"] + unseen,
+        "subsample_cov": _unknown(best) if found.alone is None else cov[-k:, -k:],
+        "notes": result.notes,
+    }

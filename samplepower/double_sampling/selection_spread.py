@@ -1,0 +1,98 @@
+"""How much is still unknown about each row's influence on some contrasts, until it is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from samplepower.base.types import FloatArray
+from samplepower.double_sampling.glm.completions import OUTCOME, Completions
+from samplepower.double_sampling.glm.sample import Block, Sample
+from samplepower.double_sampling.glm.working import Working, fit_working
+from samplepower.numerics.glm import inverse_link, mean_and_variance
+
+_Variance = Callable[[Block, FloatArray], FloatArray]
+
+
+def _outcome_variance(model: Working, predicted: FloatArray, sample: Sample) -> _Variance:
+    """The outcome's variance as a function of its prediction."""
+    if model.family == "binomial":
+        low, high, size = model.origin, model.origin + model.span, model.size
+        return lambda rows, mean: size * (mean - low) * (high - mean)
+    sizes, weights = np.abs(sample.measured.endog - predicted), sample.weights
+    if not np.ptp(sizes) > 1e-10 * np.ptp(sample.measured.endog):
+        return lambda rows, mean: np.full(len(mean), np.mean(sizes**2))
+    # Absolute residuals are far steadier than squared ones.
+    trend = fit_working("poisson", sizes / sizes.mean(), [], predicted[:, None], None, weights)
+
+    def shape(mean: FloatArray) -> FloatArray:
+        return np.square(trend.predict(trend.features([], mean[:, None]), None))
+
+    spare = max(1 - len(model.params) / sample.nobs, 0.1)
+    scale = (weights @ sizes**2) / (weights @ shape(predicted)) / spare
+    return lambda rows, mean: scale * shape(mean)
+
+
+def _with_linear_misfit(variance: _Variance, completions: Completions, sample: Sample) -> _Variance:
+    """Add what a linear working model misses of a two-valued outcome's mean."""
+    rows, root = sample.measured, np.sqrt(sample.weights)
+    features = completions.models[OUTCOME].features
+    built = features(completions.base(rows), rows.auxiliary)
+    slopes = np.linalg.lstsq((built * root).T, rows.endog * root, rcond=None)[0]
+
+    def total(rows: Block, mean: FloatArray) -> FloatArray:
+        line = slopes @ features(completions.base(rows), rows.auxiliary)
+        return variance(rows, mean) + np.square(mean - line)
+
+    return total
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Working models of the costly columns, and ``loadings`` that take a score to the contrasts."""
+
+    sample: Sample
+    params: FloatArray
+    loadings: FloatArray
+    completions: Completions
+    outcome_variance: _Variance | None
+
+    @classmethod
+    def of(cls, sample: Sample, params: FloatArray, matrix: FloatArray, linear: bool) -> Spread:
+        """With ``linear``, the next fit will be least squares whatever the outcome's values."""
+        glm, rows, weights = sample.glm, sample.measured, sample.weights
+        slope = mean_and_variance(sample.family, glm.eta(params))[1]
+        information = (glm.columns * (slope * weights)) @ glm.columns.T
+        loadings = np.linalg.solve(information, (matrix @ glm.whitening.inverse).T)
+        completions, variance = Completions.of(sample, weights), None
+        if (model := completions.models.get(OUTCOME)) is not None:
+            variance = _outcome_variance(model, completions.predicted(rows)[OUTCOME], sample)
+            if linear and model.family == "binomial":
+                variance = _with_linear_misfit(variance, completions, sample)
+        return cls(sample, params, glm.whitening.inverse @ loadings, completions, variance)
+
+    def _parts(self, rows: Block) -> tuple[FloatArray, FloatArray]:
+        mean = inverse_link(self.sample.family, rows.shifted(rows.exog @ self.params))
+        return self.loadings.T @ rows.exog.T, rows.endog - mean
+
+    def _versions(self, rows: Block) -> Iterator[Block]:
+        return self.completions(replace(rows, weights=np.ones(len(rows.endog))))
+
+    def __call__(self, rows: Block) -> FloatArray:
+        """The variance of each row's influence, given its cheap columns: (contrasts, rows)."""
+        mean = square = np.zeros((1, 1))
+        for version in self._versions(rows):
+            unit, resid = self._parts(version)
+            own = 0 if self.outcome_variance is None else self.outcome_variance(rows, version.endog)
+            mean = mean + unit * (resid * version.weights)
+            square = square + unit**2 * ((resid**2 + own) * version.weights)
+        return np.maximum(square - np.square(mean), 0) * rows.weights**2
+
+    @property
+    def full_variance(self) -> FloatArray:
+        """The contrasts' variances if every row were measured."""
+        rows = self.sample.measured
+        unit, resid = self._parts(rows)
+        return np.square(unit * resid) @ (rows.weights * self.sample.weights)
