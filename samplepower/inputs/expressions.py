@@ -115,16 +115,15 @@ def _in_row_order(expression: Expression, data: Any, tracer: Tracer) -> Any:
     if not _has_labelled(expression) and isinstance(data, pd.Series | pd.DataFrame):
         fresh = isinstance(data.index, pd.RangeIndex) and data.index.equals(pd.RangeIndex(n_rows))
         data = data.set_axis(tracer.index) if fresh else data
-    rows = data if isinstance(data, list | tuple | range) else tracer.per_row(data)
+    rows: Any = data if isinstance(data, list | tuple | range) else tracer.per_row(data)
     if rows is None or len(rows) != n_rows:
         found = f"{len(data):,} values" if np.ndim(data) else f"the single value {data!r}"
         raise ValueError(
             f"{expression.code!r} in the formula must give one value for each of "
             f"{counted(n_rows)}, but gave {found}. Is a column name misspelt?"
         )
-    if hasattr(rows, "iloc") and not any(
-        map(rows.index.equals, (tracer.index, pd.RangeIndex(n_rows)))
-    ):
+    is_labelled = isinstance(rows, pd.Series | pd.DataFrame)
+    if is_labelled and not any(map(rows.axes[0].equals, (tracer.index, pd.RangeIndex(n_rows)))):
         raise ValueError(
             f"{expression.code!r} in the formula has an index that cannot be aligned with the "
             "data's. Give both the same index, or make it a column of the data."

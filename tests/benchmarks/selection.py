@@ -1,0 +1,33 @@
+"""How the time to select a sample grows with the frame."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from samplepower.survey.selection import select_sample
+from tests.benchmarks._work import in_turn, shown
+from tests.reporting import show
+
+REQUESTS = {
+    "50 strata": {"strata": "region"},
+    "50 strata, Neyman": {"strata": "region", "proxy": "size"},
+    "By size": {"size": "size"},
+    "By size, within 50 strata": {"strata": "region", "size": "size"},
+}
+
+
+def population(rows):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"size": rng.lognormal(0, 2, rows), "region": rng.integers(50, size=rows)})
+
+
+def bench_growth():
+    frames, rows = [population(1_000_000), population(10_000_000)], []
+    for name, options in REQUESTS.items():
+        calls = [partial(select_sample, frame, 1000, **options) for frame in frames]
+        small, large = (seconds for seconds, _ in in_turn(*calls, rounds=3))
+        row = {"Selecting 1,000": name, "From a million": shown(small)}
+        rows.append({**row, "From ten million": shown(large), "Growth": round(large / small, 1)})
+    show("Selection from ten times the rows", rows)
+    return all(row["Growth"] <= 12 for row in rows)
