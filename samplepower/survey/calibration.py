@@ -206,7 +206,7 @@ class CalibratedDesign(Design, Printable):
         )
         effects = pd.DataFrame(
             [
-                (x.sum(), len(x) * (x @ x) / x.sum() ** 2, x.sum() ** 2 / (x @ x))
+                (x.sum(), len(x) * (x @ x) / x.sum() ** 2, round(x.sum() ** 2 / (x @ x)))
                 for x in both.values()
             ],
             list(both),

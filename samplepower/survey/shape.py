@@ -113,8 +113,8 @@ class Shape:
         misses = misses + self.is_proportion * (misses > 0.055) * self.skewness**2 / 4
         few = judged & ~lopsided & (misses > _MISSES)
         causes = {
-            "rests on few rows with the rarer outcome, so its t interval may cover too seldom. "
-            f"Use conf_int(method={'adjusted' if totals else 'wilson'!r}).": rare,
+            "rests on few rows or PSUs with the rarer outcome, so its t interval may cover too "
+            f"seldom. Use conf_int(method={'adjusted' if totals else 'wilson'!r}).": rare,
             "has an outcome that is too skewed for so few rows, so its t interval may cover too "
             "seldom. conf_int(method='adjusted') does better; more rows do best.": skewed,
             "takes most of its variance from a few heavy rows or strata, so its t interval may "
@@ -234,10 +234,10 @@ def flat_doubts(names: Sequence[str], flat: BoolArray) -> list[str]:
     """The doubt about estimates whose rows all have the same outcome."""
     if not flat.any():
         return []
+    which = listed(names[j] for j in np.flatnonzero(flat).tolist())
     return [
-        f"Every sampled outcome behind {listed(names[j] for j in np.flatnonzero(flat).tolist())} is the "
-        "same, so its standard error of zero says nothing. For a proportion, use "
-        "conf_int(method='wilson')."
+        f"Every sampled outcome behind {which} is the same, so its standard error of zero says "
+        "nothing. For a proportion, use conf_int(method='wilson')."
     ]
 
 

@@ -202,7 +202,7 @@ def test_a_population_is_read_in_pieces(monkeypatch):
 
 
 def test_proportions_stay_between_0_and_1():
-    with pytest.warns(sp.InferenceWarning, match="few rows with the rarer outcome.*wilson"):
+    with pytest.warns(sp.InferenceWarning, match="few rows or PSUs with the rarer outcome.*wilson"):
         rare = Estimator(np.arange(400) < 2).fit()
     assert rare.conf_int().iloc[0, 0] < 0 < rare.conf_int(method="logit").iloc[0, 0]
     assert_allclose(

@@ -1,0 +1,1 @@
+"""Everyday survey analysis: descriptive statistics, tables and regression under a design."""

@@ -1,0 +1,258 @@
+"""One question put to a survey: its rows and domains, and the steps from sums to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.errors import listed, warn
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.inputs.frames import Rows
+from samplepower.survey.cells import Cells
+from samplepower.survey.domains import (
+    MAX_ESTIMATES,
+    Domains,
+    blank_unusable,
+    design_causes,
+    label_text,
+    rescaled_notes,
+)
+from samplepower.survey.shape import Groups, Shape, flat_doubts, is_binary, is_exact
+from samplepower.survey.sums import Quotients, Summed
+from samplepower.survey.variance import DesignVariance
+from samplepower.survey_models.variables import Variable
+
+# The relative error of a denominator beyond which a ratio is far from normal.
+_NOISY = 0.3
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The rows that have one variable: ``cells`` numbers the ``domains`` that hold any."""
+
+    cells: Cells
+    domains: list[int]
+    counts: IntArray
+    sizes: FloatArray
+    dfs: IntArray
+    missing: BoolArray
+
+
+@dataclass(frozen=True)
+class Part:
+    """A variable's estimates: in each domain of its scope, one for each of ``levels``."""
+
+    name: str
+    levels: list[Any]
+    scope: Scope
+    quotients: Quotients
+    shape: Shape
+    #: The unweighted count of each estimate's level.
+    counts: IntArray
+    #: Whether all the rows behind it agree, so that its variance of zero means nothing.
+    is_flat: BoolArray
+
+    def each(self, by_domain: Any) -> Any:
+        """Repeat a domain's value for each of its estimates."""
+        return np.repeat(by_domain, len(self.levels))
+
+
+class Question:
+    """The ``design`` on ``rows``, and any domains among them."""
+
+    def __init__(self, rows: Rows, design: DesignVariance, by: Any, is_subset: bool) -> None:
+        self.rows, self.design, self.is_subset = rows, design, is_subset
+        self.by = None if by is None else Domains.read(rows, by)
+        self.notes: list[str] = []
+        self._scopes: dict[bytes, Scope] = {}
+
+    def check_size(self, per_domain: int) -> None:
+        count = per_domain * (len(self.by.labels) if self.by else 1)
+        if count > MAX_ESTIMATES:
+            raise ValueError(
+                f"That asks for {count:,} estimates, over all variables, levels and domains. The "
+                f"limit is {MAX_ESTIMATES:,} at a time."
+            )
+
+    def scope(self, name: str, missing: BoolArray) -> Scope:
+        """Leave out the rows that lack a variable, and any domain that is then empty."""
+        key = np.packbits(missing).tobytes()
+        if key not in self._scopes:
+            self._scopes[key] = self._new_scope(name, missing)
+        scope = self._scopes[key]
+        if self.by and len(scope.domains) < len(self.by.labels):
+            empty = sorted(set(range(len(self.by.labels))) - set(scope.domains))
+            where = listed(self.by.labels[j] for j in empty)
+            if (
+                note := f"No row has {name!r} in {where}, so it has no estimate."
+            ) not in self.notes:
+                self.notes.append(note)
+                warn(note)
+        return scope
+
+    def _new_scope(self, name: str, missing: BoolArray) -> Scope:
+        design = self.design
+        codes, size = (self.by.codes, len(self.by.labels)) if self.by else (None, 1)
+        if missing.any():
+            codes = np.where(missing, size, 0 if codes is None else codes)
+        cells = Cells(codes, None, size)
+        counts = cells.counts(len(missing))
+        if not counts.any():
+            raise ValueError(f"No usable row has {name!r}.")
+        found = np.flatnonzero(counts)
+        if len(found) < size:
+            lookup = np.full(size + 1, len(found))
+            lookup[found] = np.arange(len(found))
+            cells = Cells(lookup[codes], None, len(found))
+        is_whole = codes is None and not self.is_subset
+        dfs = np.array([design.df]) if is_whole else design.domain_dfs(cells, own_units=True)
+        return Scope(cells, found.tolist(), counts[found], cells.sums(design.weights), dfs, missing)
+
+    def means(self, variable: Variable) -> Part:
+        """A number's mean, or a factor's shares."""
+        if variable.levels is None:
+            return self.ratios(variable, None)
+        scope, weights = self.scope(variable.name, variable.missing), self.design.weights
+        count, codes = len(variable.levels), variable.values
+        size = scope.cells.size * count
+        if scope.cells.codes is not None:
+            codes = np.minimum(scope.cells.codes * count + np.maximum(codes, 0), size)
+        cells = Cells(codes, None, size)
+        counts = cells.counts(len(codes))
+        shape = Groups(scope.cells, weights, self.design).of_levels(variable.values, count)
+        flat = (counts == 0) | (counts == np.repeat(scope.counts, count))
+        quotients = Quotients.shares(weights, cells, count)
+        return Part(variable.name, variable.levels, scope, quotients, shape, counts, flat)
+
+    def ratios(self, top: Variable, bottom: Variable | None) -> Part:
+        """A ratio of totals over the rows that have both; without ``bottom``, a mean."""
+        name = top.name if bottom is None else f"{top.name}/{bottom.name}"
+        scope = self.scope(name, top.missing if bottom is None else top.missing | bottom.missing)
+        cells, weights = scope.cells, self.design.weights
+        quotients = Quotients.ratios(weights, cells, top.values, bottom.values if bottom else None)
+        if (zero := np.isnan(quotients.denominators)).any():
+            where = (
+                listed(self.by.labels[scope.domains[j]] for j in np.flatnonzero(zero))
+                if self.by
+                else ""
+            )
+            raise ValueError(
+                f"The denominator of {name!r} sums to zero{where and f' in {where}'}, so there is "
+                "no estimate. Leave such a domain out with subset=."
+            )
+        resid = quotients.cells[0].values
+        assert resid is not None
+        shape = Groups(cells, weights, self.design).of_residuals(
+            resid, bottom is None and is_binary(top.values)
+        )
+        if bottom is None:
+            flat = cells.is_constant(top.values)
+        else:
+            flat = cells.sums(np.abs(resid)) <= 1e-14 * cells.sums(np.abs(top.values))
+        return Part(name, [None], scope, quotients, shape, scope.counts, flat)
+
+    def labels(self, parts: Sequence[Part]) -> dict[str, Any]:
+        """The fields of a fit that say what each estimate is, and which rows it rests on."""
+        names, variables, levels, domains = [], [], [], []
+        for part in parts:
+            for domain in part.scope.domains:
+                where = f"[{label_text(self.by.labels[domain])}]" if self.by else ""
+                for level in part.levels:
+                    names.append(
+                        part.name + (f"[{label_text(level)}]" * (level is not None)) + where
+                    )
+                variables += [part.name] * len(part.levels)
+                levels += part.levels
+                domains += [domain] * len(part.levels)
+        if len(set(names)) < len(names):
+            repeated = sorted({name for name in names if names.count(name) > 1})
+            raise ValueError(f"Two estimates would both be called {listed(repeated)}.")
+        return {
+            "names": names,
+            "variables": variables,
+            "levels": levels,
+            "domains": np.array(domains),
+            "by_columns": self.by.columns if self.by else [],
+            "by_labels": self.by.labels if self.by else [],
+            "counts": np.concatenate([part.counts for part in parts]),
+            "domain_sizes": np.concatenate([part.each(part.scope.counts) for part in parts]),
+            "domain_df": np.concatenate([part.each(part.scope.dfs) for part in parts]),
+        }
+
+    def account(self, parts: Sequence[Part]) -> tuple[Rows, dict[str, int]]:
+        """The rows that some estimate uses, and how many of the others each variable lacks."""
+        placed = np.ones(len(self.rows.kept), dtype=bool)
+        if self.by:
+            placed = self.by.codes < len(self.by.labels)
+        missing = {part.name: int((part.scope.missing & placed).sum()) for part in parts}
+        lacking = (
+            f"with {parts[0].name!r} missing"
+            if len(missing) == 1
+            else "with every variable missing"
+        )
+        reasons = {
+            "in no domain": ~placed,
+            lacking: np.logical_and.reduce([part.scope.missing for part in parts]),
+        }
+        return self.rows.drop_each(reasons)[0], missing
+
+    def estimate(self, parts: Sequence[Part], *, totals: bool = False) -> dict[str, Any]:
+        """The fields of a fit of the parts' quotients, or of the totals behind them."""
+        design, fields = self.design, self.labels(parts)
+        quotients = Quotients.joined([part.quotients for part in parts])
+        sizes = np.concatenate([part.each(part.scope.sizes) for part in parts])
+        srs_cov = quotients.srs_cov(design.weights, sizes, fields["domain_sizes"])
+        if totals:
+            quotients, srs_cov = quotients.numerators(), srs_cov * np.outer(sizes, sizes)
+        found, names = Summed(design, quotients.cells).covariance(quotients), fields["names"]
+        notes = self.notes + found.notes + rescaled_notes(found, names)
+        notes += blank_unusable(found.cov, names, design_causes(found, fields["domain_df"]))
+        fields |= design.fields(srs_cov, found)
+        return fields | {"params": quotients.params, "cov": found.cov, "notes": notes}
+
+    def denominator_doubts(self, parts: Sequence[Part], names: list[str]) -> list[str]:
+        """Warn of ratios whose denominator is too uncertain for a symmetric interval."""
+        noisy = []
+        for part in parts:
+            values, cells = part.quotients.cells[1].values, part.scope.cells
+            assert values is not None
+            below = Quotients.ratios(self.design.weights, cells, values)
+            resid = below.cells[0]
+            spread = np.sqrt(resid.sums(resid.times(self.design.weights**2)))
+            noisy.append(spread > _NOISY * np.abs(part.quotients.denominators))
+        if not (bad := np.concatenate(noisy)).any():
+            return []
+        note = (
+            f"The denominator of {listed(names[j] for j in np.flatnonzero(bad))} has a standard "
+            f"error above {_NOISY:.0%} of itself, so the interval may cover too seldom. Use "
+            "sp.fieller on the two totals."
+        )
+        warn(note)
+        return [note]
+
+    def judged(
+        self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
+    ) -> dict[str, Any]:
+        """Add each estimate's shape to those fields, and warn if its t interval does not suit."""
+        variances, srs_variances = np.diag(fields["cov"]), np.diag(fields["srs_cov"])
+        shape, names = Shape.joined([part.shape for part in parts]), fields["names"]
+        judged = np.isfinite(variances) & ~is_exact(variances, srs_variances)
+        flat = judged & np.concatenate([part.is_flat for part in parts])
+        if totals:
+            # A total varies with the weights too, which says nothing of the outcome's clustering.
+            flat &= fields["params"] == 0
+            shape = replace(shape, is_flat=shape.is_flat & (srs_variances > 0))
+        else:
+            shape = shape.clustered(variances, srs_variances)
+        doubts = flat_doubts(names, flat)
+        doubts += shape.doubts(names, fields["domain_df"], judged & ~flat, totals=totals)
+        for doubt in doubts:
+            warn(doubt)
+        extra = {
+            "notes": fields["notes"] + doubts,
+            "proportions": shape.is_proportion & (not totals),
+        }
+        return fields | shape.fields() | extra

@@ -1,0 +1,246 @@
+"""Results of descriptive statistics. They hold estimates and their covariance, and no rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from samplepower.base.errors import counted
+from samplepower.base.plotting import get_axes, get_panels, literal
+from samplepower.base.storage import stored
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.estimation.model import Inputs, Model
+from samplepower.estimation.summary import Summary, number
+from samplepower.inputs.frames import Rows
+from samplepower.survey.domains import DomainFit, DomainResults, IntervalMethod
+
+
+@stored("survey_models.estimates_inputs")
+@dataclass(frozen=True, kw_only=True)
+class EstimatesInputs(Inputs):
+    """``endog`` holds the estimates."""
+
+    variances: FloatArray
+    names: list[str]
+
+
+@stored("SurveyEstimates")
+class SurveyEstimates(Model[EstimatesInputs]):
+    """Each estimate is its parameter plus a normal error. ``SurveyStats`` builds it."""
+
+    @classmethod
+    def of(cls, fit: StatsFit, dropped: dict[str, int]) -> SurveyEstimates:
+        count = len(fit.params)
+        return cls._from_state(
+            EstimatesInputs(
+                endog=fit.params.copy(),
+                exog=np.ones((count, 1)),
+                endog_name=", ".join(fit.missing),
+                exog_names=["const"],
+                rows=Rows(pd.RangeIndex(count), np.arange(count), dropped),
+                variances=np.diag(fit.cov).copy(),
+                names=fit.names,
+            )
+        )
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any) -> SurveyEstimates:
+        raise TypeError("These estimates come from SurveyStats(data, design).")
+
+    def fit(self) -> Any:
+        raise TypeError("These estimates are fitted already, by SurveyStats.")
+
+    @property
+    def _param_names(self) -> list[str]:
+        return self._inputs.names
+
+    def loglike(self, params: Any) -> float:
+        """The working log-likelihood of independent normal estimates. No inference uses it."""
+        data = self._data
+        used = data.variances > 0
+        errors, variances = (data.endog - self._check_params(params))[used], data.variances[used]
+        return float(-np.sum(errors**2 / variances + np.log(2 * np.pi * variances)) / 2)
+
+
+@stored("survey_models.stats_fit")
+@dataclass(frozen=True, kw_only=True)
+class StatsFit(DomainFit):
+    """Each estimate has a variable, a level or None, and a position in ``by_labels``."""
+
+    statistic: str
+    variables: list[str]
+    levels: list[Any]
+    domains: IntArray
+    by_columns: list[str]
+    by_labels: list[Any]
+    counts: IntArray
+    proportions: BoolArray
+    missing: dict[str, int]
+
+    def unit_variance(self, contrast: FloatArray) -> float:
+        """That of one row from each domain in the contrast."""
+        self.check_usable(contrast[None])
+        assert self.srs_cov is not None
+        scaled = contrast * np.sqrt(self.domain_sizes)
+        return float(scaled @ self.srs_cov @ scaled)
+
+
+_Fit = TypeVar("_Fit", bound=StatsFit)
+
+
+@stored("SurveyStatsResults")
+class SurveyStatsResults(DomainResults[_Fit]):
+    """Means, shares, totals or ratios from ``SurveyStats``, with their joint covariance.
+
+    An estimate is named ``"y"``, or ``"g[a]"`` for a factor's level. With ``by=`` its domain
+    follows, as in ``"y[north]"`` and ``"g[a][north]"``.
+
+    Attributes
+    ----------
+    counts : Series
+        The unweighted number of rows behind each estimate; for a level, of those that have it.
+    missing : Series
+        The number of rows that lack each variable.
+    deff : Series
+        Each variance over that of the uncalibrated estimate from a simple random sample, with
+        replacement, of as many rows as its domain has.
+    """
+
+    _title: ClassVar[str] = "Survey Estimates"
+    _level: ClassVar[str] = "level"
+
+    @property
+    def counts(self) -> pd.Series:
+        return pd.Series(self._fit.counts.copy(), self._fit.names, name="count")
+
+    @property
+    def missing(self) -> pd.Series:
+        return pd.Series(self._fit.missing, name="missing")
+
+    @property
+    def deff(self) -> pd.Series:
+        return super().deff.replace(np.inf, np.nan)
+
+    @property
+    def _proportions(self) -> BoolArray:
+        return self._fit.proportions
+
+    def _pooled(self, shares: FloatArray) -> FloatArray:
+        domains = self._fit.domains
+        order = np.argsort(domains, kind="stable")
+        _, starts, codes = np.unique(domains[order], return_index=True, return_inverse=True)
+        sums = np.add.reduceat(shares[..., order], starts, axis=-1)
+        return sums[..., codes[np.argsort(order)]]
+
+    def _level_columns(self) -> dict[str, list[Any]]:
+        fit = self._fit
+        columns: dict[str, list[Any]] = {"variable": fit.variables}
+        if any(level is not None for level in fit.levels):
+            columns[self._level] = fit.levels
+        return columns
+
+    def to_frame(
+        self, alpha: float = 0.05, *, method: IntervalMethod | None = None
+    ) -> pd.DataFrame:
+        """A tidy frame: what each estimate is, its interval by ``method``, and its rows.
+
+        ``nobs`` counts the rows of its domain that have the variable.
+        """
+        fit, limits = self._fit, self._limits(alpha, method)
+        figures = {
+            "estimate": self.params,
+            "std_err": self.bse,
+            "lower": limits[0],
+            "upper": limits[1],
+            "df": self.df_inference,
+            "deff": self.deff,
+            "count": self.counts,
+            "nobs": fit.domain_sizes,
+        }
+        labels = [fit.by_labels[j] for j in fit.domains] if fit.by_columns else []
+        by = zip(*labels, strict=True) if len(fit.by_columns) > 1 else [labels]
+        columns: dict[str, Any] = {}
+        for name, values in [
+            *self._level_columns().items(),
+            *zip(fit.by_columns, by, strict=False),
+        ]:
+            while name in columns or name in figures:
+                name += "_"
+            mixed = any(value is None for value in values)
+            columns[name] = pd.Series(list(values), fit.names, dtype=object if mixed else None)
+        return pd.DataFrame(columns | figures, fit.names)
+
+    def _limits(self, alpha: float, method: IntervalMethod | None) -> pd.DataFrame:
+        return self.conf_int(alpha) if method is None else self.conf_int(alpha, method=method)
+
+    def plot(
+        self, alpha: float = 0.05, *, method: IntervalMethod | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the estimates with their intervals, and return the figure.
+
+        Each variable has a panel of its own, unless ``ax`` is given.
+        """
+        fit, limits = self._fit, self._limits(alpha, method).to_numpy()
+        variables = list(dict.fromkeys(fit.variables))
+        is_split = ax is None and len(variables) > 1
+        panels = get_panels(len(variables)) if is_split else [get_axes(ax)]
+        for panel, variable in zip(panels, variables, strict=False):
+            chosen = [j for j, x in enumerate(fit.variables) if x == variable or not is_split]
+            places = np.arange(len(chosen))
+            panel.hlines(places, *limits[chosen].T, color="C0")
+            panel.plot(fit.params[chosen], places, "o", color="C0")
+            step = -(-len(chosen) // (15 if is_split else 30))
+            panel.set_yticks(places[::step], [literal(fit.names[j]) for j in chosen[::step]])
+            what = "share" if fit.statistic == "mean" and fit.proportions[chosen].all() else None
+            label = f"{(what or fit.statistic).capitalize()}, with {100 * (1 - alpha):g}% interval"
+            panel.set(ylim=(len(chosen) - 0.5, -0.5), xlabel=label)
+            panel.locator_params(axis="x", nbins=5)
+            panel.grid(axis="x", alpha=0.3)
+        return panels[0].figure
+
+    def _estimates_table(self, alpha: float, method: IntervalMethod | None) -> pd.DataFrame:
+        limits = self._limits(alpha, method)
+        table = {
+            self._fit.statistic: self.params,
+            "std err": self.bse,
+            f"[{alpha / 2:g}": limits[0],
+            f"{1 - alpha / 2:g}]": limits[1],
+            "df": self.df_inference.astype(int),
+            "deff": self.deff.map(lambda value: number(value, 2)),
+            "rows": self.counts,
+        }
+        if (self.df_inference == self._fit.df).all():
+            del table["df"]
+        return pd.DataFrame(table)
+
+    def summary(
+        self, *, alpha: float = 0.05, title: str | None = None, method: IntervalMethod | None = None
+    ) -> Summary:
+        """The estimates, with the intervals of ``conf_int(method=)``, and what they rest on."""
+        fit = self._fit
+        facts = self._summary_facts() | {
+            "Covariance type": self.cov_type,
+            **(fit.design_facts or {}),
+        }
+        facts |= {"Degrees of freedom": int(fit.df), "Rows dropped": sum(self.dropped.values())}
+        if fit.by_columns:
+            facts["Domains by"] = ", ".join(fit.by_columns)
+        if method is not None:
+            facts["Intervals"] = method
+        notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
+        if len(fit.missing) > 1:
+            notes += [
+                f"The estimates of {name!r} leave out {counted(count)} where it is missing."
+                for name, count in fit.missing.items()
+                if count
+            ]
+        tables = [self._estimates_table(alpha, method), *self._summary_tables(alpha)]
+        return Summary(
+            title or self._title, facts, tables, notes + fit.notes + self._summary_notes(alpha)
+        )
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        return []

@@ -1,0 +1,184 @@
+"""Descriptive statistics of a survey: the design is read once, and answers many questions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from samplepower.base.checks import check_probability
+from samplepower.base.types import PerRow
+from samplepower.inputs.formula import caller_namespace
+from samplepower.inputs.frames import Rows
+from samplepower.survey.weights import Design, sampled_rows
+from samplepower.survey_models import quantiles, tables
+from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
+from samplepower.survey_models.question import Part, Question
+from samplepower.survey_models.results import StatsFit, SurveyEstimates, SurveyStatsResults
+from samplepower.survey_models.tables import SurveyTableResults, TableFit
+from samplepower.survey_models.variables import read_factor, read_numbers, read_variables
+
+Variables: TypeAlias = str | Sequence[str]
+Namespace: TypeAlias = int | Mapping[str, Any]
+
+
+def _fitted(
+    kind: Any, statistic: str, question: Question, parts: list[Part], fields: dict[str, Any]
+) -> tuple[SurveyEstimates, Any]:
+    rows, missing = question.account(parts)
+    fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
+    return SurveyEstimates.of(fit, rows.dropped), fit
+
+
+class SurveyStats:
+    """Means, shares, totals, ratios, quantiles and tables, with design-based errors.
+
+    Variables are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
+    Each is estimated from the rows that have it, and the design keeps the PSUs of the others.
+    Every method also takes:
+
+    by : str, Series or array, or a list of them, optional
+        Domains, each of which gets its own estimates. A list means the combinations.
+    subset : str, Series or array, optional
+        A boolean mask of the rows to describe. Use it instead of filtering the frame.
+    eval_env : int or mapping
+        How many callers up to look for the terms' other names, or the names themselves.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The whole sample. Its replicate weights are read where they lie, and are not copied.
+    design : SurveyDesign, ReplicateDesign or CalibratedDesign
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> data = sp.datasets.nhanes2.load_pandas().data
+    >>> stats = sp.SurveyStats(data, sp.SurveyDesign("finalwgt", "stratid", "psuid"))
+    >>> stats.mean("zinc + highbp").bse.round(4).to_dict()
+    {'zinc': 0.4945, 'highbp': 0.0143}
+    >>> stats.quantile("zinc", 0.5).conf_int().to_numpy().tolist()
+    [[86.0, 88.0]]
+    """
+
+    def __init__(self, data: Any, design: Design) -> None:
+        self.design, self._rows = design, sampled_rows(Rows.of(data), design)
+        self._bound = design._bind(self._rows)
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name}: {value}" for name, value in self._bound.facts.items())
+        return f"<SurveyStats of {len(self._rows.kept):,} rows; {facts}>"
+
+    def _ask(self, by: PerRow, subset: PerRow) -> Question:
+        rows, design = self._rows, self._bound
+        if subset is None:
+            return Question(rows, design, by, False)
+        chosen = np.zeros(len(rows.index), dtype=bool)
+        chosen[Rows.of(rows.frame, subset).kept] = True
+        inside = chosen[rows.kept]
+        if not inside.any():
+            raise ValueError("subset selects no row that has a weight.")
+        if not inside.all():
+            design = design.take(np.flatnonzero(inside))
+        return Question(rows.drop(~inside, "outside the subset"), design, by, not inside.all())
+
+    def _linear(
+        self, statistic: str, variables: Variables, question: Question, namespace: Any
+    ) -> SurveyStatsResults[StatsFit]:
+        found = read_variables("variables", variables, question.rows, namespace)
+        question.check_size(sum(len(each.levels or [None]) for each in found))
+        parts, totals = [question.means(each) for each in found], statistic == "total"
+        fields = question.judged(parts, question.estimate(parts, totals=totals), totals)
+        return SurveyStatsResults(*_fitted(StatsFit, statistic, question, parts, fields))
+
+    def mean(
+        self,
+        variables: Variables,
+        *,
+        by: PerRow = None,
+        subset: PerRow = None,
+        eval_env: Namespace = 0,
+    ) -> SurveyStatsResults[StatsFit]:
+        """Each number's mean, each boolean's proportion, and the share of each factor's levels."""
+        return self._linear("mean", variables, self._ask(by, subset), caller_namespace(eval_env))
+
+    def total(
+        self,
+        variables: Variables,
+        *,
+        by: PerRow = None,
+        subset: PerRow = None,
+        eval_env: Namespace = 0,
+    ) -> SurveyStatsResults[StatsFit]:
+        """Each number's total, and the count of each factor's levels, in the population.
+
+        It covers only the part of the population that would have given the variable.
+        """
+        return self._linear("total", variables, self._ask(by, subset), caller_namespace(eval_env))
+
+    def ratio(
+        self,
+        numerator: Variables,
+        denominator: Variables,
+        *,
+        by: PerRow = None,
+        subset: PerRow = None,
+        eval_env: Namespace = 0,
+    ) -> SurveyStatsResults[StatsFit]:
+        """The total of each numerator over that of each denominator, in the rows that have both."""
+        question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+        tops = read_numbers("numerator", numerator, question.rows, namespace)
+        bottoms = read_numbers("denominator", denominator, question.rows, namespace)
+        question.check_size(len(tops) * len(bottoms))
+        parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
+        fields = question.judged(parts, question.estimate(parts))
+        fields["notes"] += question.denominator_doubts(parts, fields["names"])
+        return SurveyStatsResults(*_fitted(StatsFit, "ratio", question, parts, fields))
+
+    def quantile(
+        self,
+        variables: Variables,
+        q: float | Sequence[float] = 0.5,
+        *,
+        by: PerRow = None,
+        subset: PerRow = None,
+        alpha: float = 0.05,
+        eval_env: Namespace = 0,
+    ) -> SurveyQuantileResults:
+        """The least value with a share ``q`` of the weight at or below it, for each of ``q``.
+
+        The standard errors come from the width of Woodruff's intervals at the level ``alpha``.
+        """
+        probabilities = [check_probability("q", each) for each in (q if np.ndim(q) else [q])]  # type: ignore[union-attr]
+        if not probabilities:
+            raise ValueError("q is empty. Give a probability, such as 0.5 for the median.")
+        question = self._ask(by, subset)
+        found = read_numbers("variables", variables, question.rows, caller_namespace(eval_env))
+        question.check_size(len(found) * len(probabilities))
+        level = check_probability("alpha", alpha)
+        parts, fields = quantiles.estimate(question, found, probabilities, level)
+        return SurveyQuantileResults(*_fitted(QuantileFit, "quantile", question, parts, fields))
+
+    def crosstab(
+        self,
+        index: PerRow,
+        columns: PerRow,
+        *,
+        by: PerRow = None,
+        subset: PerRow = None,
+        eval_env: Namespace = 0,
+    ) -> SurveyTableResults:
+        """The shares of a two-way table, and Rao and Scott's test that its variables are unrelated.
+
+        Each value of ``index`` and ``columns`` is a category, also if it is a number. For the
+        shares within each row of the table, use ``mean("C(columns)", by=index)``.
+        """
+        question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+        first = read_factor("index", index, question.rows, namespace)
+        second = read_factor("columns", columns, question.rows, namespace)
+        if first.name == second.name:
+            second = replace(second, name=second.name + "_")
+        part, fields = tables.estimate(question, first, second)
+        return SurveyTableResults(*_fitted(TableFit, "share", question, [part], fields))

@@ -1,0 +1,110 @@
+"""The variables of one question, on the rows that it is about."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.errors import collect_warnings, listed
+from samplepower.base.types import BoolArray, PerRow
+from samplepower.inputs.factors import Factor
+from samplepower.inputs.formula import read_terms
+from samplepower.inputs.frames import Rows
+from samplepower.survey.domains import Domains
+from samplepower.survey.labels import combine
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers, with 0 where they are missing; or positions in ``levels``, with -1 there."""
+
+    name: str
+    values: Any
+    missing: BoolArray
+    levels: list[Any] | None = None
+
+    @classmethod
+    def of(cls, code: str, factor: Factor) -> Variable:
+        values, missing, levels = factor.values, factor.missing, factor.levels
+        if levels is None and values.shape[1] > 1:
+            raise ValueError(f"{code!r} has {values.shape[1]} columns; give each its own term.")
+        if levels is None:
+            values = np.where(missing, 0.0, values[:, 0]) if missing.any() else values[:, 0]
+            return cls(code, np.ascontiguousarray(values), missing)
+        expression = factor.expression
+        if all(isinstance(x, bool) for x in levels) and not code.startswith("C("):
+            name = expression.columns[0] if expression.is_variable else code
+            return cls(name, np.array([*levels, 0], dtype=float)[values], missing)
+        return cls(
+            expression.columns[0] if expression.is_variable else code, values, missing, levels
+        )
+
+
+def _crossed(parts: list[Variable]) -> Variable:
+    """The combinations of several factors that occur."""
+    name = ":".join(part.name for part in parts)
+    if any(part.levels is None for part in parts):
+        raise ValueError(
+            f"{name!r} crosses something that is not a factor. For a product write I(x * y), for "
+            "categories C(x), and for the means within them use by=."
+        )
+    missing = np.logical_or.reduce([part.missing for part in parts])
+    if missing.all():
+        raise ValueError(f"{name!r} is missing in every row.")
+    values = np.full(len(missing), -1)
+    values[~missing], levels = combine([(x.values[~missing], x.levels or []) for x in parts])
+    return Variable(name, values, missing, levels)
+
+
+def read_variables(
+    argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]
+) -> list[Variable]:
+    """Read terms such as ``"y + np.log(x) + C(g)"``, or a list of column names."""
+    terms = read_terms(argument, given, rows, namespace)
+    factors = {code: Variable.of(code, factor) for code, factor in terms.factors.items()}
+    return [
+        factors[term[0]] if len(term) == 1 else _crossed([factors[code] for code in term])
+        for term in terms.terms
+        if term
+    ]
+
+
+def read_numbers(
+    argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]
+) -> list[Variable]:
+    """As ``read_variables``, but a factor with other levels than numbers is an error."""
+    # Numbers that come as categories can only be numbers here, so that needs no warning.
+    with collect_warnings():
+        found = read_variables(argument, given, rows, namespace)
+    for j, each in enumerate(found):
+        if each.levels is None:
+            continue
+        if not all(isinstance(level, numbers.Real) for level in each.levels):
+            raise ValueError(
+                f"{argument} must be numeric, but {each.name!r} has the categories "
+                f"{listed(each.levels)}."
+            )
+        values = np.array([*each.levels, 0], dtype=float)[each.values]
+        found[j] = Variable(each.name, values, each.missing)
+    return found
+
+
+def read_factor(argument: str, given: PerRow, rows: Rows, namespace: Mapping[str, Any]) -> Variable:
+    """One column or term, each of whose values is a category."""
+    name = argument
+    if isinstance(given, str) and rows.frame is not None and given not in rows.frame.columns:
+        found = read_variables(argument, given, rows, namespace)
+        if len(found) > 1:
+            raise ValueError(f"{argument} must be one variable; got {given!r}.")
+        (only,) = found
+        if only.levels is not None:
+            return only
+        name, given = only.name, np.full(len(rows.index), np.nan)
+        given[rows.kept] = np.where(only.missing, np.nan, only.values)
+    read = Domains.read(rows, given, argument=name)
+    missing = read.codes == len(read.labels)
+    return Variable(":".join(read.columns), np.where(missing, -1, read.codes), missing, read.labels)
