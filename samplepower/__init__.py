@@ -8,10 +8,14 @@ from samplepower.base.errors import (
     SamplePowerWarning,
 )
 from samplepower.base.storage import load
+from samplepower.double_sampling.glm.model import DoubleSamplingGLM
+from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
 from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
+from samplepower.double_sampling.selection import SubsampleSelection
+from samplepower.estimation.glm_effects import MarginalEffects
 from samplepower.estimation.regression import RegressionResults
 from samplepower.estimation.results import Results
 from samplepower.inputs.transforms import hinge
@@ -44,16 +48,27 @@ from samplepower.ratio.planning.power import RatioOfMeansPower
 from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.simulation.results import SimulatedPower, SimulationResults
 from samplepower.simulation.runner import simulate
+from samplepower.survey.calibration import CalibratedDesign
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.replicates import ReplicateDesign
+from samplepower.survey.selection import select_sample
+from samplepower.survey.selection_results import SampleSelection
+from samplepower.survey_models.glm import SurveyGLM, SurveyGLMResults
+from samplepower.survey_models.quantiles import SurveyQuantileResults
+from samplepower.survey_models.results import SurveyStatsResults
+from samplepower.survey_models.stats import SurveyStats
+from samplepower.survey_models.tables import SurveyTableResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CalibratedDesign",
     "ClusterMeans",
     "CombinedSources",
     "ConvergenceWarning",
     "CurveComparison",
+    "DoubleSamplingGLM",
+    "DoubleSamplingGLMResults",
     "DoubleSamplingOLS",
     "DoubleSamplingPlan",
     "DoubleSamplingPower",
@@ -63,6 +78,7 @@ __all__ = [
     "FiellerSet",
     "IncompleteResults",
     "InferenceWarning",
+    "MarginalEffects",
     "MatrixDesign",
     "MatrixSampledFIML",
     "MatrixSampledFIMLResults",
@@ -85,18 +101,27 @@ __all__ = [
     "ReplicateDesign",
     "Results",
     "SamplePowerWarning",
+    "SampleSelection",
     "SimulatedPower",
     "SimulationResults",
     "StudyPower",
+    "SubsampleSelection",
     "SurveyDesign",
+    "SurveyGLM",
+    "SurveyGLMResults",
     "SurveyPlan",
     "SurveyPower",
+    "SurveyQuantileResults",
+    "SurveyStats",
+    "SurveyStatsResults",
+    "SurveyTableResults",
     "combine_sources",
     "datasets",
     "fieller",
     "hinge",
     "load",
     "predict_cluster_means",
+    "select_sample",
     "simulate",
 ]
 
