@@ -94,7 +94,9 @@ class DesignSpec:
                     values = factors[code].values
                     columns = values if contrast is None else contrast[values]
                     if block is not None:
-                        columns = (columns[:, :, None] * block[:, None, :]).reshape(n_rows, -1)
+                        columns = (columns[:, :, None] * block[:, None, :]).reshape(
+                            n_rows, columns.shape[1] * block.shape[1]
+                        )
                     block = columns
                 width = 1 if block is None else block.shape[1]
                 matrix[:, position : position + width] = 1.0 if block is None else block

@@ -47,6 +47,8 @@ class Expression:
     own_types: bool = False
     #: False if a row's value depends on the other rows, as in ``I(x - x.mean())``.
     is_row_wise: bool = True
+    #: What calls such as ``x.mean()`` gave in the fit, by their place among the steps.
+    summaries: dict[int, Any] = field(default_factory=dict)
 
     @property
     def is_bare(self) -> bool:
@@ -99,7 +101,7 @@ def _tracer(
             arguments[name] = as_argument(columns[name], index, name, narrow=expression.own_types)
         return arguments[name]
 
-    return Tracer(lookup, index, expression.states, sketching=sketching)
+    return Tracer(lookup, index, expression.states, expression.summaries, sketching=sketching)
 
 
 def _refuse_text_inputs(columns: Mapping[str, Any]) -> None:
@@ -181,7 +183,9 @@ def _run(
     if learn:
         outside = any(isinstance(x, (*_VECTORS, pd.DataFrame)) for x in expression.names.values())
         is_row_wise = tracer.is_row_wise and not outside
-        expression = replace(expression, states=tracer.states, is_row_wise=is_row_wise)
+        expression = replace(
+            expression, states=tracer.states, summaries=tracer.summaries, is_row_wise=is_row_wise
+        )
     if wrapped:
         return Evaluated(expression, column, True, value.contrast, value.levels)
     return Evaluated(expression, column)
@@ -224,13 +228,14 @@ def _telling_rows(columns: list[Column]) -> Iterator[int]:
 def _is_row_wise(found: Evaluated, columns: Mapping[str, Any]) -> bool:
     """Whether some rows get the same values when they are evaluated alone, under other labels."""
     n_rows = len(found.column.missing)
+    afresh = replace(found.expression, summaries={})
     inputs = [_read(raw) for raw in columns.values()]
     alone = dict.fromkeys(_telling_rows([found.column, *inputs]))
     for some in [np.arange(n_rows)[:: -max(n_rows // 7, 2)], *(np.array([j]) for j in alone)]:
         taken = {name: _take(raw, some) for name, raw in columns.items()}
         try:
             with collect_warnings():
-                again = _run(found.expression, taken, -1 - pd.Index(some), learn=False)
+                again = _run(afresh, taken, -1 - pd.Index(some), learn=False)
         except ValueError:
             # Dividing by the spread of one row, say, fails outright.
             if not found.column.missing[some].all():
@@ -286,6 +291,10 @@ def _on_kept_rows(name: str, value: Any, rows: Rows) -> Any:
     return value.reindex(rows.labels) if _needs_aligning(value, rows) else rows.take(name, value)
 
 
+def _is_reordering(aligned: Any, given: Any) -> bool:
+    return isinstance(given, pd.Series) and len(aligned) == len(given)
+
+
 def _needs_aligning(value: Any, rows: Rows) -> bool:
     labelled = isinstance(value, pd.Series) and not value.index.equals(rows.index)
     return labelled and value.index.is_unique and rows.index.is_unique
@@ -302,7 +311,7 @@ def evaluate(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Evaluated:
         return _learn(code, columns, names, index)
     # A vector of the caller's is a constant, such as a table to look values up in, unless it
     # turns out to stand for a column.
-    ordered = {n: x for n, x in vectors.items() if len(x) == len(names[n]) and hasattr(x, "iloc")}
+    ordered = {n: x for n, x in vectors.items() if _is_reordering(x, names[n])}
     as_given = None
     with contextlib.suppress(ValueError), collect_warnings():
         as_given = _learn(code, columns, {**names, **ordered}, index)

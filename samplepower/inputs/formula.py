@@ -7,6 +7,7 @@ parses the formula and chooses the contrasts and the column names.
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -44,6 +45,9 @@ def _parse(formula: str) -> tuple[_Terms, _Terms]:
         check_expansion(formula)
         description = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
+        # patsy cannot read an accent that is a character of its own.
+        if not unicodedata.is_normalized("NFC", formula):
+            return _parse(unicodedata.normalize("NFC", formula))
         raise ValueError(f"Cannot read the formula: {error}") from None
     except RecursionError:
         raise ValueError(

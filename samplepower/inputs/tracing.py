@@ -8,7 +8,7 @@ one NaN spoils, such as ``np.median(x)`` or ``bs(x, df=4)``, is taken on the obs
 from __future__ import annotations
 
 import types
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -26,6 +26,7 @@ _Array = pd.api.extensions.ExtensionArray
 _GROWS = frozenset({"Pow", "Mult", "power", "pow", "square", "multiply", "mul", "prod", "cumprod"})
 # These move values between rows, so a test's missing answers have to move with them.
 _MOVES = frozenset({"shift", "diff", "rolling", "expanding", "ewm", "groupby", "cumsum", "rank"})
+_SUMMARISES = frozenset({"quantile", "percentile", "nanquantile", "nanpercentile", "polyfit"})
 _LOOKS_UP = frozenset({"cut", "map"})
 
 
@@ -84,7 +85,8 @@ class Tracer:
     """One evaluation of an expression on the rows of ``index``.
 
     ``states`` holds what each stateful transform has learnt, in the order of the calls; those that
-    it lacks are learnt and added. With ``sketching``, splines give zeros of the right width.
+    it lacks are learnt and added. So it is with ``summaries``, the values of calls such as
+    ``x.mean()``. With ``sketching``, splines give zeros of the right width.
     """
 
     def __init__(
@@ -92,11 +94,13 @@ class Tracer:
         lookup: Callable[[str], Any],
         index: pd.Index,
         states: Sequence[dict[str, Any]] = (),
+        summaries: Mapping[int, Any] | None = None,
         *,
         sketching: bool = False,
     ) -> None:
         self.lookup, self.index, self.sketching = lookup, index, sketching
         self.states, self._calls = list(states), 0
+        self.summaries, self._steps = dict(summaries or {}), 0
         #: The rows in which arithmetic on observed values gave NaN, as ``log(-1)`` does.
         self.undefined = np.zeros(len(index), dtype=bool)
         #: The rows whose observed value was in no bin, or was not a key of a table.
@@ -119,7 +123,7 @@ class Tracer:
         rows = self.per_row(value)
         if rows is None:
             return None
-        return _or_none(np.asarray(pd.isna(rows)).reshape(len(rows), -1).any(axis=1))
+        return _or_none(np.asarray(pd.isna(rows)).any(axis=tuple(range(1, rows.ndim))))
 
     def _stateful(self, function: Any) -> Any:
         if not hasattr(function, "__patsy_stateful_transform__"):
@@ -248,6 +252,14 @@ class Tracer:
             return None
         return None if all(f is None for f in found) else set().union(*filter(None, found))
 
+    def _is_summary(self, step: Step, values: list[Any], value: Any) -> bool:
+        """Whether a call turned rows into a few numbers."""
+        if step.kind not in ("function", "method") or step.word in ("len", "size", "shape"):
+            return False
+        is_number = isinstance(value, int | float | np.number)
+        is_summary = is_number or (step.word in _SUMMARISES and self.per_row(value) is None)
+        return is_summary and any(self.per_row(each) is not None for each in values)
+
     def run(self, step: Step) -> Traced:
         """Evaluate a step, after its operands."""
         if step.kind == "name":
@@ -262,7 +274,12 @@ class Tracer:
         own = self._nature(step, values)
         self.words |= own or set()
         aware = handles(step.word) or any(map(handles, own or ()))
+        self._steps += 1
+        if self._steps in self.summaries:
+            return Traced(self.summaries[self._steps])
         value, left_out = self._compute(step, operands, aware=aware)
+        if self._is_summary(step, values, value):
+            self.summaries[self._steps] = value
         self.is_row_wise &= _keeps_rows_apart(step, values)
         chooses = step.word in ("where", "mask") and own is None
         if chooses:
@@ -325,12 +342,12 @@ def _is_container(value: Any, n_rows: int) -> bool:
 
 def _hides_missing(step: Step, value: Any, own: set[str] | None) -> bool:
     """Whether a step gives an answer for a missing value without knowing that it was missing."""
-    if step.word in _MOVES or step.word == "I":
+    if step.word in _MOVES or step.word == "I" or (step.word == "transform" and own is None):
         return False
     if step.word == "astype" or "Compare" in (own or ()):
         return True
     if _is_nullable(value):
-        return _kind(value) == "b" and step.word not in ("replace", "transform")
+        return _kind(value) == "b" and step.word != "replace"
     return _kind(value) in "biu"
 
 

@@ -78,14 +78,30 @@ INDEXES = {
 }
 # These pass a missing value on or see to it, so statsmodels is right with and without holes.
 NUMBERS = [
-    *("x", "w", "a", "k", "other['w']", "other.x", "vector", "series", "np.exp(x / 3)"),
+    *(
+        "x",
+        "w",
+        "a",
+        "k",
+        "other['w']",
+        "other.x",
+        "vector",
+        "series",
+        "(a * listed)",
+        "np.exp(x / 3)",
+    ),
     *("np.nanmean([x, w], axis=0)", "np.nanmax([x, w, a], axis=0)", "np.fmax(x, w)"),
     *("np.where(np.isnan(x), w, x)", "x.where(x.notna(), w)", "x.combine_first(w)"),
     *("x.add(w, fill_value=0)", "np.where(flag, x, w)", "fill(x, w)", "row_mean(x, w)"),
     *("x.fillna(x.mean())", "x.shift()", "w.diff()", "x.rolling(3, min_periods=1).mean()"),
     *("x.groupby(g).transform('mean')", "(x - x.mean())", "x.rank()", "x.clip(-1, 1)"),
     *("np.nan_to_num(w)", "g.map(lookup).astype(float)", "(vector - vector.std())"),
-    *("np.where(x.isna(), 2, x > 0)", "x.values[::-1]", "(k // 2)"),
+    *(
+        "np.where(x.isna(), 2, x > 0)",
+        "x.values[::-1]",
+        "(k // 2)",
+        "x.groupby(g).transform('count')",
+    ),
 ]
 WHOLE = [
     *("g", "flag", "C(k)", "C(k * 2)", "I(a >= 5.7)", "I(a == 5.7)", "x.isna()", "I(g == 'a')"),
@@ -118,6 +134,7 @@ TYPES = {
 def test_generated_formulas_match_statsmodels(terms, index, types, holes):
     frame = INDEXES[index](make_frame(1, holes).astype(types))
     names = {"other": frame, "vector": frame.z.to_numpy() ** 2, "series": frame.z + 1}
+    names["listed"] = frame.z.tolist()
     formula = "y ~ " + " + ".join(terms)
     scope = {**globals(), **names, "smf": smf, "formula": formula, "frame": frame}
     theirs = eval("smf.ols(formula, frame)", scope)
@@ -253,6 +270,15 @@ def test_the_callers_vectors_follow_a_subset_and_a_sort(term):
         assert_allclose(columns(term, frame, subset, **names)[0][:, 1], expected)
 
 
+def test_a_summary_that_changed_no_fitted_row_is_remembered_for_new_ones():
+    spec = columns("a.fillna(a.mean()) + C(k.clip(upper=k.quantile(0.99))):x", FRAME)[1]
+    loaded = decode(pickle.loads(pickle.dumps(encode(spec))))
+    loaded.check_transferable()
+    new = pd.DataFrame({"a": [np.nan, 100], "k": [100, 1], "x": 1.0})
+    assert_allclose(loaded.transform(new)[0], [1, FRAME.a.mean(), 0, 0, 0, 1])
+    assert loaded.transform(new[:0]).shape == (0, 6)
+
+
 def test_a_series_made_from_an_array_is_taken_in_order():
     frame = FRAME.sort_values("z")
     assert_allclose(columns("pd.Series(np.exp(x.values))", frame)[0][:, 1], np.exp(frame.x))
@@ -296,7 +322,12 @@ def test_losing_most_rows_to_a_predictor_warns():
 
 @pytest.mark.parametrize(
     ("column", "written"),
-    [("dose_\u00b5g", "dose_\u00b5g"), ("\ufb01t", "\ufb01t"), ("cafe\u0301", "caf\u00e9")],
+    [
+        ("dose_\u00b5g", "dose_\u00b5g"),
+        ("\ufb01t", "\ufb01t"),
+        ("cafe\u0301", "caf\u00e9"),
+        ("cafe\u0301",) * 2,
+    ],
 )
 def test_names_that_python_respells(column, written):
     frame = FRAME.rename(columns={"x": column})

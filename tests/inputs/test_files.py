@@ -167,7 +167,7 @@ def test_a_row_of_totals_is_refused(label):
         frame = pd.concat(pieces, ignore_index=True)
         with pytest.raises(ValueError, match="holds the totals"):
             Mean("popadults ~ 1", frame)
-        assert Mean("popadults ~ 1", frame, subset=frame.state.notna()).fit().nobs == 437
+        assert Mean("popadults ~ 1", frame, subset=frame.state.notna()).endog.size == 437
 
 
 def test_a_last_row_that_is_a_sum_by_chance_is_kept():
