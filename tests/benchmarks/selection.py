@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from samplepower.survey.selection import select_sample
+from samplepower import select_sample
 from tests.benchmarks._work import in_turn, shown
 from tests.reporting import show
 

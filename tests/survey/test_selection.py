@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import samplepower as sp
+from samplepower import select_sample
 from samplepower.base.errors import collect_warnings
-from samplepower.survey.selection import select_sample
 from samplepower.survey.selection_kernel import Strata, allocate, draw
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
@@ -183,7 +183,7 @@ def test_the_plot_marks_the_selected_rows(options):
 
 
 def holed(value):
-    return COUNTIES.poptotal.mask(COUNTIES.index == 7, value)
+    return COUNTIES.poptotal.astype(float).mask(COUNTIES.index == 7, value)
 
 
 @pytest.mark.parametrize(

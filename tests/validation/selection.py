@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 
 import samplepower as sp
+from samplepower import select_sample
 from samplepower.base.errors import collect_warnings
-from samplepower.survey.selection import select_sample
 from tests.reporting import show
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
@@ -26,11 +26,9 @@ def study_frequencies(n_reps=4000):
         prob = chosen.prob
         scores = ((times - n_reps * prob) / np.sqrt(n_reps * prob * (1 - prob)))[prob < 1]
         row = {"allocation": name, "largest gap": (times / n_reps - prob).abs().max()}
-        rows.append(
-            {**row, "largest |z|": scores.abs().max(), "mean z squared": np.mean(scores**2)}
-        )
+        rows.append({**row, "largest z": scores.abs().max(), "mean z squared": np.mean(scores**2)})
     show(f"Selection: each county's frequency in {n_reps:,} draws, against its probability", rows)
-    return all(row["largest |z|"] < 4.5 and abs(row["mean z squared"] - 1) < 0.25 for row in rows)
+    return all(row["largest z"] < 4.5 and abs(row["mean z squared"] - 1) < 0.25 for row in rows)
 
 
 def compare(population, formula, nobs, n_reps, **options):
