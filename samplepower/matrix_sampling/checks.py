@@ -18,7 +18,7 @@ from samplepower.numerics.assumptions import STRICT, Shape, spread_out, two_valu
 from samplepower.numerics.least_squares import LeastSquares, unit_influence
 
 # The checks read about this many rows, or a tenth of them if that is more.
-_ROWS = 3000
+_ROWS = 1500
 # Observed rows that differ from the whole by fewer standard deviations can bias little.
 _SELECTIVE = 0.1
 _CHUNK = 256
@@ -199,4 +199,8 @@ class Checks:
     def _may_be_selective(self, j: int, others: list[int]) -> bool:
         """A screen that needs no pass over the rows: do the others shift where ``j`` is seen?"""
         means, squares = (each[others, j] for each in self._moments_by_partner)
-        return bool(max(np.linalg.norm(means), np.linalg.norm(squares - 1) / 2) > _SELECTIVE / 2)
+        counts = self.solution.problem.data.together[others, j]
+        shifts = np.array([means, (squares - 1) / 2])
+        rest = np.maximum(1 - counts / np.diag(self.solution.problem.data.together)[others], 1e-9)
+        plain = (np.square(shifts) * counts / rest).sum(axis=1).max() > 4
+        return bool(plain and np.linalg.norm(shifts, axis=1).max() > _SELECTIVE / 2)

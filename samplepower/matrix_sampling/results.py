@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from samplepower.base.plotting import get_axes
+from samplepower.base.plotting import get_axes, literal
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.matrix_sampling.normal.patterns import pair_counts
@@ -75,7 +75,7 @@ class IncompleteResults(RegressionResults[_Fit]):
         shown = table.iloc[:max_patterns]
         masks, sizes = shown.iloc[:, :-1].to_numpy(float), shown.iloc[:, -1]
         ax.pcolormesh(masks, cmap="Blues", vmin=-0.1, vmax=1.4, edgecolors="white", linewidth=1)
-        names = [name.replace("$", r"\$") for name in self._fit.variables]
+        names = [literal(name) for name in self._fit.variables]
         ax.set_xticks(np.arange(len(names)) + 0.5, names, rotation=90 * (len("".join(names)) > 45))
         ax.set_yticks(np.arange(len(shown)) + 0.5, [f"{size:,}" for size in sizes])
         title = "Patterns of observed (dark) and missing (light) values"

@@ -19,7 +19,7 @@ MATERIAL = 1.15
 # probably understates it, and otherwise the value that costs a 95% interval three points.
 _LOPSIDED, _CLEARLY_LOPSIDED = 0.2, 0.35
 # A comparison of chosen rows with the rest reads at most this many of each.
-_MOST_COMPARED = 10_000
+_MOST_COMPARED = 3000
 
 
 def two_values(column: FloatArray) -> bool:
@@ -41,11 +41,13 @@ def pretest_level(nobs: float, n_directions: int) -> float:
 def trends(values: FloatArray, directions: FloatArray) -> FloatArray:
     """The z statistics of ``values``, of variance 1, on each column; NaN marks a missing entry."""
     seen = ~np.isnan(directions)
-    filled = np.where(seen, directions, 0)
-    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
-    norms = np.linalg.norm(centred, axis=0)
-    varies = norms > 1e-9 * np.linalg.norm(filled, axis=0)
-    return values @ centred[:, varies] / norms[varies]
+    centred = np.where(seen, directions, 0)
+    sizes = np.einsum("ij,ij->j", centred, centred)
+    centred -= centred.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
+    centred *= seen
+    squares = np.einsum("ij,ij->j", centred, centred)
+    varies = squares > 1e-18 * sizes
+    return (values @ centred)[varies] / np.sqrt(squares[varies])
 
 
 def variance_pvalue(resid: FloatArray, loadings: FloatArray, predictors: FloatArray) -> float:
@@ -134,6 +136,31 @@ def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
     return rows[np.unique((shares * len(rows)).astype(np.intp))]
 
 
+def _standardised(values: FloatArray) -> FloatArray:
+    centred = values - values.mean()
+    spread = math.sqrt(centred @ centred / len(values))
+    return centred / spread if spread > 1e-12 * abs(values[0]) else 0 * values
+
+
+def _compare(values: FloatArray, inside: BoolArray, groups: IntArray | None) -> FloatArray:
+    """The z statistics for the mean and the spread of the rows ``inside``, then the differences."""
+    seen, found = ~np.isnan(values), np.zeros((2, 2))
+    inside, scores = inside[seen], values[seen]
+    if inside.all() or not inside.any():
+        return found
+    offsets = inside - inside.mean()
+    # Clipping keeps one far value from deciding the test.
+    clipped = np.clip(_standardised(scores), -4, 4)
+    for kind, scores in enumerate(map(_standardised, (clipped, np.abs(clipped)))):
+        total, variance = abs(scores @ offsets), offsets @ offsets
+        found[1, kind] = total / variance
+        if groups is not None:
+            variance = max(variance, np.square(np.bincount(groups[seen], scores * offsets)).sum())
+        # Forgiving half a row keeps a rare category from ringing the alarm.
+        found[0, kind] = (total - np.abs(scores).max() / 2) / math.sqrt(variance)
+    return found
+
+
 def imbalance(
     chosen: BoolArray, columns: Sequence[FloatArray], level: float, groups: IntArray | None = None
 ) -> Imbalance | None:
@@ -144,32 +171,9 @@ def imbalance(
     if chosen.all() or not len(columns):
         return None
     rows = np.concatenate([spread_out(np.flatnonzero(side)) for side in (chosen, ~chosen)])
-    values = np.array([column[rows] for column in columns])
-    seen = ~np.isnan(values)
-    counts = np.maximum(seen.sum(axis=1, keepdims=True), 1)
-
-    def standardised(block: FloatArray) -> FloatArray:
-        block = np.where(seen, block, 0)
-        centred = (block - block.sum(axis=1, keepdims=True) / counts) * seen
-        spread = np.sqrt(np.square(centred).sum(axis=1, keepdims=True) / counts)
-        varies = spread > 1e-12 * np.abs(block).max(axis=1, keepdims=True)
-        return np.divide(centred, spread, out=np.zeros_like(centred), where=varies)
-
-    # Clipping keeps one far value from deciding the test.
-    location = np.clip(standardised(values), -4, 4)
-    scores = np.array([standardised(location), standardised(np.abs(location))])
-    inside = chosen[rows]
-    share = (seen @ inside.astype(float))[:, None] / counts
-    variance = (counts * share * (1 - share))[:, 0] + np.zeros((2, 1))
-    totals = scores @ inside
-    sizes = np.abs(totals) / np.maximum(variance, 1e-300) * (1 - chosen.mean())
-    if groups is not None:
-        parts = (scores * (inside - share)).reshape(-1, len(rows))
-        clustered = [np.square(np.bincount(groups[rows], part)).sum() for part in parts]
-        variance = np.maximum(variance, np.reshape(clustered, variance.shape))
-    # Forgiving one row keeps a rare category from ringing the alarm.
-    excess = np.abs(totals) - np.abs(scores).max(axis=2) / 2
-    statistics = np.divide(excess, np.sqrt(variance), out=0 * excess, where=variance > 0)
+    inside, codes = chosen[rows], None if groups is None else groups[rows]
+    contrasts = np.array([_compare(column[rows], inside, codes) for column in columns])
+    statistics, sizes = contrasts[:, 0].T, contrasts[:, 1].T * (1 - chosen.mean())
     plain = statistics > -special.ndtri(level / (2 * statistics.size))
     if not plain.any():
         return None

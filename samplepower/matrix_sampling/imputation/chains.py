@@ -7,13 +7,15 @@ sampler for the multivariate normal model. Arrays are (chain, column, row), with
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.matrix_sampling.imputation.blocks import Block, pack
 from samplepower.matrix_sampling.imputation.matching import match
 from samplepower.numerics.linalg import transposed
 
@@ -21,6 +23,9 @@ Method = Literal["pmm", "normal"]
 
 # The numbers in one batch of chains, which keeps it near the processor's cache.
 _BATCH = 200_000
+# Matching on more numbers than this saves memory: it runs one chain at a time, and holds the chain
+# in single precision. That only rounds what donors are chosen by, never a value that they give.
+_LARGE = 50_000
 # Added to the diagonal, per row, so that a column which is constant among the donors does no harm.
 _JITTER = 1e-10
 # The weight of the prior, in rows. If no row is complete the usual flat prior gives an improper
@@ -28,44 +33,22 @@ _JITTER = 1e-10
 PRIOR_ROWS = 2.0
 
 
-@stored("matrix_sampling.imputed_block")
-@dataclass(frozen=True)
-class Block:
-    """The imputations of ``columns`` in ``rows``.
-
-    ``draws`` holds either donor rows (chain, row) or values (chain, column, row).
-    """
-
-    columns: list[int]
-    rows: IntArray
-    draws: Any
-
-    @property
-    def has_donors(self) -> bool:
-        return self.draws.ndim == 2
-
-    def fill(self, values: FloatArray, chain: int) -> None:
-        """Write one chain's imputations into ``values`` (row, column)."""
-        draws = self.draws[chain]
-        filled = values[draws[:, None], self.columns] if self.has_donors else draws.T
-        values[self.rows[:, None], self.columns] = filled
-
-
 class _Step:
     """What stays the same each time that a block is imputed."""
 
     def __init__(
         self,
-        start: FloatArray,
+        values: Sequence[FloatArray],
         columns: list[int],
         weights: FloatArray | None,
         prior: FloatArray | None,
     ) -> None:
-        missing = np.isnan(start[columns[0] + 1])
-        self.missing, self.observed = np.flatnonzero(missing), np.flatnonzero(~missing)
+        missing, width = np.isnan(values[columns[0]]), 1 + len(values)
+        rows = np.arange(len(missing), dtype=np.min_scalar_type(len(missing)))
+        self.missing, self.observed = rows[missing], rows[~missing]
+        self.bits = max((len(self.observed) - 1).bit_length(), 1)
         self.targets = np.add(columns, 1)
-        self.others = np.setdiff1d(np.arange(len(start)), self.targets)
-        self.known = start[self.targets]
+        self.others = np.setdiff1d(np.arange(width), self.targets)
         self.weights = None if weights is None else weights[self.observed]
         # Unequal weights carry the information of fewer rows (Kish).
         count = total = float(len(self.observed))
@@ -73,8 +56,8 @@ class _Step:
             total = self.weights.sum()
             count = total**2 / np.square(self.weights).sum()
         self.gram_scale = count / total
-        self.df = max(count - len(start) + 1, len(columns))
-        self.extra = _JITTER * start.shape[1] * np.eye(len(start))
+        self.df = max(count - width + 1, len(columns))
+        self.extra = _JITTER * len(missing) * np.eye(width)
         if prior is not None:
             self.extra[1:, 1:] += PRIOR_ROWS * prior
             self.df += PRIOR_ROWS
@@ -99,10 +82,61 @@ class _Step:
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """Imputes ``blocks`` of the columns of ``values`` (row, column), whose last is the outcome."""
+class _State:
+    """The standardised, completed data (chain, column, row) of a batch of chains."""
 
     values: FloatArray
+    weights: FloatArray | None
+
+    def _pieces(self, rows: IntArray | None) -> Iterator[tuple[slice, FloatArray]]:
+        """Some rows, or all, in double precision. That is a little at a time for a large chain."""
+        total = self.values.shape[2]
+        size = total if self.values.dtype == float else -(-total // 7)
+        for start in range(0, total if rows is None else len(rows), size):
+            span = slice(start, start + size)
+            piece = self.values[..., span] if rows is None else self.values.take(rows[span], axis=2)
+            yield span, piece.astype(float, copy=False)
+
+    def predict(self, coefficients: FloatArray, rows: IntArray) -> FloatArray:
+        predictions = np.empty((*coefficients.shape[:2], len(rows)))
+        for span, piece in self._pieces(rows):
+            predictions[..., span] = coefficients @ piece
+        return predictions
+
+    def cross(self, rows: IntArray | None = None, left: FloatArray | None = None) -> FloatArray:
+        """The weighted cross-products over some rows: of the columns, or of ``left`` with them."""
+        total: Any = 0
+        for span, piece in self._pieces(rows):
+            factor = piece if left is None else left[..., span]
+            if self.weights is not None:
+                factor = factor * self.weights[span if rows is None else rows[span]]
+            total = total + factor @ transposed(piece)
+        return total
+
+    def copy_donors(self, step: _Step, positions: IntArray) -> None:
+        for target in step.targets:
+            known = self.values[0, target].take(step.observed)
+            self.values[:, target, step.missing] = known.take(positions)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The imputations, and the regression's coefficients (sweep, chain, 1 + p) on the way.
+
+    ``shortfall`` (chain, 1 + p) is how the coefficients would change if each matched value were
+    moved by the gap between its donor's prediction and its own.
+    """
+
+    blocks: list[Block]
+    trace: FloatArray
+    shortfall: FloatArray
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Imputes ``blocks`` of ``columns``, of which the last is the outcome."""
+
+    columns: Sequence[FloatArray]
     blocks: list[list[int]]
     p: int
     method: Method
@@ -111,72 +145,110 @@ class Sampler:
     #: The covariance on which the weak prior is centred.
     prior_cov: FloatArray | None = None
 
-    def run(
-        self, n_chains: int, n_sweeps: int, rng: np.random.Generator
-    ) -> tuple[list[Block], FloatArray]:
-        """The imputations, and the regression's coefficients (sweep, chain, 1 + p) on the way."""
-        centre, spread = np.nanmean(self.values, axis=0), np.nanstd(self.values, axis=0)
-        start = np.vstack([np.ones(len(self.values)), ((self.values - centre) / spread).T])
+    @cached_property
+    def _units(self) -> FloatArray:
+        """Each column's mean and standard deviation."""
+        return np.array([(np.nanmean(each), np.nanstd(each)) for each in self.columns]).T
+
+    def run(self, n_chains: int, n_sweeps: int, rng: np.random.Generator) -> Draws:
+        (centre, spread), nobs, matching = self._units, len(self.columns[0]), self.method == "pmm"
         prior = None if self.prior_cov is None else self.prior_cov / np.outer(spread, spread)
-        steps = [_Step(start, columns, self.weights, prior) for columns in self.blocks]
-        donor_type = np.min_scalar_type(len(self.values))
+        steps = [_Step(self.columns, columns, self.weights, prior) for columns in self.blocks]
         draws = [
-            np.empty((n_chains, len(step.missing)), donor_type)
-            if self.method == "pmm"
+            np.empty((n_chains, step.bits, -(-len(step.missing) // 8)), np.uint8)
+            if matching
             else np.empty((n_chains, len(step.targets), len(step.missing)))
             for step in steps
         ]
         trace = np.empty((n_sweeps, n_chains, 1 + self.p))
-        size = max(_BATCH // start.size, 1)
+        shortfall = np.zeros(trace.shape[1:])
+        numbers = nobs * (1 + len(self.columns))
+        large = matching and numbers > _LARGE
+        size = 1 if large else min(max(_BATCH // numbers, 1), n_chains)
+        values = np.ones((size, 1 + len(self.columns), nobs), np.float32 if large else float)
+        for j, column in enumerate(self.columns):
+            values[:, 1 + j] = (column - centre[j]) / spread[j]
         for first in range(0, n_chains, size):
-            chains = slice(first, first + size)
-            self._run_batch(start, steps, [each[chains] for each in draws], trace[:, chains], rng)
-        if self.method == "normal":
+            chains, state = (
+                slice(first, first + size),
+                _State(values[: n_chains - first], self.weights),
+            )
+            kept = [each[chains] for each in draws]
+            self._run_batch(state, steps, kept, trace[:, chains], shortfall[chains], rng)
+        if not matching:
             for columns, each in zip(self.blocks, draws, strict=True):
-                each[:] = each * spread[columns, None] + centre[columns, None]
-        trace *= spread[-1]
-        trace[..., 1:] /= spread[: self.p]
-        trace[..., 0] += centre[-1] - trace[..., 1:] @ centre[: self.p]
+                each *= spread[columns, None]
+                each += centre[columns, None]
+        for coefficients in (trace, shortfall):
+            coefficients *= spread[-1]
+            coefficients[..., 1:] /= spread[: self.p]
+            coefficients[..., 0] -= coefficients[..., 1:] @ centre[: self.p]
+        trace[..., 0] += centre[-1]
         parts = zip(self.blocks, steps, draws, strict=True)
-        return [Block(columns, step.missing, each) for columns, step, each in parts], trace
+        blocks = [Block(columns, step.missing, each, matching) for columns, step, each in parts]
+        return Draws(blocks, trace, shortfall)
 
-    def _cross(self, left: FloatArray, right: FloatArray, rows: Any = slice(None)) -> FloatArray:
-        return (left if self.weights is None else left * self.weights[rows]) @ transposed(right)
+    def _coefficients(self, gram: FloatArray) -> FloatArray:
+        k = 1 + self.p
+        return np.linalg.solve(gram[:, :k, :k], gram[:, :k, -1:])[..., 0]
 
     def _run_batch(
         self,
-        start: FloatArray,
+        state: _State,
         steps: list[_Step],
         draws: list[Any],
         trace: FloatArray,
+        shortfall: FloatArray,
         rng: np.random.Generator,
     ) -> None:
-        size, k = trace.shape[1], 1 + self.p
-        state = np.repeat(start[None], size, axis=0)
-
-        def write(step: _Step, filled: FloatArray) -> None:
-            for j, target in enumerate(step.targets):
-                state[:, target, step.missing] = filled[:, j]
-
         for step in steps:
-            donors = rng.choice(step.observed, (size, len(step.missing)))
-            write(step, step.known[:, donors].swapaxes(0, 1))
-        gram = self._cross(state, state)
+            state.copy_donors(
+                step, rng.choice(len(step.observed), (len(shortfall), len(step.missing)))
+            )
         for sweep in range(len(trace)):
             for step, kept in zip(steps, draws, strict=True):
-                recipients = state.take(step.missing, axis=2)
-                among_donors = gram - self._cross(recipients, recipients, step.missing)
-                fitted, drawn, root = step.draw(among_donors, rng)
-                wanted = drawn @ recipients
+                fitted, drawn, root = step.draw(state.cross(step.observed), rng)
                 if self.method == "normal":
-                    kept[:] = filled = wanted + root @ rng.standard_normal(wanted.shape)
+                    kept[:] = state.predict(drawn, step.missing)
+                    kept += root @ rng.standard_normal(kept.shape)
+                    for j, target in enumerate(step.targets):
+                        state.values[:, target, step.missing] = kept[:, j]
+                elif sweep < len(trace) - 1:
+                    self._match(state, step, fitted, drawn, rng)
                 else:
-                    offered = (fitted @ state).take(step.observed, axis=2)
-                    kept[:] = step.observed[
-                        match(offered, wanted, self.n_donors, step.weights, rng, bootstrap=True)
-                    ]
-                    filled = step.known.take(kept, axis=1).swapaxes(0, 1)
-                write(step, filled)
-                gram[:, step.targets] = self._cross(state[:, step.targets], state)
-                gram[:, :, step.targets] = transposed(gram[:, step.targets])
-            trace[sweep] = np.linalg.solve(gram[:, :k, :k], gram[:, :k, -1:])[..., 0]
+                    positions = self._match(state, step, fitted, drawn, rng)
+                    kept[:] = pack(positions, step.bits)
+                    shortfall += self._shortfall(state, step, fitted, drawn, positions)
+            trace[sweep] = self._coefficients(state.cross())
+
+    def _match(
+        self,
+        state: _State,
+        step: _Step,
+        fitted: FloatArray,
+        drawn: FloatArray,
+        rng: np.random.Generator,
+    ) -> IntArray:
+        """Fill the block, and return the donors' positions among the observed rows."""
+        offered, wanted = state.predict(fitted, step.observed), state.predict(drawn, step.missing)
+        positions = match(offered, wanted, self.n_donors, step.weights, rng, bootstrap=True)
+        state.copy_donors(step, positions)
+        return positions.astype(step.observed.dtype)
+
+    def _shortfall(
+        self,
+        state: _State,
+        step: _Step,
+        fitted: FloatArray,
+        drawn: FloatArray,
+        positions: IntArray,
+    ) -> FloatArray:
+        """The change in the coefficients if each gap were added to its imputed value."""
+        gaps = np.take_along_axis(state.predict(-fitted, step.observed), positions[:, None], axis=2)
+        gaps += state.predict(drawn, step.missing)
+        gram, products = state.cross(), state.cross(step.missing, gaps)
+        moved, weights = gram.copy(), 1.0 if self.weights is None else self.weights[step.missing]
+        moved[:, step.targets] += products
+        moved[:, :, step.targets] += transposed(products)
+        moved[:, step.targets[:, None], step.targets] += (gaps * weights) @ transposed(gaps)
+        return self._coefficients(moved) - self._coefficients(gram)

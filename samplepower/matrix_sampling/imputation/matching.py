@@ -18,16 +18,17 @@ def _row_wise(table: IntArray | FloatArray, positions: IntArray) -> IntArray:
 
 def _draw_between(
     low: IntArray,
-    high: IntArray,
+    width: IntArray | int,
     order: IntArray,
     weights: FloatArray | None,
     rng: np.random.Generator,
 ) -> IntArray:
-    """A position from ``low`` up to ``high`` in each chain's sorted donors, by its own weights."""
+    """One of ``width`` positions from ``low`` in each chain's sorted donors, by its own weights."""
     uniform = rng.random(low.shape)
     if weights is None:
-        return low + (uniform * (high - low)).astype(np.intp)
-    chosen = np.empty_like(low)
+        uniform *= width
+        return np.add(low, np.floor(uniform, out=uniform), out=uniform).astype(np.intp)
+    chosen, high = np.empty_like(low), low + width
     for i, chain in enumerate(order):
         running = np.append(0, np.cumsum(weights[i, chain]))
         point = running[low[i]] + uniform[i] * (running[high[i]] - running[low[i]])
@@ -38,7 +39,7 @@ def _draw_between(
 def _nearest_on_a_line(ordered: FloatArray, wanted: FloatArray, k: int) -> IntArray:
     """Where the k nearest donors start. They are neighbours, and move on at these midpoints."""
     midpoints = (ordered[:, :-k] + ordered[:, k:]) / 2
-    first = np.empty(wanted.shape, dtype=np.intp)
+    first = np.empty(wanted.shape, dtype=np.int32)
     # A search is several times faster when its keys are in order.
     for i, order in enumerate(wanted.argsort(axis=1)):
         first[i, order] = midpoints[i].searchsorted(wanted[i, order])
@@ -97,8 +98,7 @@ def match(
         order = np.sort(order + count * runs[0], axis=1) % count
     chances = None if weights is None else np.broadcast_to(weights, order.shape)
     if offered.shape[1] == 1:
-        first = _nearest_on_a_line(keys, wanted[:, 0], k)
-        chosen = _draw_between(first, first + k, order, chances, rng)
+        chosen = _draw_between(_nearest_on_a_line(keys, wanted[:, 0], k), k, order, chances, rng)
     else:
         chosen = np.empty((len(order), wanted.shape[2]), dtype=np.intp)
         for i, chain in enumerate(order):
@@ -113,5 +113,5 @@ def match(
             chances = rng.standard_exponential(order.shape) * (1.0 if weights is None else weights)
         # Each recipient draws afresh among equal donors, or a few of them would serve for all.
         low, high = (_row_wise(ends, chosen) for ends in runs)
-        chosen = _draw_between(low, high, order, chances, rng)
+        chosen = _draw_between(low, high - low, order, chances, rng)
     return _row_wise(order, chosen)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -11,9 +12,9 @@ import numpy as np
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
-from samplepower.estimation.defaults import robust_note
 from samplepower.inputs.groups import read_groups
-from samplepower.matrix_sampling.imputation.chains import Block, Method, Sampler
+from samplepower.matrix_sampling.imputation.blocks import Block, completed
+from samplepower.matrix_sampling.imputation.chains import Method, Sampler
 from samplepower.matrix_sampling.imputation.diagnostics import has_mixed
 from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.imputation.results import ImputationFit, MatrixSampledMIResults
@@ -22,6 +23,7 @@ from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.least_squares import LeastSquares
+from samplepower.numerics.linalg import triangular_factor, upper_factor
 from samplepower.survey.weights import refuse_cov_options
 
 DEFAULT_SWEEPS = 40
@@ -46,6 +48,21 @@ class MatrixSampledMI(MatrixSampledModel):
     """
 
     _keeps_variables: ClassVar[bool] = True
+
+    @classmethod
+    def _from_state(cls, inputs: Any) -> MatrixSampledMI:
+        """A raw variable that is also a column of the model is held once, not twice."""
+        names = [inputs.endog_name, *inputs.exog_names, *inputs.auxiliary_names]
+        columns = dict(zip(names, [inputs.endog, *inputs.exog.T, *inputs.auxiliary.T], strict=True))
+        variables = inputs.variables and {
+            name: replace(variable, values=columns[name])
+            if name in columns
+            and variable.values.dtype == float
+            and np.array_equal(variable.values, columns[name], equal_nan=True)
+            else variable
+            for name, variable in inputs.variables.items()
+        }
+        return super()._from_state(replace(inputs, variables=variables))
 
     def fit(
         self,
@@ -78,7 +95,9 @@ class MatrixSampledMI(MatrixSampledModel):
         cov_type : {"nonrobust", "HC1", "cluster"}, optional
             The covariance within each completed data set; by default "nonrobust". If the outcome
             has two values or the residuals speak against that, the default is "HC1", and the pooled
-            covariance is raised by what FIML's robust one shows the imputations to leave out.
+            covariance is raised by what FIML's robust one shows the imputations to leave out. The
+            default also allows for the bias of matching with few donors. A ``cov_type`` that is
+            given gets Rubin's rules alone.
         groups, cov_kwds : optional
             The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
             warns when that matters.
@@ -102,9 +121,8 @@ class MatrixSampledMI(MatrixSampledModel):
         solution = self._plain_solution if method == "normal" else self._quick_solution
         review = Review(self, solution, method, chosen=cov_type is None and data.design is None)
         notes = self._sparse_pairs() + review.doubts(codes)
-        values = np.column_stack(problem.patterns.columns)
         sampler = Sampler(
-            values,
+            problem.patterns.columns,
             self._blocks(method),
             len(self._predictors),
             method,
@@ -112,22 +130,21 @@ class MatrixSampledMI(MatrixSampledModel):
             problem.weights,
             self._prior_cov(method),
         )
-        blocks, trace = sampler.run(m, n_sweeps, np.random.default_rng(rng))
+        draws = sampler.run(m, n_sweeps, np.random.default_rng(rng))
+        blocks, trace = draws.blocks, draws.trace @ self._to_params.T
         pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
-        reason, cov = review.reason_for_robust(pool), pool.within + pool.added
-        if reason:
+        if reason := review.reason_for_robust(pool):
             pool, fields = self._analyse(blocks, m, "HC1", codes)
-            fields |= review.robust_fields(pool)
-            cov = pool.within + pool.added + fields.get("allowance", 0)
-        trace = trace @ self._to_params.T
+        allowed, remarks = review.allowances(pool, draws.shortfall @ self._to_params.T, reason)
+        cov = pool.within + pool.added + allowed.get("allowance", 0)
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
-        drifted, found = review.verdict(pool, n_sweeps, mixed=mixed)
-        notes += found + ([robust_note(reason)] if reason else [])
+        drifted, found = review.verdict(pool, cov, n_sweeps, mixed=mixed)
+        notes += found + remarks
         fit = ImputationFit(
             names=data.exog_names,
             params=pool.params,
             cov=cov,
-            nobs=len(values),
+            nobs=len(data.endog),
             notes=notes + fields.pop("notes"),
             llf=np.nan,
             k_free=0,
@@ -141,6 +158,7 @@ class MatrixSampledMI(MatrixSampledModel):
             method=method,
             mixed=mixed and not drifted,
             **fields,
+            **allowed,
         )
         return MatrixSampledMIResults(self, fit)
 
@@ -177,28 +195,37 @@ class MatrixSampledMI(MatrixSampledModel):
                 blocks.append([j])
         return blocks
 
-    def _completed(self, blocks: list[Block], chain: int) -> FloatArray:
-        """The predictors, auxiliaries and outcome of one completed data set."""
-        values = np.array(self._problem.patterns.columns).T
-        for block in blocks:
-            block.fill(values, chain)
-        return values
+    def _fit_completed(
+        self, columns: list[FloatArray], *, with_rows: bool
+    ) -> tuple[LeastSquares, FloatArray, FloatArray]:
+        """The regression in one completed data set, and the means and covariance of its columns.
+
+        Without its rows, the regression gives only the coefficients and their classical errors.
+        """
+        (nobs, k), weights = self._data.exog.shape, self._problem.weights
+        parts = [np.broadcast_to(1.0, (nobs, 1)), *(column[:, None] for column in columns)]
+        factor = triangular_factor(parts, weights)
+        exog = np.hstack(parts[:k]) if with_rows else np.broadcast_to(np.nan, (nobs, k))
+        fit = LeastSquares(exog, columns[-1], weights, upper_factor(factor[:, [*range(k), -1]]))
+        total = factor[0, 0] ** 2
+        df = total - (1 if weights is None else weights @ weights / total)
+        return fit, factor[0, 1:] / factor[0, 0], factor[1:, 1:].T @ factor[1:, 1:] / df
 
     def _analyse(
         self, blocks: list[Block], m: int, cov_type: CovType, codes: IntArray | None
     ) -> tuple[Pool, dict[str, Any]]:
         design, problem, convert = self._data.design, self._problem, self._to_params
         nobs, k = self._data.exog.shape
-        names, weights = ["const", *problem.names[: k - 1]], problem.weights
+        names = ["const", *problem.names[: k - 1]]
         estimates, within, independent, scales, means, covariances = [], [], [], [], [], []
         notes: dict[str, None] = {}
         fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs - k}
         if codes is not None:
             fields |= {"df": int(codes.max()), "n_groups": int(codes.max()) + 1}
         for chain in range(m):
-            values = self._completed(blocks, chain)
-            fit = LeastSquares.of(
-                np.column_stack([np.ones(nobs), values[:, : k - 1]]), values[:, -1], weights
+            fit, mean, covariance = self._fit_completed(
+                completed(problem.patterns.columns, blocks, chain),
+                with_rows=design is not None or cov_type != "nonrobust",
             )
             if design is None:
                 within.append(fit.cov(cov_type, codes))
@@ -216,8 +243,9 @@ class MatrixSampledMI(MatrixSampledModel):
                 notes |= dict.fromkeys(found.notes)
             estimates.append(convert @ fit.params)
             scales.append(fit.scale)
-            means.append(np.average(values, axis=0, weights=weights))
-            covariances.append(np.atleast_2d(np.cov(values, rowvar=False, aweights=weights)))
+            means.append(mean)
+            covariances.append(covariance)
+            del fit
         pool = Pool(
             np.array(estimates), convert @ np.mean(within, axis=0) @ convert.T, fields["df"]
         )

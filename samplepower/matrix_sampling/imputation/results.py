@@ -13,7 +13,7 @@ from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.matrix_sampling.imputation.chains import Block
+from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults
 
@@ -26,7 +26,7 @@ class ImputationFit(IncompleteFit):
     trace: FloatArray
     method: str
     mixed: bool
-    #: What robust errors add to Rubin's rules, which rest on the imputations' normal model.
+    #: What the default adds to Rubin's rules, for unequal variances and for the bias of matching.
     allowance: FloatArray | None = None
 
 
@@ -45,8 +45,8 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
     estimates : DataFrame
         The coefficients from each completed data set.
     within_cov, between_cov : DataFrame
-        The two covariances that Rubin's rules combine. If the fit chose robust errors itself,
-        ``cov_params()`` also holds what the normal model of the imputations leaves out.
+        The two covariances that Rubin's rules combine. By default ``cov_params()`` may hold more,
+        for unequal variances or for the bias of matching; ``summary()`` then says so.
     mixed : bool
         False if the chains showed signs of needing more sweeps, or of drifting apart.
     """
@@ -104,7 +104,7 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
         """
         chain = check_count("imputation", imputation, at_least=0, at_most=self.n_imputations - 1)
         data, fit, sources = self.model._data, self._fit, self.model._sources
-        values = self.model._completed(fit.blocks, chain)
+        values = np.column_stack(completed(self.model._problem.patterns.columns, fit.blocks, chain))
         if data.variables is None:
             return pd.DataFrame(values, data.rows.labels, fit.variables)
         columns = {name: variable.to_array() for name, variable in data.variables.items()}
@@ -114,7 +114,7 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
                 single = not more and name in columns
                 if single and block.has_donors:
                     positions = np.arange(len(values))
-                    positions[block.rows] = block.draws[chain]
+                    positions[block.rows] = block.donors(chain, len(values))
                     columns[name] = data.variables[name].to_array(positions)
                 else:
                     plain = single and sources[j].is_plain

@@ -10,6 +10,7 @@ import numpy as np
 
 from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.estimation.defaults import robust_note
 from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.imputation.chains import Method
 from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, inflated, strays
@@ -17,14 +18,17 @@ from samplepower.matrix_sampling.imputation.pooling import Pool, excess
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.robust import adjusted_sandwich
+from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.sandwich import sandwich
 from samplepower.numerics.satterthwaite import Satterthwaite
 
 # The adjusted sandwich errs on the large side, so a smaller excess over Rubin's is no evidence.
 _CLEARLY_LARGER = 1.3
+# A bias of fewer standard errors than this costs an interval under half a point.
+_BIASED = 0.2
 
 
-@dataclass(frozen=True)
+@dataclass
 class Review:
     """``solution`` is FIML's. ``chosen`` says that the covariance is the fit's to choose."""
 
@@ -32,10 +36,8 @@ class Review:
     solution: Solution
     method: Method
     chosen: bool
-
-    @cached_property
-    def _checks(self) -> Checks:
-        return Checks(self.model, self.solution)
+    _reason: str | None = None
+    _is_normal: bool = True
 
     @cached_property
     def _response(self) -> FloatArray:
@@ -75,9 +77,14 @@ class Review:
                 f"{listed(clustered, 3)} is clustered, but is imputed as if the rows were "
                 "independent, so tests may reject too often. Prefer MatrixSampledFIML."
             )
-        doubts += self._checks.selection_doubts(codes)
+        checks = Checks(self.model, self.solution)
+        doubts += checks.selection_doubts(codes)
+        if self.chosen:
+            # These are settled now, so that the checks' arrays are gone before the donors come.
+            self._reason = checks.reason_for_robust()
+            self._is_normal = checks.looks_normal and not checks.cannot_be_normal()
         if self.chosen and self.solution.maximum.converged:
-            doubts += self._checks.skew_doubts(self._response, np.diag(self._naive))
+            doubts += checks.skew_doubts(self._response, np.diag(self._naive))
         for doubt in doubts:
             warn(doubt)
         return doubts
@@ -110,26 +117,53 @@ class Review:
 
     def reason_for_robust(self, pool: Pool) -> str | None:
         """Why the classical errors in ``pool`` do not apply, if the data show that."""
-        if not self.chosen:
-            return None
-        checks = self._checks
-        if (reason := checks.reason_for_robust()) or not self.solution.maximum.converged:
-            return reason
-        if checks.looks_normal and not checks.cannot_be_normal():
-            return None
+        if self._reason or self._is_normal or not self.solution.maximum.converged:
+            return self._reason
         held = np.maximum(np.diag(pool.within + pool.added), np.diag(self._naive))
         return NOT_NORMAL if (np.diag(self._robust[0]) > _CLEARLY_LARGER * held).any() else None
 
-    def robust_fields(self, pool: Pool) -> dict[str, Any]:
-        """The fields of the fit that make up for imputing with a constant variance."""
-        if not self.solution.maximum.converged:
-            return {}
-        return {"allowance": self._allowance(pool), "satterthwaite": self._robust[1]}
+    def allowances(
+        self, pool: Pool, shortfall: FloatArray, reason: str | None
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The fields of the fit that make up for what Rubin's rules leave out, with notes."""
+        fields: dict[str, Any] = {}
+        notes = [robust_note(reason)] if reason else []
+        if reason and self.solution.maximum.converged:
+            fields = {"allowance": self._allowance(pool), "satterthwaite": self._robust[1]}
+        if self.chosen and (bias := self._bias(pool, shortfall)).any():
+            fields["allowance"] = fields.get("allowance", 0) + np.outer(bias, bias)
+            worst = np.abs(bias) > _BIASED * np.sqrt(np.diag(pool.within + pool.added))
+            notes.append(
+                f"Matching biases {self._named(worst)}, through distant donors or variables that "
+                "are not linear in each other. The standard errors allow for that."
+            )
+        return fields, notes
+
+    @cached_property
+    def _fiml_params(self) -> FloatArray:
+        return self.model._to_params @ self.solution.regression.estimates[:-2]
+
+    def _bias(self, pool: Pool, shortfall: FloatArray) -> FloatArray:
+        """An estimate of matching's bias, or zero if it is too small to matter."""
+        bse = np.sqrt(np.diag(pool.within + pool.added))
+        estimates = [shortfall]
+        if self.method == "pmm" and not self._is_normal and self.solution.maximum.converged:
+            # FIML is the yardstick only where it is not the more erratic of the two.
+            steady = (np.diag(self._naive) < _CLEARLY_LARGER * bse**2).all()
+            estimates += [pool.estimates - self._fiml_params] if steady else []
+        found = [np.zeros(len(bse))]
+        for draws in estimates:
+            bias, noise = draws.mean(axis=0), draws.std(axis=0, ddof=1) / len(draws) ** 0.5
+            if (np.abs(bias) > _BIASED * bse + t_critical(0.025, len(draws) - 1) * noise).any():
+                found.append(bias)
+        return max(found, key=lambda bias: np.abs(bias / bse).max())
 
     def _named(self, coefficients: BoolArray) -> str:
         return listed((self.model._inputs.exog_names[j] for j in np.flatnonzero(coefficients)), 3)
 
-    def verdict(self, pool: Pool, n_sweeps: int, *, mixed: bool) -> tuple[bool, list[str]]:
+    def verdict(
+        self, pool: Pool, cov: FloatArray, n_sweeps: int, *, mixed: bool
+    ) -> tuple[bool, list[str]]:
         """Warn of what the imputations show. Return whether they drifted, and the warnings."""
         problem, notes = self.solution.problem, []
         drifted, noisy, moved = False, np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
@@ -140,8 +174,10 @@ class Review:
         ):
             weights, variances = problem.weights, np.diag(self._naive)
             kish = 1.0 if weights is None else np.mean(weights**2) / np.mean(weights) ** 2
-            params = self.model._to_params @ self.solution.regression.estimates[:-2]
-            drifted, moved = has_drifted(pool, kish * variances), strays(pool, params, variances)
+            drifted = has_drifted(pool, kish * variances)
+            # Where the variables are normal, the errors have allowed for all of the difference.
+            allowed = np.diag(cov) if self._is_normal else 0
+            moved = strays(pool, self._fiml_params, np.maximum(variances, allowed))
             if self._is_nearly_exact:
                 noisy = inflated(pool, kish * variances)
         if noisy.any():

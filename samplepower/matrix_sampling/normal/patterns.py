@@ -102,7 +102,8 @@ class Patterns:
         ranking = np.lexsort((*~masks.T[::-1], -masks.sum(axis=1)))
         # NumPy sorts narrow integers by radix, in linear time.
         ranks = np.argsort(ranking).astype(np.min_scalar_type(len(sizes)))
-        return cls(columns, masks[ranking], sizes[ranking], np.argsort(ranks[codes], kind="stable"))
+        order = np.argsort(ranks[codes], kind="stable").astype(np.min_scalar_type(len(codes)))
+        return cls(columns, masks[ranking], sizes[ranking], order)
 
     @property
     def complete(self) -> list[bool]:
