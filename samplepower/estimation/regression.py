@@ -126,7 +126,7 @@ class RegressionResults(Results[_Fit]):
                 is_column = exog.name in spec.variables
                 exog = exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
             frame = as_frame(exog, "exog")
-            spec.check_transferable(self.model._inputs.rows, self.model._inputs.exog)
+            spec.check_transferable()
             return spec.transform(frame), frame.index
         if isinstance(exog, pd.DataFrame) and set(names) & set(map(str, exog.columns)):
             exog = exog.rename(columns=str)

@@ -119,7 +119,7 @@ def chi2_result(statistic: float, df: int) -> ContrastResults:
     return result
 
 
-class Results(LikelihoodModelResults, Generic[_Fit]):
+class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
     """Estimates with their tests and intervals.
 
     Attributes

@@ -118,7 +118,7 @@ class RatioOfMeans(Model[RatioInputs]):
         exog, spec = predictors.build(keep)
         top, bottom, names = read_sides(numerator, denominator, spec, spec.column_names)
         if top.points or bottom.points:
-            spec.check_transferable(rows, exog)
+            spec.check_transferable()
         assert rows.frame is not None
         columns = [name for name in spec.variables if name in rows.frame.columns]
         return cls._from_state(

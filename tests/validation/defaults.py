@@ -136,3 +136,56 @@ def study_matching(n_reps=1000):
 
 def study_normal_imputation(n_reps=1000):
     return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
+
+
+def groups(kind, nobs, rng):
+    """Groups a, b and c with a fifth, two fifths and two fifths of the rows; a over b is 1.25."""
+    g = np.repeat(list("abc"), [nobs // 5, 2 * nobs // 5, 2 * nobs // 5])
+    mean, noise = np.where(g == "a", 10.0, 8.0), rng.normal(size=nobs)
+    if kind == "binary":
+        y = 1.0 * (rng.random(nobs) < mean / 40)
+    elif kind == "skewed":
+        y = mean * np.exp(0.8 * noise)
+    else:
+        y = mean + noise * np.where(g == "a", {"normal": 1, "sd 2:1": 2, "sd 4:1": 4}[kind], 1)
+    data, sides = (
+        pd.DataFrame({"y": y, "g": g}),
+        {"numerator": {"g": "a"}, "denominator": {"g": "b"}},
+    )
+    return sp.RatioOfMeans.from_formula("y ~ g", data, **sides).fit()
+
+
+def line(kind, points, strata, nobs, rng):
+    """The means at two values of x, with g = 0. Strata take half of the rows from each side."""
+    data = draw(kind, rng, 20 * nobs if strata else nobs)
+    design = None
+    if strata:
+        data = data.assign(h=data.z > data.z.quantile(0.8))
+        data = (
+            data.assign(weight=data.groupby("h").h.transform("size")).groupby("h").head(nobs // 2)
+        )
+        design = sp.SurveyDesign("weight", strata="h")
+    top, bottom = ({"x": x, "g": 0} for x in points)
+    return sp.RatioOfMeans.from_formula(
+        FORMULA, data, numerator=top, denominator=bottom, design=design
+    ).fit()
+
+
+def ratio_cells(sizes=SIZES):
+    for kind in ("normal", "binary", "skewed", "sd 2:1", "sd 4:1"):
+        for n in sizes:
+            fit = partial(groups, kind, n)
+            yield Cell(f"groups, {kind}", n, fit, {"ratio": 1.25}, kind == "normal")
+    points = dict.fromkeys(["normal", "skewed", "variance grows with x"], (2, -1))
+    points |= {"NHANES BMI": (70, 30), "NHANES obesity": (70, 30), "Midwest poverty": (25, 12)}
+    for kind, strata in [*((kind, False) for kind in points), ("NHANES BMI", True)]:
+        b = coefficients(kind)
+        top, bottom = (b["Intercept"] + b["x"] * x for x in points[kind])
+        for n in sizes:
+            fit, name = partial(line, kind, points[kind], strata, n), f"line, {kind}"
+            name += ", stratified on z" * strata
+            yield Cell(name, n, fit, {"ratio": top / bottom}, kind == "normal")
+
+
+def study_ratio(n_reps=1000):
+    return report("RatioOfMeans", ratio_cells(), n_reps)
