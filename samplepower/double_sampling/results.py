@@ -15,6 +15,7 @@ from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
 from samplepower.double_sampling.inputs import NO_SURROGATE
 from samplepower.double_sampling.kernel import Moments
+from samplepower.double_sampling.selection import SelectsSubsample
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.estimation.regression import RegressionFit, RegressionResults
@@ -36,7 +37,7 @@ class DoubleSamplingFit(RegressionFit):
 
 
 @stored("DoubleSamplingResults")
-class DoubleSamplingResults(RegressionResults[DoubleSamplingFit]):
+class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFit]):
     """A fitted ``DoubleSamplingOLS``, and what its surrogate bought.
 
     Attributes
