@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import samplepower as sp
+from tests.double_sampling.glm import cases as glm_cases
 
 
 def simulated_frame(n_rows=240, seed=0):
@@ -113,6 +114,7 @@ MODELS = [
     ModelCase("double", double_sample, _double()),
     ModelCase("double-cluster", double_sample, _double(cov_type="cluster", groups="cluster")),
 ]
+MODELS += glm_cases.models(ModelCase, simulated_frame)
 
 
 @dataclass(frozen=True)

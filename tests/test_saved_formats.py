@@ -54,8 +54,9 @@ def test_every_model_has_a_file_in_the_current_format():
 
 if __name__ == "__main__":
     fits = {case.name: case.fit(case.data()) for case in MODELS}
-    fits["transforms"] = MODELS[-2].fit(
-        MODELS[-2].data(), "y ~ bs(x, df=4) + center(w):C(g, Sum) + np.exp(w)"
+    double = next(case for case in MODELS if case.name == "double")
+    fits["transforms"] = double.fit(
+        double.data(), "y ~ bs(x, df=4) + center(w):C(g, Sum) + np.exp(w)"
     )
     fits["sources"] = sp.combine_sources(
         {"a": 1.0, "b": 1.4, "c": 2.0}, np.eye(3), unbiased=["a", "b"]

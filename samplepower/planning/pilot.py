@@ -116,6 +116,7 @@ class Pilot:
     residual: float = 1.0
     #: The share of a finite population that the pilot did not see.
     unsampled: float = 1.0
+    deff: float = 1.0
 
     @cached_property
     def _points(self) -> tuple[FloatArray, FloatArray]:
@@ -138,5 +139,12 @@ class Pilot:
         """
         (shift, total), shrink = self._points, math.sqrt(self.unsampled)
         angle = math.atanh(abs(rho)) + shrink * shift
-        scale = (variance_ratios(self.df_deff, 4) * (total if in_units else 1)) ** shrink
+        df_deff = self.df_deff
+        if not in_units and math.isfinite(df_deff):
+            # Clusters that happen to differ raise the standard deviation along with the variance.
+            between = df_deff / (df_deff + self.df)
+            df_deff *= (
+                (1 - between) / (1 - min(max(self.deff, 1) * between, (1 + between) / 2))
+            ) ** 2
+        scale = (variance_ratios(df_deff, 4) * (total if in_units else 1)) ** shrink
         return scale / np.square(np.cosh(angle)), scale * np.square(np.tanh(angle))

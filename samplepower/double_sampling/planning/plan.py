@@ -30,6 +30,12 @@ class DoubleSamplingPlan(Candidate, OptimalPlan):
         return self.nobs == self.nobs_total
 
     def _notes(self) -> list[str]:
+        # With few outcomes the default fit often takes robust errors, which costs power.
+        classical = self.assumptions.get("Errors") == "nonrobust" and 12 < self.nobs < 60
+        errors = ["This power is for fit(cov_type='nonrobust'); the default's is a little lower."]
+        return self._instructions() + errors * classical
+
+    def _instructions(self) -> list[str]:
         if self.is_single_sample:
             return [
                 f"The surrogate does not pay. Measure only the outcome, on {self.nobs:,} units."

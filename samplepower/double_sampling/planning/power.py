@@ -12,7 +12,6 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
-from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.planning.goal import (
     best_design,
     break_even,
@@ -20,13 +19,13 @@ from samplepower.double_sampling.planning.goal import (
 )
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.plots import plot_best
+from samplepower.double_sampling.planning.rejections import PlannedTest
 from samplepower.double_sampling.planning.search import Search
-from samplepower.double_sampling.planning.simulate import Predictors, Study, Test
-from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, PilotValues
-from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION, spread_nodes, wald_power
+from samplepower.double_sampling.planning.simulate import PlannedErrors, Predictors, Study, Test
+from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, PilotValues, Robust
+from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.numerics.distributions import linear_test_power
 from samplepower.planning.arguments import (
     PLANNED,
     Goal,
@@ -36,6 +35,7 @@ from samplepower.planning.pilot import Difference, variance_ratios
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
+from samplepower.simulation.runner import one_at_a_time
 
 
 class DoubleSamplingPower(StudyPower):
@@ -56,6 +56,10 @@ class DoubleSamplingPower(StudyPower):
     predictors : {"fixed", "random"}
         Whether the predictors are set by design, with the same covariance in both phases, or
         observed as they come. Random ones give less power in small samples.
+    cov_type : {"default", "nonrobust", "HC3"}, optional
+        The errors that the study's ``fit`` will use. Its default checks the residuals, and so loses
+        a few points of power with 15 to 50 outcomes. Random predictors are planned for with that
+        default, and fixed ones with "nonrobust", as in the paper.
     deff : float
         The design effect, by which clustering or weighting multiplies the variance.
 
@@ -79,6 +83,7 @@ class DoubleSamplingPower(StudyPower):
     }
 
     predictors: Predictors = "fixed"
+    cov_type: PlannedErrors = "nonrobust"
     _knowledge: PilotValues | None = None
 
     def __init__(
@@ -89,6 +94,7 @@ class DoubleSamplingPower(StudyPower):
         test: Test = "wald",
         *,
         predictors: Predictors = "fixed",
+        cov_type: PlannedErrors | None = None,
         deff: float = 1.0,
     ) -> None:
         super().__init__(deff)
@@ -98,11 +104,16 @@ class DoubleSamplingPower(StudyPower):
         k_predictors = df_num if k_predictors is None else k_predictors
         self.k_predictors = check_count("k_predictors", k_predictors, at_least=self.df_num - 1)
         self.k_auxiliary = check_count("k_auxiliary", k_auxiliary)
+        usual = predictors == "random" and test == "wald"
+        self.cov_type = cov_type or ("default" if usual else "nonrobust")
+        check_option("cov_type", self.cov_type, PlannedErrors)
         self.test, self.predictors = test, predictors
         #: Cohen's f as the pilot estimated it, after ``from_results``.
         self.pilot_effect_size: float | None = None
-        if test == "causeur-husson" and self.k_auxiliary > 1:
-            raise ValueError("test='causeur-husson' is for one auxiliary. Use test='wald'.")
+        if test == "causeur-husson" and (self.k_auxiliary > 1 or self.cov_type != "nonrobust"):
+            raise ValueError(
+                "test='causeur-husson' is for one auxiliary and classical errors. Use test='wald'."
+            )
         if self.k_auxiliary * (self.k_auxiliary + self.df_num) > MAX_DIMENSION:
             raise ValueError(
                 f"k_auxiliary * (k_auxiliary + df_num) must be at most {MAX_DIMENSION:,}. Combine "
@@ -121,7 +132,8 @@ class DoubleSamplingPower(StudyPower):
         """Plan from a pilot fit, whose ``rho`` becomes the default and whose ``deff`` is kept.
 
         ``hypothesis`` is as in ``f_test``; by default, that every slope is zero. The pilot's own
-        estimate of its effect size is kept as ``pilot_effect_size``.
+        estimate of its effect size is kept as ``pilot_effect_size``. A pilot that needed robust
+        errors is planned for with them, and with the variances that they showed.
         """
         check_pilot(results, DoubleSamplingResults, "DoubleSamplingOLS")
         known = PilotValues.of(results, hypothesis)
@@ -135,6 +147,8 @@ class DoubleSamplingPower(StudyPower):
             deff=known.deff,
         )
         planner.design_df, planner.pilot_effect_size = results._fit.design_df, known.effect_size
+        if known.robust is not None and test == "wald":
+            planner.cov_type = "HC3"
         planner._knowledge, planner._pilot = known, known.noise
         planner.planned = {"rho": known.noise.rho}
         return planner
@@ -195,19 +209,19 @@ class DoubleSamplingPower(StudyPower):
     ) -> float:
         sizes, rho = self._sizes(nobs, nobs_total), check_number("rho", rho, above=-1, below=1)
         effect_size /= math.sqrt(self.deff)
-        if self.test == "wald" and math.isinf(self.design_df):
-            return wald_power(
-                effect_size, sizes, rho, self.df_num, alpha, alternative, self._is_random
-            )
+        robust = None
+        if self.cov_type == "HC3":
+            known = None if self._knowledge is None else self._knowledge.robust
+            robust = known or Robust.for_normal_data(sizes.k + sizes.q)
+        test = PlannedTest(self.df_num, alpha, alternative, self._is_random)
         if math.isfinite(self.design_df):
             # With clusters or a design the fit runs a plain F test on their degrees of freedom.
-            shift = effect_size * math.sqrt(nobs / (1 - (1 - nobs / sizes.nobs_total) * rho**2))
-            df = self._df(sizes.df_robust, self.df_num)
-            factors, weights = spread_nodes(sizes, rho, self.df_num, self._is_random)
-            return weights @ linear_test_power(shift * factors, self.df_num, df, alpha, alternative)
-        paper = PaperDistribution(sizes, rho, self.df_num)
-        factors, weights = spread_nodes(sizes, rho, self.df_num, self._is_random, 8)
-        return float(weights @ [paper.power(effect_size * x, alpha, alternative) for x in factors])
+            return test.plain(effect_size, sizes, rho, self._df(sizes.df_robust, self.df_num))
+        if self.test != "wald":
+            return test.paper(effect_size, sizes, rho)
+        if robust is not None:
+            return test.robust(effect_size, sizes, rho, robust)
+        return test.wald(effect_size, sizes, rho, checked=self.cov_type == "default")
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         if name == "nobs":
@@ -337,6 +351,7 @@ class DoubleSamplingPower(StudyPower):
             **costs.facts,
             "Test": f"{self.test}, {self.df_num} df",
             **({"Predictors": "random"} if self._is_random else {}),
+            **({"Errors": self.cov_type} if self.cov_type != "default" else {}),
             **self._deff_fact,
         }
         plan = DoubleSamplingPlan(
@@ -422,7 +437,17 @@ class DoubleSamplingPower(StudyPower):
             check_number("rho", rho, above=-1, below=1),
         )
         sizes, effect = self._sizes(nobs, total), effect_size / math.sqrt(self.deff)
+        if self.cov_type == "HC3" and self._knowledge is not None and self._knowledge.robust:
+            # Normal data mimic the pilot's unequal variances with a smaller effect.
+            effect /= math.sqrt(
+                self._knowledge.robust.variance(sizes, rho) / Robust().variance(sizes, rho)
+            )
         study = Study(
             effect, nobs, total, rho, sizes.k, sizes.q, self.df_num, test=self.test, **options
         )
+        if self.cov_type != "nonrobust":
+            errors = {"cov_type": "HC3", "small_sample": True} if self.cov_type == "HC3" else {}
+            return Studies(
+                one_at_a_time(partial(study.real_pvalue, errors)), total * (sizes.k + sizes.q), 25
+            )
         return Studies(study, total * (sizes.k + sizes.q))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import fft
@@ -11,11 +11,13 @@ from scipy import fft
 from samplepower.base.types import Alternative, FloatArray
 from samplepower.double_sampling.causeur_husson import PaperDistribution
 from samplepower.double_sampling.kernel import Moments
+from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.numerics.distributions import f_sf, sided
 from samplepower.numerics.linalg import upper_factor
 
 Predictors = Literal["fixed", "random"]
+PlannedErrors = Literal["default", "nonrobust", "HC3"]
 Test = Literal["wald", "causeur-husson"]
 
 
@@ -56,8 +58,16 @@ class Study:
         endog = self.effect_size * exog[:, :n, -1] + self.rho * auxiliary[:, :n, 0] + noise
         return endog, exog, auxiliary
 
+    def real_pvalue(self, options: dict[str, Any], rng: np.random.Generator) -> float:
+        """The p-value of one study, from ``fit`` itself."""
+        endog, exog, auxiliary = (each[0] for each in self.draw(rng, 1))
+        endog = np.append(endog, np.full(self.nobs_total - self.nobs, np.nan))
+        results = DoubleSamplingOLS(endog, exog, auxiliary).fit(**options)
+        pvalue = results.f_test(np.eye(self.k)[-self.df_num :]).pvalue
+        return float(sided(pvalue, results.params.iloc[-1], self.alternative))
+
     def __call__(self, rng: np.random.Generator, size: int) -> list[float | str]:
-        """The p-values of ``size`` simulated studies."""
+        """The p-values of ``size`` simulated studies, with classical errors."""
         endog, exog, auxiliary = self.draw(rng, size)
         regressors = np.concatenate([exog, auxiliary], axis=-1)
         subsample = np.concatenate([regressors[:, : self.nobs], endog[..., None]], axis=-1)

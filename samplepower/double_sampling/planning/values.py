@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.checks import check_count, check_number
+from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
 from samplepower.double_sampling.results import DoubleSamplingResults
+from samplepower.double_sampling.robust import SecondPhase
+from samplepower.double_sampling.small_sample import Sizes
 from samplepower.estimation.hypotheses import wald_statistic
-from samplepower.numerics.least_squares import LeastSquares
+from samplepower.numerics.least_squares import LeastSquares, unit_influence
+from samplepower.numerics.linalg import mean_ratio
+from samplepower.numerics.sandwich import sandwich
 from samplepower.planning.pilot import Pilot, Tails, extra_df
 from samplepower.planning.plan import money
 
 HIGHEST_RHO = 1 - 1e-9
+# A robust variance is noisy, so a smaller excess over the classical one is put down to chance.
+_CLEARLY_LARGER = 1.25
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,76 @@ def _tails(results: DoubleSamplingResults) -> Tails:
 
 
 @dataclass(frozen=True)
+class Robust:
+    """What robust errors do to a test, in a form that carries over to other sample sizes.
+
+    ``residual`` and ``explained`` multiply the two parts of the classical variance. With n outcomes
+    the test overstates its variance by the share ``excess / n``, and has ``df_share * n`` df.
+    """
+
+    residual: float = 1.0
+    explained: float = 1.0
+    excess: float = 0.0
+    df_share: float = 1.0
+
+    @classmethod
+    def for_normal_data(cls, k: int) -> Robust:
+        return cls(excess=k + 1.0, df_share=0.4 if k > 2 else 1.0)
+
+    @classmethod
+    def of(cls, results: DoubleSamplingResults, matrix: FloatArray) -> Robust | None:
+        """None for a pilot that had classical errors, or took robust ones only to be safe."""
+        fit, small = results._fit, results._small
+        if fit.cov_type not in ("HC1", "HC3") or fit.design_facts is not None:
+            return None
+        df = (
+            results._contrast_df(matrix)[0] if len(matrix) == 1 else results.f_test(matrix).df_denom
+        )
+        df_share = float(min(df / fit.nobs, 1))
+        if not len(results.model._inputs.endog):
+            ratio = 1.0 if fit.weighted else mean_ratio(matrix, fit.cov, small.cov)
+            return cls(ratio, ratio, 0.0, df_share)
+        sample, moments = results.model._sample, fit.moments
+        second, k = SecondPhase(sample, moments), moments.k
+        # The plan is for a simple random subsample, whatever the pilot's probabilities were.
+        weights = (
+            np.ones(fit.nobs) if sample.subsample_weights is None else sample.subsample_weights
+        )
+        explained = sample.auxiliary @ moments.gamma - sample.exog @ (
+            moments.auxiliary_params @ moments.gamma
+        )
+        loadings = second.loadings / np.sqrt(weights)[:, None]
+        squares = np.square(second.fit.resid) + second.unseen * second.is_binary
+        ratios = [
+            mean_ratio(matrix, sandwich(rows * np.sqrt(sizes)[:, None]), sandwich(rows))
+            / max(mean, 1e-300)
+            for rows, sizes, mean in (
+                (loadings, squares, weights @ np.square(second.fit.resid) / fit.nobs),
+                (
+                    unit_influence(sample.exog, moments.total[:k, :k], None),
+                    explained**2,
+                    np.mean(explained**2),
+                ),
+            )
+        ]
+        chosen = (fit.satterthwaite is not None or fit.weighted) and not second.is_binary
+        if chosen and max(ratios) < _CLEARLY_LARGER:
+            return None
+        with collect_warnings():
+            plain = results.model.fit(cov_type="HC1")._fit
+        unseen = second.unseen_cov if fit.satterthwaite is not None else 0
+        excess = max(mean_ratio(matrix, fit.cov, plain.cov + unseen) - 1, 0) * fit.nobs
+        residual, first = (max(float(ratio), 0.2) for ratio in ratios)
+        return cls(residual, first, excess, df_share)
+
+    def variance(self, sizes: Sizes, rho: float) -> float:
+        """That of a standardised effect."""
+        return (
+            self.residual * (1 - rho**2) / sizes.nobs + self.explained * rho**2 / sizes.nobs_total
+        )
+
+
+@dataclass(frozen=True)
 class PilotValues:
     """What a pilot says of the tested contrasts. ``unit_cov`` is theirs from one measured row."""
 
@@ -83,29 +160,31 @@ class PilotValues:
     deff: float
     df_predictors: float
     noise: Pilot
+    robust: Robust | None
 
     @classmethod
     def of(cls, results: DoubleSamplingResults, hypothesis: Any) -> PilotValues:
         matrix, values = results._hypothesis(hypothesis)
         fit, small = results._fit, results._small
         moments, sizes = fit.moments, small.sizes
-        # Unequal second-phase probabilities are the pilot's own, and not planned for.
-        normal_cov = None if fit.weighted and fit.design_facts is None else small.cov
+        robust = Robust.of(results, matrix)
+        deff = 1.0 if fit.srs_cov is None else fit.design_effect(matrix, small.cov)
+        df_test = fit.design_df if robust is None else robust.df_share * fit.nobs
         unit_cov = results.scale * moments.nobs_total * matrix @ moments.total_inverse @ matrix.T
         explained = moments.explained / sizes.df_total * sizes.df_subsample
         noise = Pilot(
             df=max(sizes.df_conditional, 1),
-            df_deff=extra_df(fit.design_df, sizes.df_conditional),
+            df_deff=extra_df(df_test, sizes.df_conditional),
             tails=_tails(results),
             k_auxiliary=moments.q,
             odds=float(explained / max(moments.sse, 1e-18 * explained)),
             df_auxiliary=sizes.df_total,
             rho=float(np.clip(results.rho, -HIGHEST_RHO, HIGHEST_RHO)),
             residual=float(small.conditional_scale / results.scale),
+            deff=deff,
         )
         effect_size = _signed_size(matrix @ fit.params - values, unit_cov)
-        deff = fit.design_effect(matrix, normal_cov)
-        return cls(unit_cov, effect_size, deff, sizes.df_total + len(matrix), noise)
+        return cls(unit_cov, effect_size, deff, sizes.df_total + len(matrix), noise, robust)
 
     def standardised(self, difference: Any) -> float:
         """Cohen's f for these differences from the null values."""

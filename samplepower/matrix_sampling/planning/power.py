@@ -27,6 +27,7 @@ from samplepower.matrix_sampling.planning.values import (
 )
 from samplepower.matrix_sampling.results import IncompleteResults
 from samplepower.planning.arguments import check_reachable
+from samplepower.planning.robust import large_sample_fit
 from samplepower.simulation.results import SimulatedPower
 
 
@@ -132,7 +133,9 @@ class MatrixSamplingPower(Questionnaire):
         tested = planner._test.contrast(planner._planned).matrix[:, :-2]
         order = [constant, *(j for j in range(p + 1) if j != constant)]
         matrix = (tested if tested.any() else np.eye(p + 1)[1:])[:, np.argsort(order)]
-        planner.deff = fit.design_effect(matrix, getattr(fit, "naive_cov", None))
+        naive_cov = getattr(fit, "naive_cov", None)
+        plain = fit if naive_cov is None else large_sample_fit(results)._fit
+        planner.deff = plain.design_effect(matrix, naive_cov)
         planner.design_df = fit.design_df
         planner._doubt = Doubt.of(results, planner._planned)
         planner._pilot = planner._doubt.pilot

@@ -26,5 +26,6 @@ def pilot_noise(results: PermutationRegressionResults, planned_rsquared: float) 
         df_auxiliary=fit.nobs - 1,
         rho=math.sqrt(planned_rsquared),
         residual=(1 - rsquared) * (fit.nobs - 1) / df,
+        deff=fit.design_effect(np.ones((1, 1))),
         unsampled=1 - fit.nobs / (fit.size or math.inf),
     )

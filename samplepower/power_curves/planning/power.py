@@ -75,7 +75,10 @@ class SurveyPower(StudyPower):
         unit = check_number("The pilot's variance", results._fit.unit_variance(contrast), above=0)
         deff = estimates.variance(contrast) * results.nobs / unit
         planner.planned = {"deff": 1.0 if math.isclose(deff, 1) else deff, "df": df}
-        planner.sd, planner._pilot = math.sqrt(unit), pilot_noise(results, estimates.df(contrast))
+        planner.sd, planner._pilot = (
+            math.sqrt(unit),
+            pilot_noise(results, estimates.df(contrast), deff),
+        )
         return planner
 
     def effect_size_for(self, difference: float) -> float:

@@ -11,7 +11,7 @@ from samplepower.estimation.results import Results
 from samplepower.planning.pilot import Pilot, Tails, extra_df
 
 
-def pilot_noise(results: Results[Any], df_test: float) -> Pilot:
+def pilot_noise(results: Results[Any], df_test: float, deff: float) -> Pilot:
     """A mean that is adjusted by auxiliaries also has the noise in what they explain."""
     fit, slopes = results._fit, getattr(results._fit, "slopes", np.empty(0))
     values = np.asarray(results.model._inputs.endog, dtype=float)
@@ -32,4 +32,5 @@ def pilot_noise(results: Results[Any], df_test: float) -> Pilot:
         df_auxiliary=df + len(slopes),
         rho=math.sqrt(max(1 - residual, 0)),
         residual=residual,
+        deff=deff / residual,
     )

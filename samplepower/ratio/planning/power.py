@@ -33,6 +33,7 @@ from samplepower.planning.pilot import (
 )
 from samplepower.planning.plan import apportion
 from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.robust import large_sample_fit
 from samplepower.planning.solver import Domain, solve
 from samplepower.ratio.kernel import Quotient
 from samplepower.ratio.planning.candidates import Designer, read_costs
@@ -158,7 +159,9 @@ class RatioOfMeansPower(StudyPower):
         study = Study(truth, data.exog, shares / shares.sum(), points, data.spec)
         normal = variances(truth.contrast(), unit_root(study.rows, study.shares)) / len(data.endog)
         one = np.eye(len(results.params))[[j]]
-        planner._begin(study, results._fit.design_effect(one, normal * one.T @ one))
+        # Welch's variance is unbiased, but the jackknife of a small pilot overstates.
+        plain = large_sample_fit(results) if results.cov_type == "HC3" else results
+        planner._begin(study, plain._fit.design_effect(one, normal * one.T @ one))
         planner.design_df = results._fit.design_df
         df, means = len(data.endog) - study.k, np.array([truth.top, truth.bottom])
         tails = Tails.of(data.endog - data.exog @ linear.params, bounded=len(set(data.endog)) <= 2)

@@ -165,8 +165,33 @@ def test_figure_3():
     ],
 )
 def test_random_predictors_against_simulation(shape, effect, nobs, total):
-    planner = sp.DoubleSamplingPower(*shape, predictors="random")
+    planner = sp.DoubleSamplingPower(*shape, predictors="random", cov_type="nonrobust")
     simulated = planner.simulate_power(effect, nobs, 0.05, total, 0.85, n_reps=10_000, rng=0)
     power = planner.power(effect, nobs, 0.05, total, 0.85)
     assert power == pytest.approx(simulated.power, abs=0.015)
     assert sp.DoubleSamplingPower(*shape).power(effect, nobs, 0.05, total, 0.85) > power + 0.04
+
+
+def test_the_default_fit_loses_power_to_its_check():
+    planner, values = sp.DoubleSamplingPower(3, predictors="random"), (0.52, 30, 0.05, 120, 0.8)
+    simulated = planner.simulate_power(*values, n_reps=1000, rng=0)
+    assert planner.power(*values) == pytest.approx(simulated.power, abs=0.035)
+    classical = sp.DoubleSamplingPower(3, predictors="random", cov_type="nonrobust")
+    assert classical.power(*values) > simulated.power + 0.04
+
+
+@pytest.mark.filterwarnings("ignore::samplepower.InferenceWarning")
+def test_a_robust_pilot_is_planned_for_with_robust_errors():
+    def study(rng, nobs, total):
+        g = rng.random(total) < 0.2
+        z = rng.normal(size=total)
+        y = g + 2 * z + rng.normal(size=total) * np.where(g, 3, 0.7)
+        y[nobs:] = np.nan
+        return sp.DoubleSamplingOLS(y, np.column_stack([np.ones(total), g]), z).fit()
+
+    rng = np.random.default_rng(0)
+    planner = sp.DoubleSamplingPower.from_results(study(rng, 4000, 6000))
+    assert planner.cov_type == "HC3"
+    nobs = round(planner.solve_power(planner.effect_size_for(1), None, 0.05, 4000, power=0.8))
+    rate = np.mean([study(rng, nobs, 4000).pvalues.iloc[1] < 0.05 for _ in range(300)])
+    assert rate == pytest.approx(0.8, abs=0.06)
