@@ -31,7 +31,6 @@ from samplepower.numerics.distributions import linear_test_power
 from samplepower.planning.arguments import Goal
 from samplepower.planning.plan import first_reaching
 from samplepower.planning.power import Studies, StudyPower
-from samplepower.planning.robust import kept_by_default
 from samplepower.planning.solver import Domain, solve
 from samplepower.simulation.runner import counting_fits, one_at_a_time
 
@@ -165,16 +164,7 @@ class Questionnaire(StudyPower):
             power = self._surface.at(effect, size, rough=True).rate(alpha, alternative)
         else:
             power = self._surface.power(effect, size, alpha, alternative, plain)
-        if math.isfinite(self.design_df):
-            return power * formula() / max(plain(), 1e-300)
-        # The simulated fits are classical. What robust errors cost is nothing in large samples.
-        weight = float(np.interp(nobs, (500, 1000), (1, 0)))
-        if weight:
-            shift = self._shift(effect) * math.sqrt(size)
-            power *= 1 - weight * (
-                1 - kept_by_default(shift, r, nobs - k, nobs, k - 1, alpha, alternative)
-            )
-        return power
+        return power if math.isinf(self.design_df) else power * formula() / max(plain(), 1e-300)
 
     def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
         # The ratios change slowly with the effect, so they are found on its grid and interpolated.

@@ -4,6 +4,9 @@ Where the large-sample formula is right to about 0.003, it is the answer. Elsewh
 simulated from fixed scores and fitted in batches, until the rate is precise. The part of the scores
 that moves the test in large samples comes from evenly spread points, which leaves little more than
 the small-sample correction to chance.
+
+The batch has classical errors. The default fit checks its residuals and sometimes takes robust
+ones, so a share of each simulated test is judged as a robust test would typically judge it.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.matrix_sampling.planning.hypotheses import Contrast, Hypothesis
 from samplepower.matrix_sampling.planning.population import Population
 from samplepower.matrix_sampling.planning.simulate import Surveys
+from samplepower.numerics.assumptions import pretest_level
 from samplepower.numerics.distributions import f_critical, linear_test_power, t_critical
 from samplepower.numerics.quadrature import chi_at, normal_points
 from samplepower.simulation.runner import counting_fits
@@ -34,6 +38,23 @@ _BLUR = 0.05
 
 
 @dataclass(frozen=True)
+class Check:
+    """The chance that the default fit takes robust errors, their variance's factor, and their df."""
+
+    chance: float = 0.0
+    factor: float = 1.0
+    df: float = 1.0
+
+    @classmethod
+    def of(cls, surveys: Surveys, df_num: int) -> Check:
+        """As measured on normal surveys of 40 to 750 rows, from the rarest predictor's count."""
+        fewest = float((surveys.counts @ surveys.masks).min())
+        chance = 1.15 * pretest_level(fewest, surveys.masks.shape[1]) + 0.015
+        factor = math.exp((2.2 if df_num == 1 else 3.0) / math.sqrt(fewest))
+        return cls(chance, factor, max(fewest / 3, 1))
+
+
+@dataclass(frozen=True)
 class Rejections:
     """The test's large-sample ``shift``, and its simulated ``roots``, NaN for a failed fit."""
 
@@ -43,22 +64,32 @@ class Rejections:
     roots: FloatArray | None = None
     #: For a model too large to simulate, the share of variance that the formula is taken to miss.
     added: float = 0.0
+    check: Check = Check()
 
     @property
     def is_formula(self) -> bool:
         return self.roots is None and not self.added
 
-    def _each(self, alpha: float, alternative: Alternative) -> FloatArray:
+    def _beyond(
+        self, alpha: float, alternative: Alternative, df: float, factor: float
+    ) -> FloatArray:
         assert self.roots is not None
         if alternative == "two-sided":
-            beyond = np.abs(self.roots) - np.sqrt(
-                self.df_num * f_critical(alpha, self.df_num, self.df)
+            roots, limit = (
+                np.abs(self.roots),
+                np.sqrt(self.df_num * f_critical(alpha, self.df_num, df)),
             )
         else:
-            beyond = self.roots * (1 if alternative == "larger" else -1) - t_critical(
-                alpha, self.df
+            roots, limit = (
+                self.roots * (1 if alternative == "larger" else -1),
+                t_critical(alpha, df),
             )
-        return np.nan_to_num(special.ndtr(beyond / _BLUR))
+        return np.nan_to_num(special.ndtr((roots - limit * math.sqrt(factor)) / _BLUR))
+
+    def _each(self, alpha: float, alternative: Alternative) -> FloatArray:
+        check, classical = self.check, self._beyond(alpha, alternative, self.df, 1)
+        robust = self._beyond(alpha, alternative, check.df, check.factor)
+        return classical + check.chance * (robust - classical)
 
     def formula_rate(self, alpha: float, alternative: Alternative, added: float = 0) -> float:
         shift = self.shift / math.sqrt(1 + added)
@@ -107,6 +138,7 @@ def _simulated(
     block = _BLOCK if most >= _BLOCK else _BLOCK // 4
     # A rough rate chooses a design, so it must not share its luck with the one that is printed.
     rng, even = np.random.default_rng(int(rough)), normal_points(2, _LOG2_MOST)
+    check = Check.of(surveys, r) if contrast.matrix[:, :-2].any() else Check()
     roots, control = np.empty(0), np.empty(0)
     while True:
         scores = rng.standard_normal((surveys.dimension, block))
@@ -120,7 +152,7 @@ def _simulated(
                 bar.update(len(found[sets]))
         roots = np.append(roots, found)
         control = np.append(control, np.hypot(abs(shift) + first, across))
-        result = Rejections(r, df, shift, roots)
+        result = Rejections(r, df, shift, roots, check=check)
         if len(roots) + block > most or result.error(np.argsort(control)) < _ERROR * (1 + rough):
             return result
 

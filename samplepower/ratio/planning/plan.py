@@ -102,6 +102,11 @@ class RatioPlan(Candidate, OptimalPlan):
             "It is optimal for these planning values and this formula, and may leave no runs with "
             "which to check the formula: add some with required=.",
         ]
+        if not math.isnan(self.power) and self.nobs < 60:
+            notes.append(
+                "This power is for fit(cov_type='nonrobust'). The default fit checks for unequal "
+                "variances, which can cost a few points."
+            )
         if (self.counts[self.weights == 0] > 0).any():
             notes.append(
                 "Runs with no continuous share are there to make every coefficient estimable, or "
