@@ -39,7 +39,7 @@ _BLUR = 0.05
 
 @dataclass(frozen=True)
 class Check:
-    """The chance that the default fit takes robust errors, their variance's factor, and their df."""
+    """The chance that the default fit takes robust errors, their variance's factor and df."""
 
     chance: float = 0.0
     factor: float = 1.0
