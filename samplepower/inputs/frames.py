@@ -103,6 +103,16 @@ def align(name: str, value: Any, index: pd.Index) -> Any:
     return value.reindex(index)
 
 
+def _factorize(values: Any) -> tuple[IntArray, Any]:
+    """Codes in the order of the labels. Small whole numbers need no hashing."""
+    is_whole = isinstance(values, np.ndarray) and values.dtype.kind == "i" and len(values) > 0
+    if not (is_whole and values.min() >= 0 and values.max() <= len(values)):
+        return pd.factorize(values, sort=True)
+    seen = np.zeros(values.max() + 1, dtype=bool)
+    seen[values] = True
+    return (np.cumsum(seen) - 1)[values], np.flatnonzero(seen)
+
+
 @stored("rows")
 @dataclass(frozen=True)
 class Rows:
@@ -212,7 +222,7 @@ class Rows:
                 f"{name} is missing in {counted(int(column.missing.sum()))}, such as "
                 f"{listed(self.labels[column.missing][:3])}. Fill those in or remove the rows."
             )
-        codes, labels = pd.factorize(column.values, sort=True)
+        codes, labels = _factorize(column.values)
         if column.is_text and len(labels) <= _MOST_COMPARED:
             refuse_near_duplicates(
                 value if isinstance(value, str) else name, labels, identifiers=True

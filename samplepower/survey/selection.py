@@ -16,7 +16,13 @@ from samplepower.inputs.frames import Rows
 from samplepower.inputs.spreadsheets import refuse_total_row
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.labels import columns_of, combine
-from samplepower.survey.selection_kernel import Strata, allocate, draw, stratify_by_size
+from samplepower.survey.selection_kernel import (
+    Strata,
+    allocate,
+    draw,
+    spreads_by_stratum,
+    stratify_by_size,
+)
 from samplepower.survey.selection_results import SampleSelection
 from samplepower.survey.weights import describe
 
@@ -208,8 +214,7 @@ def _proxy_spreads(
     rows: Rows, proxy: PerRow, group: IntArray, labels: list[Any]
 ) -> tuple[FloatArray, list[str]]:
     values, counts = _read_numbers("proxy", proxy, rows, signed=True), np.bincount(group)
-    means = np.bincount(group, values) / counts
-    spreads = np.sqrt(np.bincount(group, (values - means[group]) ** 2) / np.maximum(counts - 1, 1))
+    means, spreads = spreads_by_stratum(values, group, counts)
     flat = spreads <= 1e-9 * np.abs(means)
     if flat.all():
         raise ValueError(
@@ -254,5 +259,9 @@ def _points(plan: Strata, selected: Any, sizes: FloatArray | None, size: PerRow)
     step = max(len(selected) // 5_000, 1)
     shown = np.union1d(np.flatnonzero(selected), np.arange(0, len(selected), step))
     name = "Row" if sizes is None else size if isinstance(size, str) else "Size"
-    columns = [shown if sizes is None else sizes[shown], plan.codes[shown] + 1, selected[shown]]
+    columns = [
+        shown if sizes is None else sizes[shown],
+        plan.codes[shown].astype(np.intp) + 1,
+        selected[shown],
+    ]
     return pd.DataFrame(dict(enumerate(columns))).set_axis([name, "stratum", "selected"], axis=1)

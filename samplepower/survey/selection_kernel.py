@@ -123,7 +123,7 @@ def stratify_by_size(
     for each in measures:
         each += floor
     shares = _group_shares(nobs, measures, costs)
-    codes, parts = np.empty(len(size), dtype=np.intp), []
+    codes, parts = np.empty(len(size), dtype=np.min_scalar_type(nobs)), []
     first = 0
     for g, rows in enumerate(members):
         ends, taken = _split(ordered[g], measures[g], int(shares[g]))
@@ -160,7 +160,7 @@ def _group_shares(nobs: int, measures: list[FloatArray], costs: FloatArray) -> I
 
 def _bins(values: FloatArray, cuts: FloatArray, first: int) -> IntArray:
     """``first`` plus the number of cuts below each value. For a few cuts this beats a search."""
-    codes = np.full(len(values), first, dtype=np.int32)
+    codes = np.full(len(values), first, dtype=np.min_scalar_type(first + len(cuts)))
     for start in range(0, len(values), _BLOCK):
         block = values[start : start + _BLOCK]
         below = np.zeros(len(block), dtype=np.uint8)
@@ -168,6 +168,20 @@ def _bins(values: FloatArray, cuts: FloatArray, first: int) -> IntArray:
             below += block > cut
         codes[start : start + _BLOCK] += below
     return codes
+
+
+def spreads_by_stratum(
+    values: FloatArray, codes: IntArray, counts: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Each stratum's mean and standard deviation, without a temporary as long as the frame."""
+    means, squares = np.bincount(codes, values) / counts, np.zeros(len(counts))
+    step = max(_BLOCK, len(counts))
+    for start in range(0, len(codes), step):
+        block = codes[start : start + step]
+        squares += np.bincount(
+            block, (values[start : start + step] - means[block]) ** 2, len(counts)
+        )
+    return means, np.sqrt(squares / np.maximum(counts - 1, 1))
 
 
 def draw(strata: Strata, rng: np.random.Generator) -> BoolArray:

@@ -80,7 +80,7 @@ class SampleSelection(Selection):
             "Largest weight": f"{(rows / taken).max():,.1f}",
         }
         if "cost" in table:
-            facts["Cost"] = f"{table['cost'].sum():,.10g}"
+            facts["Cost"] = f"{table['cost'].sum():,.2f}".removesuffix(".00")
         for name in {"size from", "size to", "cost"} & set(table):
             table[name] = table[name].map(lambda x: f"{x:,.0f}" if x >= 1000 else f"{x:.4g}")
         if "label" in table:
