@@ -23,7 +23,7 @@ from samplepower.double_sampling.results import (
 )
 from samplepower.double_sampling.robust import SecondPhase, robust_cov
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimation.defaults import is_adjusted, robust_note
+from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
 from samplepower.estimation.model import Model
 from samplepower.inputs.formula import caller_namespace
 from samplepower.inputs.groups import read_groups
@@ -266,6 +266,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         influence[measured, k:] = ols.influence()
         found = design.covariance(np.append(moments.params, ols.params), influence, refit)
         cov = found.cov
+        if found.replicates is None and sample.subsample_weights is not None:
+            notes += warn_of_few_weighted_rows(sample.subsample_weights, len(names))
         if design.sampled is not None:
             # A finite-population correction must not shrink the variance of the second phase.
             given = data.subsample_prob

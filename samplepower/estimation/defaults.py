@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from samplepower.base.errors import listed
-from samplepower.base.types import BoolArray
+from samplepower.base.errors import listed, warn
+from samplepower.base.types import BoolArray, FloatArray
 
 
 def is_adjusted(cov_type: str, small_sample: bool | None, *, default: bool) -> bool:
@@ -43,3 +43,17 @@ def skew_doubts(
         f"so the interval of {named} may miss more often than it says. Measure more rows, or fit a "
         "transform that is less skewed, such as np.log1p of a positive variable."
     ]
+
+
+def warn_of_few_weighted_rows(weights: FloatArray, k: int) -> list[str]:
+    """Warn if unequal sampling weights leave linearisation too few rows for ``k`` coefficients."""
+    effective = weights.sum() ** 2 / (weights @ weights)
+    if effective >= min(20 + 3 * k, len(weights) / 1.2):
+        return []
+    note = (
+        f"With their unequal weights the {len(weights):,} measured rows count as {effective:.0f}, "
+        "and linearised standard errors from so few are too small. The jackknife's are not: use "
+        "design=design.to_replicates(data, 'jackknife')."
+    )
+    warn(note)
+    return [note]

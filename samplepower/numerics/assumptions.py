@@ -98,7 +98,7 @@ class Shape:
 
         These sums have the ``share`` of their estimates' variances.
         """
-        if not self.is_skewed:
+        if not self.is_skewed or abs(self.skewness) < 1:
             return np.zeros(loadings.shape[1], dtype=bool)
         norms = np.linalg.norm(loadings, axis=0)
         unit = loadings / np.where(norms > 0, norms, 1)

@@ -14,7 +14,7 @@ from samplepower.base.checks import check_option
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.defaults import is_adjusted, robust_note
+from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
 from samplepower.estimation.model import Inputs, Model
 from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.estimation.summary import number
@@ -121,6 +121,8 @@ class LinearModel(Model[RatioInputs]):
             cov, fields = found.cov, data.design.fit_fields(influence, found, k)
             if found.replicates is not None:
                 fields["replicate_params"] = found.replicates @ back.T
+            else:
+                notes += warn_of_few_weighted_rows(data.design.weights, k)
             notes += found.notes
         else:
             welch, default = Welch(fit, data.exog), cov_type in (None, "HC2")

@@ -79,10 +79,9 @@ class Welch:
         # Rounding error in a loading that should be zero must not count as a direction.
         loadings[np.abs(loadings) < 1e-9 * np.abs(loadings).max(axis=0)] = 0
         pvalue = assumptions.variance_pvalue(resid, loadings, self.exog[fit.informative])
-        level = assumptions.pretest_level(len(resid), len(contrasts))
-        if self.cells is not None:
-            # Welch's test costs groups little, however few their rows.
-            level = max(level, assumptions.pretest_level(max(len(resid), 30), 2 * len(contrasts)))
+        # Welch's test costs groups little, however few their rows.
+        nobs = len(resid) if self.cells is None else max(len(resid), 30)
+        level = assumptions.pretest_level(nobs, 3 * len(contrasts))
         return unequal_reason(name) if pvalue < level else None
 
     def doubts(self, contrasts: FloatArray, names: list[str], name: str) -> list[str]:

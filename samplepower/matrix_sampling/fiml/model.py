@@ -12,7 +12,7 @@ from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.defaults import is_adjusted, robust_note
+from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
@@ -158,6 +158,9 @@ class MatrixSampledFIML(MatrixSampledModel):
             found = data.design.covariance(estimates, influence, refit)
             cov, fields = found.cov, data.design.fit_fields(influence, found, k)
             notes += found.notes
+            if found.replicates is None:
+                rarest = problem.patterns.columns[int(np.diag(problem.data.together).argmin())]
+                notes += warn_of_few_weighted_rows(data.design.weights[~np.isnan(rarest)], k)
             if data.design.sampled is not None:
                 # A finite-population correction must not shrink what the missing values add.
                 share = np.average(data.design.sampled, weights=data.design.weights**2)

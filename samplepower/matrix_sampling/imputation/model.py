@@ -12,6 +12,7 @@ import numpy as np
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
+from samplepower.estimation.defaults import warn_of_few_weighted_rows
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.chains import Method, Sampler
@@ -249,6 +250,8 @@ class MatrixSampledMI(MatrixSampledModel):
         pool = Pool(
             np.array(estimates), convert @ np.mean(within, axis=0) @ convert.T, fields["df"]
         )
+        if design is not None and found.replicates is None:
+            notes |= dict.fromkeys(warn_of_few_weighted_rows(design.weights, k))
         if codes is not None or design is not None:
             fields["srs_cov"] = convert @ np.mean(independent, axis=0) @ convert.T + pool.added
         fields |= {"means": np.mean(means, axis=0), "covariance": np.mean(covariances, axis=0)}
