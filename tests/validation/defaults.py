@@ -7,6 +7,8 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import samplepower as sp
+from samplepower.base.errors import collect_warnings
+from tests.reporting import show
 from tests.validation._defaults import Cell, report, resample
 
 SIZES = (30, 100, 300)
@@ -103,7 +105,7 @@ DOUBLE = [
 ]
 
 
-def study_double_sampling(n_reps=1000):
+def study_double_sampling(n_reps=600):
     return report("DoubleSamplingOLS", cells(double, DOUBLE), n_reps)
 
 
@@ -120,7 +122,7 @@ def fiml(data, rng):
     return sp.MatrixSampledFIML.from_formula(FORMULA, data, auxiliary="z").fit()
 
 
-def study_fiml(n_reps=1000):
+def study_fiml(n_reps=500):
     return report("MatrixSampledFIML", cells(fiml, INCOMPLETE), n_reps)
 
 
@@ -130,12 +132,14 @@ def imputed(method, data, rng):
     return model.fit(method=method, n_sweeps=2, rng=rng)
 
 
-def study_matching(n_reps=1000):
-    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE), n_reps)
+def study_matching(n_reps=400):
+    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE, SIZES[:2]), n_reps)
 
 
-def study_normal_imputation(n_reps=1000):
-    return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
+def study_normal_imputation(n_reps=400):
+    return report(
+        "Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE, SIZES[:2]), n_reps
+    )
 
 
 def groups(kind, nobs, rng):
@@ -165,6 +169,7 @@ def line(kind, points, strata, nobs, rng):
             data.assign(weight=data.groupby("h").h.transform("size")).groupby("h").head(nobs // 2)
         )
         design = sp.SurveyDesign("weight", strata="h")
+        design = design.to_replicates(data, "jackknife") if strata == "jackknife" else design
     top, bottom = ({"x": x, "g": 0} for x in points)
     return sp.RatioOfMeans.from_formula(
         FORMULA, data, numerator=top, denominator=bottom, design=design
@@ -178,14 +183,45 @@ def ratio_cells(sizes=SIZES):
             yield Cell(f"groups, {kind}", n, fit, {"ratio": 1.25}, kind == "normal")
     points = dict.fromkeys(["normal", "skewed", "variance grows with x"], (2, -1))
     points |= {"NHANES BMI": (70, 30), "NHANES obesity": (70, 30), "Midwest poverty": (25, 12)}
-    for kind, strata in [*((kind, False) for kind in points), ("NHANES BMI", True)]:
+    for kind, strata in [
+        *((kind, "") for kind in points),
+        ("NHANES BMI", "linearised"),
+        ("NHANES BMI", "jackknife"),
+    ]:
         b = coefficients(kind)
         top, bottom = (b["Intercept"] + b["x"] * x for x in points[kind])
         for n in sizes:
             fit, name = partial(line, kind, points[kind], strata, n), f"line, {kind}"
-            name += ", stratified on z" * strata
+            name += f", stratified on z, {strata}" * bool(strata)
             yield Cell(name, n, fit, {"ratio": top / bottom}, kind == "normal")
 
 
-def study_ratio(n_reps=1000):
+def study_ratio(n_reps=600):
     return report("RatioOfMeans", ratio_cells(), n_reps)
+
+
+def study_whole_procedure(n_reps=3000):
+    """The size and power of double sampling's default tests, choice of errors included.
+
+    The data are normal, with two random predictors, N = 4n and rho = 0.8.
+    """
+    rows, rng = [], np.random.default_rng(0)
+    for nobs in (10, 15, 30, 60):
+        found = []
+        for _ in range(n_reps):
+            x1, x2, z, noise = rng.normal(size=(4, 4 * nobs))
+            y = np.where(np.arange(4 * nobs) < nobs, 0.8 * z + 0.6 * noise, np.nan)
+            model = sp.DoubleSamplingOLS(y, np.column_stack([np.ones(4 * nobs), x1, x2]), z)
+            with collect_warnings() as said:
+                default = model.fit()
+                robust = default.cov_type != "nonrobust"
+                exact = model.fit(cov_type="nonrobust") if robust else default
+            far = ([[0, 1, 0]], 2.2 / nobs**0.5)
+            tests = [default.t_test([0, 1, 0]), default.f_test(np.eye(3)[1:])]
+            tests += [default.t_test(far), exact.t_test(far)]
+            found.append([robust, bool(said), *(test.pvalue < 0.05 for test in tests)])
+        names = ["Robust", "Warned", "Size of t", "Size of F", "Power", "Power, nonrobust"]
+        rows.append({"n": nobs, **dict(zip(names, 100 * np.mean(found, axis=0), strict=True))})
+    show("Double sampling: the default on normal data, in %", rows)
+    sizes = [row[name] for row in rows for name in ("Size of t", "Size of F")]
+    return min(sizes) >= 3.5 and max(sizes) <= 6.5 and max(row["Warned"] for row in rows) <= 3

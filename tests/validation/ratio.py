@@ -39,3 +39,33 @@ def study_six_runs():
         met &= abs(found["power"] - planned["planned power"]) <= 0.01
     show("Ratio of means: six runs", rows)
     return met
+
+
+def study_four_groups(n_reps=1500):
+    """Three treatments over a control, in 8, 5, 6 and 10 simulated normal rows."""
+    sizes, means = [8, 5, 6, 10], np.array([10, 12, 9, 15])
+    exog, truth, rows = np.repeat(np.eye(4), sizes, axis=0), means[1:] / means[0], []
+    for sds, cov_type in [
+        ([2] * 4, "nonrobust"),
+        ([1, 4, 2, 1], "nonrobust"),
+        ([1, 4, 2, 1], "HC2"),
+    ]:
+        rng, found = np.random.default_rng(0), []
+        for _ in range(n_reps):
+            endog = rng.normal(exog @ means, exog @ sds)
+            results = sp.RatioOfMeans(endog, exog, np.eye(4)[1:], np.eye(4)[0]).fit(
+                cov_type=cov_type
+            )
+            # A set covers exactly when its test does not reject, and the tests are quicker.
+            kept = [
+                results.t_test((np.eye(3), truth), alternative=side, simultaneous=joint).pvalue
+                > 0.05
+                for joint in (False, True)
+                for side in ("two-sided", "smaller")
+            ]
+            found.append([kept[0][0], kept[1][0], kept[2].all(), kept[3].all()])
+        names = ["First ratio", "Its upper limit", "All three", "All upper limits"]
+        rates = dict(zip(names, 100 * np.mean(found, axis=0), strict=True))
+        rows.append({"Standard deviations": str(sds), "cov_type": cov_type, **rates})
+    show("Ratio of means: coverage in % in four groups", rows)
+    return all(93 <= rows[i][name] <= 97 for i in (0, 2) for name in names)
