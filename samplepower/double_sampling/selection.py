@@ -127,7 +127,8 @@ def _contrast_name(row: FloatArray, names: list[str]) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-def _earlier_chances(data: Any, sample: Sample, rows: Block) -> FloatArray:
+def earlier_chances(data: Any, sample: Sample, rows: Block) -> FloatArray:
+    """The chance that each row had of being among those measured so far."""
     if rows.strata is not None:
         return 1 - (sample.n_unmeasured / np.bincount(rows.strata))[rows.strata]
     if data.subsample_prob is None:
@@ -179,7 +180,7 @@ class SelectsSubsample:
         sample = Sample.of(
             family, data.exog_names, rows, np.flatnonzero(~free), data.subsample_prob
         )
-        before = _earlier_chances(data, sample, rows)
+        before = earlier_chances(data, sample, rows)
         spread = Spread.of(sample, self._fit.params, matrix, linear=not is_glm)
         now = np.diag(self._fit.contrast_cov(matrix))
 

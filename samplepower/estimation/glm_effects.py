@@ -14,7 +14,7 @@ from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimation.glm_model import GLMInputs
 from samplepower.estimation.summary import Printable, Summary
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.glm import FamilyName, mean_and_variance
+from samplepower.numerics.glm import FamilyName, mean_and_variance, variance_slope
 
 # The step of a central difference, as a share of the variable's spread.
 _STEP = 1e-5
@@ -94,7 +94,7 @@ class Change:
             return moved - mean, gradient
         rate = np.broadcast_to(np.asarray(self.rate), self.before.shape)
         effect = variance * (rate @ params)
-        bend = {"gaussian": 0, "binomial": 1 - 2 * mean, "poisson": 1}[family]
+        bend = variance_slope(family, mean)
         return effect, (weights * variance) @ rate + (weights * effect * bend) @ self.before
 
 

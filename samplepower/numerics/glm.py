@@ -43,6 +43,11 @@ def mean_and_variance(family: FamilyName, eta: FloatArray) -> tuple[FloatArray, 
     return mean, odds_against * mean * mean
 
 
+def variance_slope(family: FamilyName, mean: FloatArray) -> FloatArray | float:
+    """The derivative of the variance function in the mean."""
+    return 1 - 2 * mean if family == "binomial" else float(family == "poisson")
+
+
 def inverse_link(family: FamilyName, eta: FloatArray) -> FloatArray:
     return mean_and_variance(family, eta)[0]
 

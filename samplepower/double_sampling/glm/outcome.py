@@ -23,7 +23,12 @@ from samplepower.double_sampling.glm.estimate import (
 )
 from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.double_sampling.glm.working import Working, fit_working
-from samplepower.numerics.glm import Sums, log_kernel, mean_and_variance, newton
+from samplepower.numerics.glm import Solution, Sums, log_kernel, mean_and_variance, newton
+from samplepower.numerics.linalg import cross_products
+
+# After a Newton step this short the errors are tried for at once. They stand if the step that
+# their pass gives moves no measured row's linear predictor by more than the second.
+_HOPEFUL_STEP, _SETTLED = 0.2, 0.02
 
 
 def base_columns(rows: Block) -> list[FloatArray]:
@@ -63,60 +68,79 @@ class Filled:
         return of(sample.measured, sample.measured.endog) + cheap
 
 
+@dataclass(frozen=True)
+class Errors:
+    """The scores at a solution, from which the errors come."""
+
+    filled: Filled
+    found: Solution
+    corrections: Corrections
+
+    def scores(self, rows: Block, endog: FloatArray) -> tuple[FloatArray, Sums]:
+        """Each row's score, (k, rows), corrected for its leverage; and the plain sums."""
+        sample = self.filled.sample
+        columns = sample.glm.whitening.columns(rows.exog)
+        eta = rows.shifted(self.found.params @ columns)
+        mean, variance = mean_and_variance(sample.family, eta)
+        resid, variance = (endog - mean) * rows.weights, variance * rows.weights
+        objective = float(rows.weights @ log_kernel(sample.family, endog, eta, mean))
+        sums = Sums(objective, columns @ resid, (columns * variance) @ columns.T)
+        scaled = self.found.root.T @ columns
+        resid *= self.corrections.first(np.einsum("ji,ji->i", scaled, scaled) * variance)
+        return np.multiply(columns, resid, out=columns), sums
+
+    def part(self, rows: Block) -> list[Any]:
+        """What a block of unmeasured rows adds to the last pass."""
+        working, features = self.filled.working, self.filled.features(rows)
+        mean, variance = working.mean(features, rows.offset)
+        score, sums = self.scores(rows, working.origin + working.span * mean)
+        features *= variance * rows.weights
+        totals = rows.by_stratum(score.T, len(self.filled.sample.n_unmeasured))
+        return [sums, features @ rows.exog, cross_products(score.T), totals, rows.weights.sum()]
+
+
 def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Estimate:
-    """Fit from ``start``, in one pass for each Newton step and one more for the errors."""
+    """Fit from ``start``, in one pass for each long Newton step and one more for the errors."""
     family, rows, whitening = sample.family, sample.measured, sample.glm.whitening
-    n_strata, weights = len(sample.n_unmeasured), rows.weights * sample.stands_for
+    weights, columns = rows.weights * sample.stands_for, sample.glm.columns
     working = outcome_model(sample, weights)
     filled = Filled(sample, working)
-    found = newton(
-        filled.sums, whitening.factor @ start, quadratic=family == "gaussian", last_step=LAST_STEP
-    )
-    whitening.restored(found).check(sample.names)
-
-    def scores(block: Block, endog: FloatArray) -> tuple[FloatArray, FloatArray, Sums]:
-        columns = whitening.columns(block.exog)
-        eta = block.shifted(found.params @ columns)
-        mean, variance = mean_and_variance(family, eta)
-        resid, variance = (endog - mean) * block.weights, variance * block.weights
-        objective = float(block.weights @ log_kernel(family, endog, eta, mean))
-        sums = Sums(objective, columns @ resid, (columns * variance) @ columns.T)
-        scaled = found.root.T @ columns
-        resid *= corrections.first(np.einsum("ji,ji->i", scaled, scaled) * variance)
-        return columns, columns * resid, sums
-
-    def part(block: Block) -> list[Any]:
-        features = filled.features(block)
-        mean, variance = working.mean(features, block.offset)
-        columns, score, sums = scores(block, working.origin + working.span * mean)
-        reach = (columns * (variance * block.weights)) @ features.T
-        totals = block.by_stratum(score.T, n_strata)
-        return [sums, reach, score @ score.T, totals, block.weights.sum()]
-
-    sums, reach, squares, totals, cheap_weight = sample.unmeasured.total(part)
-    columns, own, own_sums = scores(rows, rows.endog)
-    sums += own_sums
-    step = np.linalg.solve(sums.information, sums.score)
+    params: FloatArray = whitening.factor @ start
+    for last_step in (_HOPEFUL_STEP, LAST_STEP):
+        found = newton(filled.sums, params, quadratic=family == "gaussian", last_step=last_step)
+        whitening.restored(found).check(sample.names)
+        errors = Errors(filled, found, corrections)
+        sums, reach, squares, totals, cheap_weight = sample.unmeasured.total(errors.part)
+        own, own_sums = errors.scores(rows, rows.endog)
+        sums += own_sums
+        step = np.linalg.solve(sums.information, sums.score)
+        params = found.params + step
+        if family == "gaussian" or np.abs(step @ columns).max() < _SETTLED:
+            break
     # From scores in whitened coordinates to influence on the coefficients.
     bread = np.linalg.solve(sums.information, whitening.inverse.T)
 
     fit = working.residuals(rows.endog, filled.features(rows), rows.offset, weights, corrections)
     # How far the estimate moves, through the unmeasured rows' predictions, per unit of an outcome.
-    unit = fit.sensitivity @ reach.T @ bread
+    unit = fit.sensitivity @ reach @ whitening.inverse @ bread
     second, shift = centred_if_stratified(sample, unit * (fit.resid * fit.inflation)[:, None])
     expected = expected_variance(fit.variance, fit.resid, sample.weights) + fit.unseen
+    # Where few rows are unmeasured, a row's influence is mostly that of its own residual.
+    mean, variance = mean_and_variance(family, rows.shifted(found.params @ columns))
+    plain = expected_variance(variance, rows.endog - mean, sample.weights)
+    expected += (plain - expected) / (1 + sample.stands_for) ** 2
     # Predictions vary less than the outcomes that they stand for, by this much of the kernel.
     hidden = float(weights @ fit.resid**2) / 2 if family == "gaussian" else 0.0
     crossed = (totals @ bread).T @ shift
 
     def cheap_influence(block: Block) -> FloatArray:
-        score = scores(block, filled.predict(block))[1]
+        score = errors.scores(block, filled.predict(block))[0]
         return score.T @ bread + block.of_stratum(shift) * (block.weights != 0)[:, None]
 
     total_weight = float(cheap_weight + rows.weights.sum())
     cheap_cov = bread.T @ squares @ bread + crossed + crossed.T
     return Estimate(
-        params=whitening.inverse @ (found.params + step),
+        params=whitening.inverse @ params,
         own=own.T @ bread,
         second=second,
         unseen=unit * np.sqrt(fit.unseen)[:, None],

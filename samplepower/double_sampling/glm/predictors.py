@@ -17,6 +17,7 @@ from samplepower.base.types import FloatArray
 from samplepower.double_sampling.glm.completions import Completions
 from samplepower.double_sampling.glm.estimate import LAST_STEP, Corrections, Estimate, centred
 from samplepower.double_sampling.glm.sample import Block, Sample
+from samplepower.double_sampling.glm.working import Residuals
 from samplepower.numerics.glm import Solution, Sums, inverse_link, mean_and_variance, newton
 
 
@@ -63,6 +64,25 @@ class Augmented:
         )
         return cheap + self.measured_sums(params, corrected)
 
+    def residuals(
+        self, params: FloatArray, weights: FloatArray, corrections: Corrections
+    ) -> tuple[list[Residuals], list[FloatArray]]:
+        """Each working model's residuals, and the scores of the events that it did not see."""
+        rows, completions = self.sample.measured, self.completions
+        observed, fits = completions.observed(rows), []
+        flips: list[FloatArray] = []
+        for j, model in completions.models.items():
+            features = model.features(completions.base(rows), rows.auxiliary)
+            fits.append(model.residuals(observed[j], features, rows.offset, weights, corrections))
+            if model.size:
+                ends = (np.full(len(weights), model.origin + x) for x in (0, model.span))
+                low, high = (
+                    self.scores([completions.completed(rows, observed | {j: end})], params)
+                    for end in ends
+                )
+                flips.append((high - low) * (np.sqrt(fits[-1].unseen) / model.span)[:, None])
+        return fits, flips
+
     def maximum(self, start: FloatArray) -> Solution:
         """Some weights are negative, so a small sample may need a better start, or have none."""
         options: Any = {"quadratic": self.sample.family == "gaussian", "last_step": LAST_STEP}
@@ -97,21 +117,8 @@ def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Est
     # From scores in whitened coordinates to influence on the coefficients.
     bread = np.linalg.solve(sums.information, whitening.inverse.T)
 
-    observed, fits, unseen = completions.observed(rows), [], [np.zeros((0, len(params)))]
-    for j, model in completions.models.items():
-        features = model.features(completions.base(rows), rows.auxiliary)
-        fits.append(
-            fit := model.residuals(observed[j], features, rows.offset, weights, corrections)
-        )
-        if model.size:
-            ends = (np.full(sample.nobs, model.origin + x) for x in (0, model.span))
-            low, high = (
-                augmented.scores([completions.completed(rows, observed | {j: end})], params)
-                for end in ends
-            )
-            size = np.sqrt(fit.unseen) / model.span * stands_for
-            unseen.append((high - low) @ bread * size[:, None])
-
+    fits, flips = augmented.residuals(params, weights, corrections)
+    unseen = [flip @ bread * stands_for[:, None] for flip in flips]
     own = augmented.scores([rows], params) @ bread
     left = own - augmented.scores(completions(rows), params) @ bread
     second, shift = centred(sample, left * stands_for[:, None], stands_for)
@@ -133,7 +140,7 @@ def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Est
         params=whitening.inverse @ (params + step),
         own=own,
         second=second,
-        unseen=np.vstack(unseen),
+        unseen=np.vstack([np.zeros((0, len(params))), *unseen]),
         expected=expected,
         leverage=np.max([fit.leverage for fit in fits], axis=0),
         resid=next((fit.pearson for fit in fits if fit.pearson is not None), None),

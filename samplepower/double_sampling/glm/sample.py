@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -32,9 +32,14 @@ class Block:
     strata: IntArray | None
 
     def __getitem__(self, rows: IntArray | slice) -> Block:
-        parts: Any = (getattr(self, each.name) for each in fields(self))
-        taken: Any = (None if part is None else part[rows] for part in parts)
-        return Block(*taken)
+        return Block(
+            self.endog[rows],
+            self.exog[rows],
+            self.auxiliary[rows],
+            None if self.offset is None else self.offset[rows],
+            self.weights[rows],
+            None if self.strata is None else self.strata[rows],
+        )
 
     def shifted(self, eta: FloatArray) -> FloatArray:
         return eta if self.offset is None else eta + self.offset
@@ -126,8 +131,8 @@ class Sample:
             stands_for=stands_for,
             unmeasured=InMemory(replace(rows, weights=weights)),
             n_unmeasured=n_unmeasured.astype(float),
-            costly=np.isnan(rows.exog.sum(axis=0)),
-            costly_endog=bool(np.isnan(rows.endog.sum())),
+            costly=(costly := np.isnan(rows.exog.sum(axis=0))),
+            costly_endog=bool(np.isnan(rows.endog.sum()) or not costly.any()),
         )
 
     @property

@@ -16,6 +16,10 @@ from samplepower.numerics.sandwich import sandwich
 from samplepower.numerics.satterthwaite import Satterthwaite
 from samplepower.survey.variance import DesignVariance
 
+#: Pseudo-observations keep a binary variance from being far too small, which is what low degrees
+#: of freedom guard against. So its noise counts only by this share, set by simulation.
+PADDED_NOISE = 1 / 3
+
 
 def influence(sample: Sample, positions: IntArray, estimate: Estimate) -> FloatArray:
     """Every row's influence values. The measured rows are at ``positions``."""
@@ -43,6 +47,8 @@ def independent(sample: Sample, found: Estimates) -> dict[str, Any]:
     if best.resid is not None and not sample.is_census:
         # The variance of heavy-tailed residuals is less well known.
         noise = noise * max(1 + Shape.of(best.resid).kurtosis / 2, 1)
+    elif len(best.unseen):
+        noise = noise * PADDED_NOISE
     df, steady = _spare(sample, best), square_root(best.cheap_cov).T
     return {
         "cov": best.cov,

@@ -22,7 +22,7 @@ from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_f
 # A surrogate's logarithm is taken from this share of its mean below its least value.
 _PAD = 0.1
 # The information of a working fit is not used, and its coefficients have the square of this error.
-_LAST_STEP = 1e-5
+_LAST_STEP = 1e-3
 
 
 def event_size(family: FamilyName, values: FloatArray) -> float:

@@ -56,3 +56,23 @@ def models(case, simulated_frame):
         # The contract's regressions predict on the scale of their coefficients.
         case("glm-binomial", binary, _fit("binomial", "cluster"), regression=False),
     ]
+
+
+def powers(case):
+    """The contract's power cases, given its ``PowerCase``."""
+
+    def from_pilot(hypothesis):
+        data = hidden(two_phase(n_rows=1500), "y", 500)
+        model = sp.DoubleSamplingGLM.from_formula(
+            "y ~ x + w", data, auxiliary="zy", family="binomial"
+        )
+        return sp.DoubleSamplingGLMPower.from_results(model.fit(), hypothesis)
+
+    def proportion():
+        return sp.DoubleSamplingGLMPower.for_proportion(0.45, 0.85, 0.9)
+
+    sizes, costs = {"nobs": 500, "alpha": 0.05, "nobs_total": 1200}, {"cost_auxiliary": 1}
+    return [
+        case("glm-proportion", proportion, {"effect_size": 0.045, **sizes}, costs),
+        case("glm-pilot", lambda: from_pilot("w = 0"), {"effect_size": 0.2, **sizes}, costs),
+    ]
