@@ -74,7 +74,12 @@ class Cells:
 
 
 def as_sparse(
-    cells: Sequence[Cells], n_rows: int, rows: slice = slice(None), weights: Any = None
+    cells: Sequence[Cells],
+    n_rows: int,
+    rows: slice = slice(None),
+    weights: Any = None,
+    *,
+    transposed: bool = False,
 ) -> Any:
     """Some rows of several ``Cells`` side by side, as a sparse matrix."""
     count, width = len(range(n_rows)[rows]), sum(each.size for each in cells)
@@ -93,7 +98,10 @@ def as_sparse(
     if weights is not None:
         values *= weights[rows, None]
     pointers = np.arange(0, values.size + 1, len(cells), dtype=index)
-    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
+    parts = values.ravel(), columns.ravel(), pointers
+    if transposed:
+        return sparse.csc_array(parts, shape=(width, count))
+    return sparse.csr_array(parts, shape=(count, width))
 
 
 def as_dense(cells: Sequence[Cells], n_rows: int) -> FloatArray:

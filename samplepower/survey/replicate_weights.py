@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property, reduce
 from typing import Any
 
+import joblib
 import numpy as np
+from scipy import linalg
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
@@ -14,10 +17,19 @@ from samplepower.survey.cells import Cells, as_dense, as_sparse
 
 # A block has about this many weights, so that it stays in the processor's cache.
 _BLOCK = 320_000
+# A sparse product needs its weights transposed, which is fastest in tiles of this shape.
+_RUN, _GROUP = 16_000, 16
+# From this many weights, the tiles are shared among threads.
+_THREADED = 4_000_000
 # Up to this many columns for each ``Cells``, the dense product beats the sparse one.
 _FEW = 4
 # pandas reads a zero in a SAS transport file as 5.4e-79.
 _ZERO = 1e-70
+
+
+@cache
+def _threads() -> int:
+    return min(int(joblib.cpu_count()), 4)
 
 
 def _joined(columns: Sequence[Any]) -> Any:
@@ -77,13 +89,13 @@ class ReplicateWeights:
         values = np.where(np.abs(values) < np.float64(_ZERO), 0.0, values).astype(float, copy=False)
         return values if self._factor is None else values * self._factor
 
-    def part(self, rows: Any) -> FloatArray:
+    def part(self, rows: Any, replicates: slice = slice(None)) -> FloatArray:
         """The weights (replicate, row) at a slice or at some positions. It may be a view."""
         at = rows if self._kept is None else self._kept[rows]
         if isinstance(self._columns, np.ndarray):
-            found = self._columns[:, at].astype(float, copy=False)
+            found = self._columns[replicates][:, at].astype(float, copy=False)
         else:
-            found = np.array([column[at] for column in self._columns], dtype=float)
+            found = np.array([column[at] for column in self._columns[replicates]], dtype=float)
         return found if self._factor is None else found * self._factor[rows]
 
     def blocks(self, size: int = _BLOCK) -> Iterator[tuple[slice, FloatArray]]:
@@ -112,6 +124,22 @@ class ReplicateWeights:
         with np.errstate(all="ignore"):
             return self.products(np.ones((1, self.shape[0])))[:, 0]
 
+    def _sparse_sums(self, cells: Sequence[Cells]) -> FloatArray:
+        n_rows, count = self.shape
+
+        def add(start: int) -> FloatArray:
+            rows = slice(start, start + _RUN)
+            matrix = as_sparse(cells, n_rows, rows, transposed=True)
+            groups = (self.part(rows, slice(j, j + _GROUP)) for j in range(0, count, _GROUP))
+            return np.hstack([matrix @ np.ascontiguousarray(group.T) for group in groups])
+
+        # The runs are added in their order, so the number of threads changes no digit.
+        starts = range(0, n_rows, _RUN)
+        if n_rows * count < _THREADED or (threads := _threads()) < 2:
+            return reduce(np.add, map(add, starts)).T
+        with ThreadPoolExecutor(threads) as pool:
+            return reduce(np.add, pool.map(add, starts)).T
+
     def sums(self, cells: Sequence[Cells]) -> FloatArray:
         """The weighted sums (replicate, column) of several ``Cells`` side by side."""
         is_one = [each.codes is None and each.values is None for each in cells]
@@ -120,10 +148,7 @@ class ReplicateWeights:
         n_rows, width = self.shape[0], int(needed.sum())
         found = np.repeat(self.totals[:, None], len(needed), axis=1)
         if width > _FEW * len(rest):
-            sums = np.zeros((width, self.shape[1]))
-            for rows, block in self.blocks():
-                sums += as_sparse(rest, n_rows, rows).T @ np.ascontiguousarray(block.T)
-            found[:, needed] = sums.T
+            found[:, needed] = self._sparse_sums(rest)
         elif rest:
             found[:, needed] = self.products(as_dense(rest, n_rows))
         return found
@@ -136,15 +161,14 @@ class ReplicateWeights:
         if not n_rows:
             return 0
         # A few rows nearly always reach the highest possible rank, and then settle it.
-        for wanted in (3 * count // 2, 12 * count):
-            if n_rows > 2 * wanted:
-                some = chosen.part(slice(None, None, n_rows // wanted))
-                gram = (some @ some.T)[:enough, :enough]
-                try:
-                    if np.diag(np.linalg.cholesky(gram)).min() ** 2 > 1e-7 * gram.max():
-                        return enough - 1
-                except np.linalg.LinAlgError:
-                    pass
+        few = 3 * count // 2
+        for rows in (slice(few), slice(None, None, max(n_rows // (12 * count), 1))):
+            if n_rows > 2 * few:
+                some = chosen.part(rows, slice(enough))
+                gram = some @ some.T
+                factor, failed = linalg.lapack.dpotrf(gram)
+                if not failed and np.diag(factor).min() ** 2 > 1e-7 * gram.max():
+                    return enough - 1
         gram = np.sum([block @ block.T for _, block in chosen.blocks()], axis=0)
         # Published weights are rounded, so the tolerance is generous.
         return max(min(_rank(gram, 1e-11), enough) - 1, 0)

@@ -126,7 +126,7 @@ class ReplicateDesign(Design):
         if len(names) < 2:
             raise ValueError(f"At least two replicates are needed; got {listed(names)}.")
         columns = [
-            np.asarray(x)
+            getattr(x, "values", x)
             if isinstance(x.dtype, np.dtype) and x.dtype.kind in "iuf"
             else as_floats(name, x)
             for name, x in zip(names, series, strict=True)
