@@ -40,14 +40,15 @@ def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
 
 
-def _normal_score(skewness: FloatArray, count: FloatArray) -> FloatArray:
-    """D'Agostino's score, which is standard normal for the skewness of ``count`` normal values."""
+def _is_real(skewness: FloatArray, count: FloatArray) -> BoolArray:
+    """D'Agostino's tests that each skewness, of ``count`` values, is more than normal data give."""
     n = np.maximum(count, 8.0)
     scaled = skewness * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
     kurtosis = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3)
     kurtosis /= (n - 2) * (n + 5) * (n + 7) * (n + 9)
     w = np.sqrt(2 * (kurtosis - 1)) - 1
-    return np.arcsinh(scaled * np.sqrt((w - 1) / 2)) / np.sqrt(np.log(w) / 2)
+    score = np.arcsinh(scaled * np.sqrt((w - 1) / 2)) / np.sqrt(np.log(w) / 2)
+    return np.abs(score) > -special.ndtri(_FALSE_ALARM / 2 / len(score))
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Shape:
     skewness: FloatArray
     #: That of the unweighted residuals, which tells real skewness from chance.
     row_skewness: FloatArray
+    #: That of the estimate as the PSUs' totals show it, and 0 unless it is beyond chance.
+    cluster_skewness: FloatArray
     counts: FloatArray
     #: Kish's factor, by which unequal weights alone enlarge the variance.
     weighting: FloatArray
@@ -75,7 +78,9 @@ class Shape:
     def clustered(self, variances: FloatArray, srs_variances: FloatArray) -> Shape:
         """Allow for clusters, which leave fewer independent rows to average the skewness out."""
         excess = np.fmax(_ratio(variances, srs_variances) / self.weighting, 1)
-        return replace(self, skewness=self.skewness * np.sqrt(excess), counts=self.counts / excess)
+        by_rows, by_clusters = self.skewness * np.sqrt(excess), self.cluster_skewness
+        skewness = np.where(np.abs(by_clusters) > np.abs(by_rows), by_clusters, by_rows)
+        return replace(self, skewness=skewness, counts=self.counts / excess)
 
     def fields(self) -> dict[str, Any]:
         """What a ``DomainFit`` keeps, for its adjusted intervals."""
@@ -83,15 +88,19 @@ class Shape:
 
     @property
     def is_lopsided(self) -> BoolArray:
-        size, clear = np.abs(self.skewness), -special.ndtri(_FALSE_ALARM / 2 / len(self.df))
-        real = np.abs(_normal_score(self.row_skewness, self.counts)) > clear
+        size = np.abs(self.skewness)
+        real = _is_real(self.row_skewness, self.counts) | (self.cluster_skewness != 0)
         rare = (size > _SKEWED_PROPORTION) | self.is_flat
         return np.where(self.is_proportion, rare, (size > _SKEWED) & real)
 
-    def misses(self, df: FloatArray) -> FloatArray:
-        """The share of 95% t intervals on ``df`` that would miss if the outcome were normal."""
+    def misses(self, df: FloatArray, highest: int | None = None) -> FloatArray:
+        """The share of 95% t intervals on ``df`` that would miss if the outcome were normal.
+
+        The variance has at most ``highest`` degrees of freedom, by default ``df``.
+        """
         df = np.maximum(df, 1)
-        return f_sf(t_critical(0.025, df) ** 2 / self.shortfall, 1, np.clip(self.df, 1, df))
+        true_df = np.clip(self.df, 1, df if highest is None else highest)
+        return f_sf(t_critical(0.025, df) ** 2 / self.shortfall, 1, true_df)
 
     def doubts(
         self,
@@ -148,6 +157,9 @@ class Groups:
                     codes = np.minimum(domains.codes * n_strata + codes, size)
                 self.cells, self.shares = Cells(codes, None, size), np.minimum(design.factor, 1)
         self.squares = weights * weights
+        n_units = len(design.stratum) if isinstance(design, Linearized) else len(weights)
+        # Totals by PSU and domain are looked at only if they take no more room than the rows.
+        self._has_clusters = n_units < len(weights) and n_units * domains.size <= 4 * len(weights)
 
     def _by_stratum(self, values: Any) -> FloatArray:
         """Arrange (group, level) as (domain, stratum, level)."""
@@ -156,9 +168,7 @@ class Groups:
     def _weights_df(self, squares: FloatArray) -> FloatArray:
         """Satterthwaite's degrees of freedom if every row's outcome were equally variable."""
         design, domains = self.design, self.domains
-        if isinstance(design, Linearized) and len(design.stratum) < len(self.weights):
-            if len(design.stratum) * domains.size > 4 * len(self.weights):
-                return np.full(domains.size, np.inf)
+        if isinstance(design, Linearized) and self._has_clusters:
             parts = domains.group_sums(self.squares, design.psu, len(design.stratum))
             parts *= design.factor[design.stratum, None]
             second, fourth = parts.sum(axis=0), np.square(parts).sum(axis=0)
@@ -190,6 +200,7 @@ class Groups:
         return Shape(
             _ratio((third * shares**1.5).sum(axis=1), variance**1.5).ravel(),
             _ratio(plain_third.sum(axis=1) * counts**0.5, plain_second.sum(axis=1) ** 1.5).ravel(),
+            np.zeros(df.size),
             counts.ravel(),
             np.maximum(_ratio(counts * squares.sum(axis=1), total**2), 1).ravel(),
             df.ravel(),
@@ -207,7 +218,16 @@ class Groups:
         for values in (resid * weights, resid):
             squares = values * values
             moments += [cells.sums(squares), replace(cells, values=values).sums(squares)]
-        return self._shape(moments, is_proportion)
+        shape = self._shape(moments, is_proportion)
+        if not self._has_clusters:
+            return shape
+        assert isinstance(self.design, Linearized)
+        stage = self.design.stages[0]
+        totals = self.domains.group_sums(weights * resid, stage.unit, len(stage.stratum))
+        deviations = stage.deviations(totals)
+        squares, count = deviations * deviations, np.count_nonzero(totals, axis=0) * 1.0
+        skewness = _ratio((squares * deviations).sum(axis=0), squares.sum(axis=0) ** 1.5)
+        return replace(shape, cluster_skewness=skewness * _is_real(skewness * count**0.5, count))
 
     def of_levels(self, levels: IntArray, n_levels: int) -> Shape:
         """For the share of each level in each domain."""

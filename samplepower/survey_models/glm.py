@@ -22,7 +22,7 @@ from samplepower.numerics.linalg import square_root
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.replicated import Replicated
 from samplepower.survey.weights import Design, bind, drop_weightless
-from samplepower.survey_models.glm_doubts import doubts
+from samplepower.survey_models.glm_doubts import judge
 from samplepower.survey_models.glm_replicates import refit_all
 
 
@@ -35,7 +35,9 @@ class SurveyGLMInputs(GLMInputs):
 @stored("survey_models.glm_fit")
 @dataclass(frozen=True, kw_only=True)
 class SurveyGLMFit(RegressionFit):
-    pass
+    """``lowered_df`` holds each coefficient's degrees of freedom, if the rows are few."""
+
+    lowered_df: FloatArray | None = None
 
 
 def _usable(
@@ -207,7 +209,9 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         fields = design.fit_fields(influence, found, k)
         eta = glm.eta(params)
         mean = inverse_link(data.family, eta)
-        notes = doubts(glm, solution, design, np.diag(found.cov), np.diag(fields["srs_cov"]))
+        lowered, notes = judge(
+            glm, solution, design, np.diag(found.cov), np.diag(fields["srs_cov"])
+        )
         for note in notes:
             warn(note)
         is_gaussian = data.family == "gaussian"
@@ -222,6 +226,7 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
             llf=loglike(data.family, data.endog, eta, weights),
             k_free=k + is_gaussian,
             constant=self._constant,
+            lowered_df=lowered,
             **fields,
         )
         return SurveyGLMResults(self, fit)
@@ -229,7 +234,10 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
 
 @stored("SurveyGLMResults")
 class SurveyGLMResults(GLMResults[SurveyGLMFit]):
-    """A fitted ``SurveyGLM``. Its tests have the design's degrees of freedom.
+    """A fitted ``SurveyGLM``.
+
+    Its tests have the design's degrees of freedom. Linearised errors from 50 rows or fewer are too
+    small, so each coefficient then gets fewer, by its rows' leverage.
 
     ``llf`` is the pseudo-log-likelihood, so ``aic`` and ``bic`` ignore the design. Compare models
     with ``wald_test_terms``.
@@ -239,3 +247,24 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
 
     def _summary_facts(self) -> dict[str, object]:
         return {**super()._summary_facts(), "No. observations": self.nobs}
+
+    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        fit = self._fit
+        if fit.lowered_df is None:
+            return super()._contrast_df(matrix)
+        parts = np.square(matrix) * np.diag(fit.cov) + 1e-300
+        return parts.sum(axis=1) / (parts @ (1 / fit.lowered_df))
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        fit = self._fit
+        if fit.lowered_df is None:
+            return super()._joint_test(matrix, values)
+        df = 1 / np.mean(1 / self._contrast_df(matrix)) + len(matrix) - 1
+        fit = replace(fit, df=min(float(df), fit.df))
+        return fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
+
+    def _summary_notes(self, alpha: float) -> list[str]:
+        notes = super()._summary_notes(alpha)
+        if self._fit.lowered_df is not None:
+            notes.append("The rows are few, so the degrees of freedom allow for their leverage.")
+        return notes

@@ -1,4 +1,4 @@
-"""Signs that a survey regression's t intervals cover too seldom."""
+"""How far a survey regression's t intervals can be trusted when few rows decide them."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from samplepower.base.errors import listed
+from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray
+from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.glm import GLM, Solution, mean_and_variance
 from samplepower.survey.cells import Cells
 from samplepower.survey.linearized import Linearized
@@ -16,48 +17,101 @@ from samplepower.survey.variance import DesignVariance
 
 # The rate of misses that the predictors' leverage foretells is cautious, so the limit is higher
 # than that for a mean.
-_MISSES = 0.105
+_MISSES = 0.1
+# With no more rows than this, linearised errors are too small even on normal data.
+_FEW_ROWS = 50
+# The fewest rows of the rarer outcome for each coefficient.
+_EVENTS = 3
+# The least skewness of the residuals that bears out that of the outcome.
+_LEAN = 0.3
 
 
-def doubts(
+def _matching_df(critical: FloatArray, highest: int) -> FloatArray:
+    """The degrees of freedom whose two-sided 5% point is ``critical``."""
+    grid = np.geomspace(highest, 1, 200)
+    return np.interp(critical, t_critical(0.025, grid), grid).round(1)
+
+
+def _restored(squares: FloatArray, left: FloatArray) -> float:
+    """The factor by which a variance grows if each row's part is divided by ``left``."""
+    total = float(squares.sum())
+    return float((squares / left).sum()) * (1 - 1 / len(left)) / total if total else 1.0
+
+
+def _few_events(glm: GLM) -> list[str]:
+    counts = {
+        "gaussian": [],
+        "poisson": [glm.endog > 0],
+        "binomial": [glm.endog > 0, glm.endog < 1],
+    }
+    fewest, k = min(map(np.count_nonzero, counts[glm.family]), default=None), len(glm.names)
+    if fewest is None or fewest >= _EVENTS * k:
+        return []
+    return [
+        f"The rarer outcome is seen in only {counted(int(fewest))}, so the intervals may cover too "
+        "seldom. Use fewer predictors, or measure more rows."
+    ]
+
+
+def _skewed_outcome(glm: GLM, resid: FloatArray, weights: FloatArray) -> bool:
+    """A few rows' residuals can hide a skewness that the outcome shows, if they lean its way."""
+    groups = Groups(Cells(None, None), np.abs(weights), None)
+    outcome = groups.of_residuals(glm.endog - np.average(glm.endog, weights=weights), False)
+    if not outcome.is_lopsided[0]:
+        return False
+    lean = groups.of_residuals(resid, False).row_skewness[0] * np.sign(outcome.skewness[0])
+    return bool(lean > _LEAN)
+
+
+def judge(
     glm: GLM,
     solution: Solution,
     design: DesignVariance,
     variances: FloatArray,
     srs_variances: FloatArray,
-) -> list[str]:
-    """Judge each coefficient as a weighted mean of the Pearson residuals."""
+) -> tuple[FloatArray | None, list[str]]:
+    """Each coefficient's degrees of freedom if the rows are few, and any reasons for doubt.
+
+    A coefficient is judged as a weighted mean of the Pearson residuals.
+    """
     weights, is_linearized = design.unit_weights, isinstance(design, Linearized)
     mean, variance = mean_and_variance(glm.family, glm.eta(solution.params))
     spread = np.sqrt(np.maximum(variance, 1e-12))
     resid, whole = (glm.endog - mean) / spread, Cells(None, None)
     left = np.maximum(1 - glm.leverage(solution, weights), 0.02) if is_linearized else None
-    shapes = []
+    shapes, expected, seen = [], [], []
     for column in glm.unit_influence(solution).T:
         pulls = column * weights * spread
-        shape = Groups(whole, np.abs(pulls), design).of_residuals(np.sign(pulls) * resid, False)
+        groups = Groups(whole, np.abs(pulls), design)
+        shapes.append(groups.of_residuals(np.sign(pulls) * resid, False))
         if left is not None:
-            # What leaving each row out would give, for the observed residuals and for equal ones.
-            squares, seen = pulls * pulls, np.square(pulls * resid)
-            ratios = [
-                (x / left**p).sum() / max(x.sum(), 1e-300) for x, p in ((squares, 1), (seen, 2))
-            ]
-            shape = replace(shape, shortfall=np.array([max(*ratios, 1)]) * (1 - 1 / len(left)))
-        shapes.append(shape)
+            # What leverage hides of equal variances, and what leaving each row out would add.
+            expected.append(_restored(groups.squares, left))
+            seen.append(_restored(groups.squares * resid * resid, left * left))
     shape = Shape.joined(shapes).clustered(variances, srs_variances)
+    df, lowered = np.full(len(shapes), float(design.df)), None
+    if left is not None:
+        if len(left) <= _FEW_ROWS and len(shapes) > 1:
+            critical = t_critical(0.025, np.clip(shape.df, 1, df)) * np.sqrt(expected)
+            df = lowered = _matching_df(critical, design.df)
+        shape = replace(shape, shortfall=np.maximum(expected, seen))
     judged = ~is_exact(variances, srs_variances)
-    skewed = judged & shape.is_lopsided & (glm.family != "binomial")
-    few = judged & ~skewed & (shape.misses(np.full(len(shapes), design.df)) > _MISSES)
+    skewed = np.zeros(len(shapes), dtype=bool)
+    if glm.family != "binomial":
+        skewed = judged & (shape.is_lopsided | _skewed_outcome(glm, resid, weights))
+    few = judged & ~skewed & (shape.misses(df, design.df) > _MISSES)
+    if lowered is not None:
+        few |= judged & ~skewed & (lowered < 3)
     remedy = "Simplify the model or merge small categories."
     if is_linearized:
         remedy = "The errors from design.to_replicates(data, 'jackknife') are safer."
     causes = {
-        "has residuals that are too skewed for so few rows, so its interval may cover too "
+        "has an outcome that is too skewed for so few rows, so its interval may cover too "
         "seldom. Transform the outcome, or measure more rows.": skewed,
         "rests on a few influential rows or PSUs, so its interval may cover too seldom. "
         + remedy: few,
     }
-    return [
+    return lowered, _few_events(glm) + [
         f"{listed(glm.names[j] for j in np.flatnonzero(bad).tolist())} {cause}"
         for cause, bad in causes.items()
         if bad.any()
