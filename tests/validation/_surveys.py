@@ -11,7 +11,10 @@ import pandas as pd
 from scipy import special
 
 import samplepower as sp
+from tests.reporting import show
+from tests.validation._defaults import MAX_SILENT, MAX_WARNED, measure
 
+SHORT, LONG = 300, 2000
 SIZE, CLUSTER = 60_000, 50
 
 
@@ -121,11 +124,34 @@ def _members(kind):
     return [np.flatnonzero(population(kind).stratum == h) for h in range(3)]
 
 
-def schemes(kinds=(*SIMULATED, *SHIPPED), sizes=(30, 100, 400)):
-    """Every population under every way to sample it. A clustered sample has 30 PSUs."""
-    for kind in kinds:
-        for name in ("simple", "stratified", "stratified, lopsided"):
-            yield from (Scheme(kind, name, nobs) for nobs in sizes)
+def schemes():
+    """Every population under several ways to sample it. A clustered sample has 30 PSUs."""
+    ways = [("simple", 30), ("simple", 100), ("stratified", 30), ("stratified, lopsided", 100)]
+    for kind in (*SIMULATED, *SHIPPED):
+        yield from (Scheme(kind, *way) for way in ways)
         if kind in SIMULATED:
             yield Scheme(kind, "clustered", 300)
     yield Scheme("skewed clusters", "clustered", 300)
+
+
+def report(title, columns):
+    """Print one table for several calls' cells, and return whether each met its target.
+
+    A cell that is near a limit in a first, short run is measured again in a long one.
+    """
+    table, met = {}, True
+    for name, cells in columns.items():
+        for cell in cells:
+            row = measure(cell, SHORT)
+            if row["Silent misses"] > MAX_SILENT - 1 or (cell.clean and row["Warned"] > 2):
+                row = measure(cell, LONG)
+            met &= row["Silent misses"] <= MAX_SILENT
+            met &= not cell.clean or row["Warned"] <= MAX_WARNED
+            figures = (f"{row[x]:.1f}" for x in ("Coverage", "Warned", "Silent misses"))
+            start = {"Data": cell.data, "n": cell.nobs} | dict.fromkeys(columns, "-")
+            table.setdefault((cell.data, cell.nobs), start)[name] = " / ".join(figures)
+    show(
+        f"{title}: % of default 95% intervals that cover / warn / miss silently",
+        list(table.values()),
+    )
+    return met

@@ -5,7 +5,7 @@ from functools import partial
 import samplepower as sp
 from tests.reporting import show
 from tests.validation import _surveys
-from tests.validation._defaults import Cell, report
+from tests.validation._defaults import Cell
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
 
@@ -66,8 +66,7 @@ def default_cells(formula):
 
 
 def study_defaults():
-    met = [report(f"Finite population, {x}", default_cells(x)) for x in ("y ~ 1", "y ~ x")]
-    return all(met)
+    return _surveys.report("Finite population", {x: default_cells(x) for x in ("y ~ 1", "y ~ x")})
 
 
 def study_power():
