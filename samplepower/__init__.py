@@ -9,6 +9,8 @@ from samplepower.base.errors import (
 )
 from samplepower.base.storage import load
 from samplepower.double_sampling.glm.model import DoubleSamplingGLM
+from samplepower.double_sampling.glm.planning.plan import DoubleSamplingGLMPlan
+from samplepower.double_sampling.glm.planning.power import DoubleSamplingGLMPower
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
 from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
@@ -68,6 +70,8 @@ __all__ = [
     "ConvergenceWarning",
     "CurveComparison",
     "DoubleSamplingGLM",
+    "DoubleSamplingGLMPlan",
+    "DoubleSamplingGLMPower",
     "DoubleSamplingGLMResults",
     "DoubleSamplingOLS",
     "DoubleSamplingPlan",

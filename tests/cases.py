@@ -175,3 +175,4 @@ POWERS = [
         "double-paper", lambda: sp.DoubleSamplingPower(test="causeur-husson"), _DOUBLE, {"rho": 0.8}
     ),
 ]
+POWERS += glm_cases.powers(PowerCase)

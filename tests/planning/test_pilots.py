@@ -117,7 +117,7 @@ def test_heavy_tails_widen_the_plan_and_warn():
     assert assured > 2 * normal_factor * planner.solve_power(effect, None, 0.05, power=0.8)
 
 
-@over(POWERS)
+@over([case for case in POWERS if not case.name.startswith("glm")])
 def test_every_planner_pickles_saturates_and_asks_for_a_pilot(case):
     planner, arguments = case.build(), case.arguments
     assert pickle.loads(pickle.dumps(planner)).power(**arguments) == planner.power(**arguments)
