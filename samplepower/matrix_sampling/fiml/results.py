@@ -100,6 +100,12 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
 
     def _criterion(self, name: str, penalty: float) -> float:
         fit, k = self._fit, len(self.params)
+        if math.isnan(self._outcome_llf):
+            warn(
+                f"This result was saved without its rows, and its {name} is that of the predictors "
+                "too, so it cannot compare models. Fit again."
+            )
+            return getattr(super(), name)
         lacking = ~fit.masks[fit.masks[:, -1], : k - 1].all(axis=0)
         if lacking.any():
             warn(
