@@ -13,7 +13,10 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
 import samplepower as sp
-from tests.cases import MODELS
+from tests import cases
+from tests.estimation.cases import ROBUST
+
+MODELS = [*cases.MODELS, *ROBUST]
 
 every_model = pytest.mark.parametrize("case", MODELS, ids=lambda case: case.name)
 every_regression = pytest.mark.parametrize(
