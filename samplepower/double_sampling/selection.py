@@ -24,7 +24,7 @@ from samplepower.numerics.glm import blocks
 from samplepower.survey.selection_results import Selection
 
 #: The share of equal probability that is mixed in, so that a poor pilot does little harm.
-FLOOR = 0.15
+FLOOR = 0.25
 _CERTAIN = 1 - 1e-9
 
 

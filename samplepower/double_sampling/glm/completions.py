@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray
 from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.double_sampling.glm.working import Working, fit_working
 
 #: The position that stands for the outcome among the costly columns.
 OUTCOME = -1
-# Products are first looked for in this many rows.
-_GLANCE = 64
+#: Each costly column that is no product has a working model, which every pass evaluates.
+MAX_MODELS = 100
 # Each two-valued column that takes both its values doubles the work of a pass.
 _MOST_VARIED = 2
 
@@ -29,13 +30,15 @@ def find_products(exog: FloatArray, costly: BoolArray) -> dict[int, tuple[int, i
     Each is listed after its own factors.
     """
     cheap = [j for j in np.flatnonzero(~costly).tolist() if np.ptp(exog[:, j])]
-    columns, head = np.flatnonzero(costly).tolist(), exog[:_GLANCE]
+    columns = np.flatnonzero(costly).tolist()
+    # Equal columns have equal sums under any weights, which leaves few pairs to compare in full.
+    mixed = exog.T * np.random.default_rng(0).uniform(1, 2, len(exog))
+    pairs, sizes = mixed @ exog, np.abs(mixed).sum(axis=1)
     found: dict[int, list[tuple[int, int]]] = {j: [] for j in columns}
-    for j, a in itertools.permutations(columns, 2):
-        others = [b for b in cheap + columns if b != j]
-        close = np.isclose(head[:, others] * head[:, [a]], head[:, [j]], rtol=1e-9, atol=0)
-        for b in itertools.compress(others, np.ravel(close.all(axis=0))):
-            if np.allclose(exog[:, a] * exog[:, b], exog[:, j], rtol=1e-9, atol=0):
+    for j in columns:
+        for a, b in np.argwhere(np.abs(pairs - mixed[j].sum()) <= 1e-8 * sizes[j]).tolist():
+            fits = costly[a] and (costly[b] or b in cheap) and j not in (a, b)
+            if fits and np.allclose(exog[:, a] * exog[:, b], exog[:, j], rtol=1e-9, atol=0):
                 found[j].append((a, b))
     known, products = set(cheap) | {j for j in columns if not found[j]}, {}
     while left := [j for j in columns if j not in known]:
@@ -71,6 +74,12 @@ class Completions:
         found = cls(cheap, sample.costly_endog, products, {}, {})
         base, resid = found.base(rows), {}
         columns = [j for j in np.flatnonzero(sample.costly).tolist() if j not in products]
+        if len(columns) > MAX_MODELS:
+            raise ValueError(
+                f"The costly predictors have {len(columns):,} columns, such as "
+                f"{listed((sample.names[j] for j in columns), 3)}; the limit is {MAX_MODELS}. "
+                "Merge their categories."
+            )
         for j in columns + [OUTCOME] * sample.costly_endog:
             family, offset = (sample.family, rows.offset) if j == OUTCOME else ("gaussian", None)
             values = rows.endog if j == OUTCOME else rows.exog[:, j]

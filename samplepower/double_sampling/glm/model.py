@@ -222,6 +222,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             k_free=len(params),
             constant=self._constant,
             subsample_params=params * np.nan if found.alone is None else found.alone.params,
+            second_covs=variance.second_phase(sample, positions, found.best, codes),
             **fields,
         )
         return DoubleSamplingGLMResults(self, replace(fit, notes=notes + fit.notes))

@@ -22,6 +22,8 @@ class DoubleSamplingGLMFit(RegressionFit):
     nobs_total: int
     subsample_params: FloatArray
     subsample_cov: FloatArray
+    #: With clusters, the second phase's covariance, and what it would be for single rows.
+    second_covs: tuple[FloatArray, FloatArray] | None = None
 
 
 @stored("DoubleSamplingGLMResults")

@@ -59,6 +59,30 @@ def independent(sample: Sample, found: Estimates) -> dict[str, Any]:
     }
 
 
+def _second_errors(sample: Sample, second: FloatArray) -> FloatArray:
+    """Rows whose cross-products estimate the variance that the second phase adds."""
+    odds = np.divide(1, sample.stands_for, where=sample.stands_for > 0, out=0 * sample.weights)
+    return second * np.sqrt(1 + odds)[:, None]
+
+
+def second_phase(
+    sample: Sample, positions: IntArray, estimate: Estimate, codes: IntArray | None
+) -> tuple[FloatArray, FloatArray] | None:
+    """The second phase's covariance with the clusters, and without.
+
+    Clusters count as far as a measured row makes the others of its own likelier to be measured.
+    """
+    if codes is None or sample.is_census:
+        return None
+    sizes, share = np.bincount(codes), len(positions) / len(codes)
+    counts = np.bincount(codes[positions], minlength=len(sizes))
+    mates = counts @ (counts - 1) / max(counts @ (sizes - 1), 1)
+    together = float(np.clip((mates - share) / (1 - share), 0, 1))
+    errors = _second_errors(sample, estimate.second)
+    singly = sandwich(errors) + sandwich(estimate.unseen)
+    return singly + together * (sandwich(errors, codes[positions]) - sandwich(errors)), singly
+
+
 def clustered(
     sample: Sample, positions: IntArray, found: Estimates, codes: IntArray
 ) -> dict[str, Any]:
@@ -104,9 +128,8 @@ def designed(
     cov, unseen = result.cov, sandwich(best.unseen)
     if design.sampled is not None:
         # A finite-population correction must not shrink the variance of the second phase.
-        odds = np.divide(1, sample.stands_for, where=sample.stands_for > 0, out=0 * sample.weights)
-        share = np.sqrt(design.sampled[positions] * (1 + odds))
-        cov = cov + sandwich(np.hstack([each.second for each in both]) * share[:, None])
+        errors = _second_errors(sample, np.hstack([each.second for each in both]))
+        cov = cov + sandwich(errors * np.sqrt(design.sampled[positions])[:, None])
     fields = design.fit_fields(values, result, k)
     return fields | {
         "cov": cov[:k, :k] + unseen,

@@ -104,7 +104,7 @@ class DoubleSamplingGLMPower(StudyPower):
             raise ValueError("The pilot meets the hypothesis exactly, so it shows no effect.")
         sample = results.model._sample
         values = PilotValues.of(sample, fit.params, matrix, np.ones(1) if single else difference)
-        planner = cls(values, fit.design_effect(matrix))
+        planner = cls(*values.clustered(sample, fit.design_effect(matrix), fit.second_covs))
         planner._results, planner.design_df = type(results)(results.model, fit), fit.design_df
         planner.pilot_effect_size = float(difference[0]) if single else 1.0
         df = max(fit.nobs - values.n_params, 1)

@@ -8,7 +8,7 @@ only some adds. Those are measured in the pilot's own proportions, whatever its 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from samplepower.double_sampling.glm.variance import PADDED_NOISE
 from samplepower.numerics.assumptions import Shape
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_critical, t_power_beyond
 from samplepower.numerics.glm import mean_and_variance, variance_slope
+from samplepower.numerics.linalg import mean_ratio
 from samplepower.planning.pilot import scores, variance_ratios
 
 # Set against simulated fits: the rows that a unit of a GLM's variance function counts for, and
@@ -79,6 +80,8 @@ class PilotValues:
         The degrees of freedom that a measured row gives the test, with all or few rows measured.
     worth
         What a row counts for against the number of coefficients: little if events are rare.
+    clustering
+        The design effect that is included in ``first``.
     event_share
         The chance that a measured row has an event; None if a fit needs none.
     """
@@ -100,6 +103,7 @@ class PilotValues:
     worth: float
     event_share: float | None
     resid: FloatArray | None
+    clustering: float = 1.0
 
     @classmethod
     def of(
@@ -164,6 +168,24 @@ class PilotValues:
             resid=resid,
         )
 
+    def clustered(
+        self, sample: Sample, deff: float, second_covs: tuple[FloatArray, FloatArray] | None
+    ) -> tuple[PilotValues, float]:
+        """Split the pilot's design effect into a part of the first phase, and one of both.
+
+        Rows that are measured singly add no clustering of their own, so it all belongs to the
+        first phase, and only more rows in all can make up for it. Unequal weights cost in both.
+        """
+        if second_covs is None or not np.diag(second_covs[1]).all():
+            return self, deff
+        uneven = float(np.average(sample.measured.weights, weights=sample.weights))
+        both, total = uneven * mean_ratio(self.matrix, *second_covs), sample.nobs_total
+        if deff <= both:
+            return self, deff
+        share = self.unit_variance / total / self.variance(sample.nobs, total)
+        factor = 1 + (deff / both - 1) / share
+        return replace(self, first=self.first * factor, clustering=factor), both
+
     @property
     def df_num(self) -> int:
         return len(self.matrix)
@@ -186,13 +208,15 @@ class PilotValues:
     def rho(self) -> float:
         """The correlation that gives a linear regression about the same gain."""
         left = np.trace(self.matrix @ _products(self.left, self.shares) @ self.matrix.T)
+        left *= self.clustering
         return math.sqrt(
             min(max(1 - left / np.trace(self.matrix @ self.first @ self.matrix.T), 0), 0.9999)
         )
 
     @property
     def facts(self) -> dict[str, object]:
-        return {"Correlation (rho)": self.rho, "Test": f"wald, {self.df_num} df"}
+        facts = {"Correlation (rho)": self.rho, "Test": f"wald, {self.df_num} df"}
+        return facts | ({"Clustering of all rows": self.clustering} if self.clustering > 1 else {})
 
     def _odds(self, nobs: float, total: float) -> FloatArray:
         """How many unmeasured rows a measured one will stand for."""
