@@ -76,7 +76,7 @@ def second_phase(
         return None
     sizes, share = np.bincount(codes), len(positions) / len(codes)
     counts = np.bincount(codes[positions], minlength=len(sizes))
-    mates = counts @ (counts - 1) / max(counts @ (sizes - 1), 1)
+    mates = int(counts @ (counts - 1)) / max(int(counts @ (sizes - 1)), 1)
     together = float(np.clip((mates - share) / (1 - share), 0, 1))
     errors = _second_errors(sample, estimate.second)
     singly = sandwich(errors) + sandwich(estimate.unseen)
