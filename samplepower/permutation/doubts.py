@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from samplepower.base.errors import counted, warn
-from samplepower.base.types import FloatArray
+from samplepower.base.types import IntArray
 from samplepower.numerics.distributions import f_sf
 from samplepower.numerics.least_squares import fitted_exactly
 from samplepower.permutation.inputs import PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.variance import Variances
 from samplepower.survey.linearized import Linearized
-from samplepower.survey.shape import Groups, Shape, flat_doubts, is_exact
+from samplepower.survey.shape import Groups, flat_doubts, is_exact
 
 # A population unit is far out when it lies this many sample ranges beyond the sample.
 _FAR = 3.0
@@ -72,10 +74,10 @@ def judge(
     calibration: Calibration,
     data: PermutationInputs,
     found: Variances,
-    df: FloatArray,
+    df: IntArray,
     is_proportion: bool,
-) -> tuple[Shape, list[str]]:
-    """The shape of each estimate's distribution, with a warning if a t interval does not suit."""
+) -> tuple[dict[str, Any], list[str]]:
+    """The fields that the estimates' shapes decide, and doubts about their t intervals."""
     domains, variances = calibration.domains, np.diag(found.means.cov)
     weights, leverage = calibration.weights * calibration.ratios, None
     if len(calibration.mu) and isinstance(data.design, Linearized):
@@ -94,9 +96,10 @@ def judge(
     if found.srs_cov is not None:
         shapes = [shape.clustered(variances, np.diag(found.srs_cov)) for shape in shapes]
         judged &= ~is_exact(variances, np.diag(found.srs_cov))
-    shape, flat = shapes[0], judged & domains.is_constant(data.endog)
+    df, shape = shapes[0].allowing(df, groups.leverage)
+    flat = judged & domains.is_constant(data.endog)
     doubts = flat_doubts(data.names, flat)
     doubts += shape.doubts(data.names, df, judged & ~flat, *shapes[1:])
     for doubt in doubts:
         warn(doubt)
-    return shape, doubts
+    return {**shape.fields(), "domain_df": df}, doubts

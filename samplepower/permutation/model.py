@@ -252,8 +252,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         cov = found.means.cov
         notes += blank_unusable(cov, data.names, causes, need_one=True)
         blank = np.where(np.isnan(np.diag(cov)), np.nan, 1.0)
-        shape, doubts = judge(
-            calibration, data, found, np.minimum(dfs, fields["df"]), self._is_proportion
+        shaped, doubts = judge(
+            calibration, data, found, np.minimum(dfs, int(fields["df"])), self._is_proportion
         )
         notes += doubts
         domain, values = self._members
@@ -269,7 +269,6 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             size=size,
             weight_total=None if data.design is None else float(data.design.weights.sum()),
             domain_sizes=sizes,
-            domain_df=dfs,
             observed_totals=np.bincount(domain, values).astype(float),
             plain_params=plain.means(plain.adjusted),
             plain_variances=np.diag(unadjusted.means.cov) * blank,
@@ -279,7 +278,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             rsquared=rsquared,
             ratios=calibration.ratios,
             is_proportion=self._is_proportion,
-            **shape.fields(),
+            **shaped,
             **fields,
         )
         return PermutationRegressionResults(self, fit)

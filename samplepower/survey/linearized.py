@@ -60,7 +60,10 @@ class Stage:
         factor, alone = np.where(self.lonely, 0, self.factor), self.lonely[self.stratum]
         scaled = sparse.diags_array(np.sqrt(factor)[self.stratum]) @ totals
         sums = sparse.diags_array(self.sizes**-0.5) @ (_adder(self.stratum, len(factor)) @ scaled)
-        own, cross = (scaled.T @ scaled - sums.T @ sums).toarray(), scaled.T @ others
+        own, cross = (scaled.T @ scaled).toarray(), scaled.T @ others
+        if sums.shape[0] * sums.shape[1] <= _DENSE:
+            sums = sums.toarray()
+        own -= sums.T @ sums if isinstance(sums, np.ndarray) else (sums.T @ sums).toarray()
         if alone.any():
             lone = totals.tocsr()[np.flatnonzero(alone)].toarray() - totals.mean(axis=0)
             lone *= np.sqrt(self.factor)[self.stratum[alone], None]
@@ -164,7 +167,8 @@ class Linearized(DesignVariance):
         weights, width = self.weights, jacobian.shape[1]
         n_units = max(len(stage.stratum) for stage in self.stages)
         is_dense = n_units * width <= _DENSE or width <= _NARROW
-        matrix, slopes = None, np.empty((0, jacobian.shape[0]))
+        matrix: Any = None
+        slopes = np.empty((0, jacobian.shape[0]))
         if self.projection is not None or not is_dense:
             matrix = as_sparse(cells, len(weights), weights=weights)
             if self.projection is not None:
@@ -175,14 +179,20 @@ class Linearized(DesignVariance):
                 for stage in self.stages
             ]
             return self._from_totals([(jacobian @ each.T).T for each in totals], slopes)
-        cov = np.zeros((jacobian.shape[0],) * 2)
+        # A factor's shares each depend on all its levels, so their totals would not be sparse.
+        is_early = jacobian.nnz <= 2 * jacobian.shape[0]
+        matrix, cov = matrix @ jacobian.T if is_early else matrix, np.zeros((1, 1))
         for j, stage in enumerate(self.stages):
             n_units = len(stage.stratum)
             others = self.projection.deviations[j] if self.projection else np.empty((n_units, 0))
             own, cross = stage.sparse_products(_adder(stage.unit, n_units) @ matrix, others)
-            cov += jacobian @ (jacobian @ own).T
+            if not is_early:
+                own, cross = jacobian @ (jacobian @ own).T, jacobian @ cross
             if self.projection is not None:
-                half = (jacobian @ cross - slopes.T @ (others.T @ others) / 2) @ slopes
-                cov -= half + half.T
+                half = (cross - slopes.T @ (others.T @ others) / 2) @ slopes
+                own -= half
+                own -= half.T
+            own += cov
+            cov = own
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return cov

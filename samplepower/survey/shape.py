@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,9 @@ _FALSE_ALARM = 0.01
 _MISSES = 0.073
 # Strata are centred one by one if they have this many rows of each domain, on average.
 _ROWS_PER_STRATUM = 5
+#: With no more rows than this, a regression's linearised errors are too small even on normal data.
+#: A warning could not be rare there, so the degrees of freedom are lowered instead.
+FEW_ROWS = 50
 
 
 def is_binary(values: FloatArray) -> bool:
@@ -38,6 +42,11 @@ def is_binary(values: FloatArray) -> bool:
 
 def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
     return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)
+
+
+def _skewness(values: FloatArray) -> FloatArray:
+    squares = values * values
+    return _ratio((squares * values).sum(axis=0), squares.sum(axis=0) ** 1.5)
 
 
 def _is_real(skewness: FloatArray, count: FloatArray) -> BoolArray:
@@ -92,6 +101,20 @@ class Shape:
         real = _is_real(self.row_skewness, self.counts) | (self.cluster_skewness != 0)
         rare = (size > _SKEWED_PROPORTION) | self.is_flat
         return np.where(self.is_proportion, rare, (size > _SKEWED) & real)
+
+    def lowered(self, df: FloatArray) -> FloatArray:
+        """Degrees of freedom, at most ``df``, on which a 95% interval covers normal data."""
+        df = np.maximum(df, 1)
+        critical = t_critical(0.025, np.clip(self.df, 1, df)) * np.sqrt(self.shortfall)
+        grid = np.geomspace(df.max(), 1, 200)
+        return np.minimum(np.interp(critical, t_critical(0.025, grid), grid).round(1), df)
+
+    def allowing(self, df: Any, leverage: FloatArray | None) -> tuple[Any, Shape]:
+        """The df of calibrated estimates, and this shape less what they already allow for."""
+        if leverage is None or len(leverage) > FEW_ROWS:
+            return df, self
+        lowered = np.minimum(df, self.lowered(df).astype(int))
+        return lowered, replace(self, df=lowered * 1.0, shortfall=np.ones(len(df)))
 
     def misses(self, df: FloatArray, highest: int | None = None) -> FloatArray:
         """The share of 95% t intervals on ``df`` that would miss if the outcome were normal.
@@ -165,12 +188,17 @@ class Groups:
         """Arrange (group, level) as (domain, stratum, level)."""
         return values.reshape(self.domains.size, len(self.shares), -1)
 
+    @cached_property
+    def _psu_squares(self) -> FloatArray:
+        """The sums of the squared weights (PSU, domain)."""
+        assert isinstance(self.design, Linearized)
+        return self.domains.group_sums(self.squares, self.design.psu, len(self.design.stratum))
+
     def _weights_df(self, squares: FloatArray) -> FloatArray:
         """Satterthwaite's degrees of freedom if every row's outcome were equally variable."""
-        design, domains = self.design, self.domains
+        design = self.design
         if isinstance(design, Linearized) and self._has_clusters:
-            parts = domains.group_sums(self.squares, design.psu, len(design.stratum))
-            parts *= design.factor[design.stratum, None]
+            parts = self._psu_squares * design.factor[design.stratum, None]
             second, fourth = parts.sum(axis=0), np.square(parts).sum(axis=0)
         else:
             second = squares @ self.shares
@@ -224,10 +252,13 @@ class Groups:
         assert isinstance(self.design, Linearized)
         stage = self.design.stages[0]
         totals = self.domains.group_sums(weights * resid, stage.unit, len(stage.stratum))
-        deviations = stage.deviations(totals)
-        squares, count = deviations * deviations, np.count_nonzero(totals, axis=0) * 1.0
-        skewness = _ratio((squares * deviations).sum(axis=0), squares.sum(axis=0) ** 1.5)
-        return replace(shape, cluster_skewness=skewness * _is_real(skewness * count**0.5, count))
+        deviations, spread = stage.deviations(totals), np.sqrt(self._psu_squares)
+        count = np.count_nonzero(spread, axis=0) * 1.0
+        # Heavy PSUs give chance more room, so each is put on its own scale for the test.
+        scaled = _ratio(deviations, spread)
+        scaled -= (spread > 0) * _ratio(scaled.sum(axis=0), count)
+        real = _is_real(_skewness(scaled) * count**0.5, count)
+        return replace(shape, cluster_skewness=_skewness(deviations) * real)
 
     def of_levels(self, levels: IntArray, n_levels: int) -> Shape:
         """For the share of each level in each domain."""

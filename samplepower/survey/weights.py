@@ -191,6 +191,15 @@ def bind(design: Design | None, rows: Rows, *, share: bool = False) -> DesignVar
     return bound if share else bound.own()
 
 
+def refuse_negative(design: DesignVariance | None, model: str) -> None:
+    """Raise if calibration gave negative weights to a model whose likelihood cannot take them."""
+    if design is not None and (count := int((design.weights < 0).sum())):
+        raise ValueError(
+            f"{model} cannot take the negative weights that calibration gave {counted(count)}. "
+            "Calibrate with method='raking', or with bounds=(0, None)."
+        )
+
+
 def refuse_cov_options(**options: object) -> None:
     """Raise if a fit with a design was also told how to compute its covariance."""
     for name, value in options.items():

@@ -8,28 +8,19 @@ import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray
-from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.glm import GLM, Solution, mean_and_variance
 from samplepower.survey.cells import Cells
 from samplepower.survey.linearized import Linearized
-from samplepower.survey.shape import Groups, Shape, is_exact
+from samplepower.survey.shape import FEW_ROWS, Groups, Shape, is_exact
 from samplepower.survey.variance import DesignVariance
 
 # The rate of misses that the predictors' leverage foretells is cautious, so the limit is higher
 # than that for a mean.
 _MISSES = 0.1
-# With no more rows than this, linearised errors are too small even on normal data.
-_FEW_ROWS = 50
 # The fewest rows of the rarer outcome for each coefficient.
 _EVENTS = 3
 # The least skewness of the residuals that bears out that of the outcome.
 _LEAN = 0.3
-
-
-def _matching_df(critical: FloatArray, highest: int) -> FloatArray:
-    """The degrees of freedom whose two-sided 5% point is ``critical``."""
-    grid = np.geomspace(highest, 1, 200)
-    return np.interp(critical, t_critical(0.025, grid), grid).round(1)
 
 
 def _restored(squares: FloatArray, left: FloatArray) -> float:
@@ -91,9 +82,8 @@ def judge(
     shape = Shape.joined(shapes).clustered(variances, srs_variances)
     df, lowered = np.full(len(shapes), float(design.df)), None
     if left is not None:
-        if len(left) <= _FEW_ROWS and len(shapes) > 1:
-            critical = t_critical(0.025, np.clip(shape.df, 1, df)) * np.sqrt(expected)
-            df = lowered = _matching_df(critical, design.df)
+        if len(left) <= FEW_ROWS and len(shapes) > 1:
+            df = lowered = replace(shape, shortfall=np.array(expected)).lowered(df)
         shape = replace(shape, shortfall=np.maximum(expected, seen))
     judged = ~is_exact(variances, srs_variances)
     skewed = np.zeros(len(shapes), dtype=bool)

@@ -247,6 +247,7 @@ class Question:
             shape = replace(shape, is_flat=shape.is_flat & (srs_variances > 0))
         else:
             shape = shape.clustered(variances, srs_variances)
+        fields["domain_df"], shape = shape.allowing(fields["domain_df"], self.design.leverage)
         doubts = flat_doubts(names, flat)
         doubts += shape.doubts(names, fields["domain_df"], judged & ~flat, totals=totals)
         for doubt in doubts:

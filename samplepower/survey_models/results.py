@@ -202,14 +202,15 @@ class SurveyStatsResults(DomainResults[_Fit]):
         return panels[0].figure
 
     def _estimates_table(self, alpha: float, method: IntervalMethod | None) -> pd.DataFrame:
-        limits = self._limits(alpha, method)
+        # What a calibration fixes has no error but that of rounding.
+        limits, exact = self._limits(alpha, method), self.deff < 1e-13
         table = {
             self._fit.statistic: self.params,
-            "std err": self.bse,
+            "std err": self.bse.mask(exact, 0.0),
             f"[{alpha / 2:g}": limits[0],
             f"{1 - alpha / 2:g}]": limits[1],
             "df": self.df_inference.astype(int),
-            "deff": self.deff.map(lambda value: number(value, 2)),
+            "deff": self.deff.mask(exact, 0.0).map(lambda value: number(value, 2)),
             "rows": self.counts,
         }
         if (self.df_inference == self._fit.df).all():

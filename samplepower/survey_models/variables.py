@@ -32,16 +32,13 @@ class Variable:
         values, missing, levels = factor.values, factor.missing, factor.levels
         if levels is None and values.shape[1] > 1:
             raise ValueError(f"{code!r} has {values.shape[1]} columns; give each its own term.")
+        name = factor.expression.columns[0] if factor.expression.is_variable else code
         if levels is None:
             values = np.where(missing, 0.0, values[:, 0]) if missing.any() else values[:, 0]
-            return cls(code, np.ascontiguousarray(values), missing)
-        expression = factor.expression
+            return cls(name, np.ascontiguousarray(values), missing)
         if all(isinstance(x, bool) for x in levels) and not code.startswith("C("):
-            name = expression.columns[0] if expression.is_variable else code
             return cls(name, np.array([*levels, 0], dtype=float)[values], missing)
-        return cls(
-            expression.columns[0] if expression.is_variable else code, values, missing, levels
-        )
+        return cls(name, values, missing, levels)
 
 
 def _crossed(parts: list[Variable]) -> Variable:
