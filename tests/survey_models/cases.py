@@ -17,9 +17,6 @@ def cases(shared):
     def staged(frame):
         return sp.SurveyDesign("weight", psu="cluster", fpc=[50, 100])
 
-    def jackknifed(frame):
-        return raked(frame).to_replicates(frame)
-
     def ask(design, method, *arguments, **options):
         return lambda frame: getattr(sp.SurveyStats(frame, design(frame)), method)(
             *arguments, **options
