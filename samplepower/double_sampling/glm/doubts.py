@@ -12,6 +12,7 @@ from samplepower.double_sampling.glm.estimate import Estimate
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs
 from samplepower.double_sampling.glm.kernel import Estimates
 from samplepower.double_sampling.glm.sample import Sample
+from samplepower.double_sampling.glm.working import most_surrogates
 from samplepower.estimation.defaults import skew_doubts
 from samplepower.numerics import assumptions
 from samplepower.numerics.glm import inverse_link
@@ -99,6 +100,12 @@ def of_fit(data: DoubleSamplingGLMInputs, sample: Sample, found: Estimates) -> I
         yield (
             "The fit with the surrogates did not converge, so this is the subsample's own "
             "weighted fit. Measure more rows, or use fewer terms."
+        )
+    if found.augmented and (q := len(data.auxiliary_names)) > most_surrogates(nobs):
+        yield (
+            f"The surrogates have {q:,} columns, and {nobs:,} measured rows can bear only the "
+            f"first {most_surrogates(nobs)}. Merge their categories, or combine them into one "
+            "prediction."
         )
     if best.exact:
         yield (

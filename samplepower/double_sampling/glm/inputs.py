@@ -102,7 +102,12 @@ def _read_rows(
             "and surrogate."
         )
     if not keep.all():
-        _warn_of_losses(rows, keep, missing, cheap, no_surrogate)
+        causes = {
+            "a surrogate": no_surrogate,
+            "the offset or exposure": reasons[glm_model.NO_OFFSET],
+        }
+        causes |= {repr(key): mask for key, mask in cheap.items()}
+        _warn_of_losses(rows, keep, missing, causes)
     measured = measured[keep]
     glm_model.check_outcome(family, endog := endog[keep], name)
     if costly and name not in costly:
@@ -127,8 +132,7 @@ def _warn_of_losses(
     rows: Rows,
     keep: BoolArray,
     missing: Mapping[str, BoolArray],
-    cheap: Mapping[str, BoolArray],
-    no_surrogate: BoolArray,
+    causes: Mapping[str, BoolArray],
 ) -> None:
     if NO_SURROGATE in rows.dropped:
         warn(
@@ -137,14 +141,13 @@ def _warn_of_losses(
             DroppedRowsWarning,
         )
     # A row with nothing in it is no loss.
-    lost = ~keep & ~(no_surrogate & np.logical_and.reduce(list(missing.values())))
+    lost = ~keep & ~(causes["a surrogate"] & np.logical_and.reduce(list(missing.values())))
     if lost.sum() > keep.sum():
-        causes = {"a surrogate": no_surrogate} | {repr(key): mask for key, mask in cheap.items()}
         cause = max(causes, key=lambda key: (causes[key] & lost).sum())
         warn(
             f"Dropped {counted(int(lost.sum()))} of {int((lost | keep).sum()):,}, mostly because "
             f"{cause} is missing there. The fit is biased unless the rest are a random subset. "
-            "Surrogates and cheap variables must be known on every row.",
+            "Surrogates, offsets and cheap variables must be known on every row.",
             DroppedRowsWarning,
         )
 

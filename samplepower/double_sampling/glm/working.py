@@ -198,14 +198,21 @@ class Residuals:
     sensitivity: FloatArray
 
 
-def _independent(factor: FloatArray, most: int, n_base: int) -> tuple[list[int], FloatArray]:
-    """Drop dependent features, and surrogates beyond the ``most`` that the rows can bear.
+def most_surrogates(nobs: int) -> int:
+    """With more columns than this, noise passes for a fit and no shrinkage can tell."""
+    return max(nobs // 3, 2)
+
+
+def _independent(factor: FloatArray, nobs: int, n_base: int) -> tuple[list[int], FloatArray]:
+    """Drop dependent features, and surrogates beyond those that ``nobs`` rows can bear.
 
     The last column of ``factor`` is the costly one, and stays.
     """
     kept, position = list(range(factor.shape[1] - 1)), 1
     while position < len(kept):
-        if is_dependent(factor, position) or (position >= most and kept[position] >= n_base):
+        used = sum(j >= n_base for j in kept[:position])
+        crowded = position >= nobs - 2 or used >= most_surrogates(nobs)
+        if is_dependent(factor, position) or (crowded and kept[position] >= n_base):
             del kept[position]
             factor = upper_factor(np.delete(factor, position, axis=1))
         else:
@@ -225,7 +232,7 @@ def _fit_features(
     everything = replace(start.features, centre=np.zeros(width), kept=list(range(width)))
     columns = everything(base, surrogates)
     factor = triangular_factor([columns.T, values[:, None]], weights)
-    kept, factor = _independent(factor, len(values) - 2, len(base) + 1)
+    kept, factor = _independent(factor, len(values), len(base) + 1)
     centre = columns[1:].mean(axis=1)
     features = replace(everything, centre=centre, kept=[j - 1 for j in kept[1:]])
     columns, n_base = features(base, surrogates), sum(j <= len(base) for j in kept)

@@ -317,6 +317,8 @@ def test_bad_input_is_named(change, options, message):
         ({"p": lambda d: np.where(d.index > 2990, 1, 0.1)}, {"subsample_prob": "p"}, "is 1 in 9"),
         ({"zy": lambda d: d["zy"].where(d.index > 2)}, {}, "3 rows that were measured"),
         ({"zy": lambda d: d["zy"].where(d.index < 400)}, {}, "because a surrogate is missing"),
+        ({"t": lambda d: d["t"].where(d.index < 300)}, {"offset": "t"}, "because the offset"),
+        ({"zy": lambda d: "z" + (d.index % 150).astype(str)}, {}, "only the first 100"),
     ],
 )
 def test_doubtful_input_warns(change, options, message):

@@ -72,7 +72,7 @@ def table_fit(
     mean = special.expit(eta)
     share = np.clip((ones + unmeasured * mean).sum(axis=0) / total, 1e-12, 1 - 1e-12)
 
-    own, spare = 1 / np.maximum(1 - 1 / total, 0.1), np.maximum(1 - 1 / np.maximum(sizes, 1), 0.1)
+    own, spare = 1 / np.maximum(1 - 1 / total, 0.1), 1 - 1 / np.maximum(sizes, 2)
     reach, unseen = unmeasured / np.maximum(sizes, 1), (mean**2 + (1 - mean) ** 2) / 2
     cheap = (unmeasured * np.square(own * (mean - share))).sum(axis=0)
     variance = cheap + (reach**2 * unseen).sum(axis=0)
