@@ -181,7 +181,8 @@ class Linearized(DesignVariance):
             return self._from_totals([(jacobian @ each.T).T for each in totals], slopes)
         # A factor's shares each depend on all its levels, so their totals would not be sparse.
         is_early = jacobian.nnz <= 2 * jacobian.shape[0]
-        matrix, cov = matrix @ jacobian.T if is_early else matrix, np.zeros((1, 1))
+        matrix = matrix @ jacobian.T if is_early else matrix
+        cov: FloatArray = np.zeros((1, 1))
         for j, stage in enumerate(self.stages):
             n_units = len(stage.stratum)
             others = self.projection.deviations[j] if self.projection else np.empty((n_units, 0))

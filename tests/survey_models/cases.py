@@ -3,7 +3,7 @@
 import samplepower as sp
 
 
-def cases(shared):
+def models(shared):
     """``shared`` is tests.cases, which lists these among its own."""
     case, data, clusters = (
         shared.ModelCase,
