@@ -21,6 +21,8 @@ _FAR = 3.0
 # Small samples have a few negative weights by chance. They matter if their share is above the
 # first of these, or if a random sample would be so unbalanced less often than the second.
 _MANY, _UNLIKELY = 0.2, 0.003
+# From this many rows, the residuals show their skewness without help from the outcome's.
+_LARGE = 5_000
 
 
 def _chance_of_gap(calibration: Calibration) -> float:
@@ -84,11 +86,11 @@ def judge(
         leverage = calibration.leverages - calibration.weights
     groups = Groups(domains, weights, data.design, leverage)
     if calibration.is_whole and len(calibration.mu):
-        plain = Groups(domains, calibration.weights, data.design)
-        shapes = [
-            groups.of_residuals(calibration.resid[:, 0], is_proportion),
-            plain.of_residuals(data.endog - calibration.weights @ data.endog, is_proportion),
-        ]
+        shapes = [groups.of_residuals(calibration.resid[:, 0], is_proportion)]
+        if len(weights) < _LARGE:
+            plain = Groups(domains, calibration.weights, data.design)
+            centred = data.endog - calibration.weights @ data.endog
+            shapes.append(plain.of_residuals(centred, is_proportion))
     else:
         fitted = domains.spread(calibration.means(calibration.adjusted))
         shapes = [groups.of_residuals(data.endog - fitted, is_proportion)]

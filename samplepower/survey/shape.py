@@ -202,7 +202,8 @@ class Groups:
             second, fourth = parts.sum(axis=0), np.square(parts).sum(axis=0)
         else:
             second = squares @ self.shares
-            fourth = self._by_stratum(self.cells.sums(self.squares**2))[..., 0] @ self.shares**2
+            powers = replace(self.cells, values=self.squares).sums(self.squares)
+            fourth = self._by_stratum(powers)[..., 0] @ self.shares**2
         return np.where(fourth > 0, _ratio(second**2, fourth), np.inf)
 
     def _shape(self, moments: list[FloatArray], is_proportion: bool) -> Shape:
@@ -242,9 +243,9 @@ class Groups:
         if len(self.shares) > 1:
             means = _ratio(cells.sums(weights * resid), cells.sums(weights))
             resid = resid - cells.spread(means)
-        moments = []
+        moments, squares = [], np.empty(len(resid))
         for values in (resid * weights, resid):
-            squares = values * values
+            np.multiply(values, values, out=squares)
             moments += [cells.sums(squares), replace(cells, values=values).sums(squares)]
         shape = self._shape(moments, is_proportion)
         if not self._has_clusters:

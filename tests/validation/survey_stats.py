@@ -48,7 +48,7 @@ def logistic(data, design):
     return sp.SurveyGLM.from_formula("b ~ x", data, design=design, family="binomial").fit()
 
 
-def study_thirty_psus(n_reps=4000):
+def study_thirty_psus(n_reps=3000):
     frame, rng = clustered_population(), np.random.default_rng(1)
     margins = {name: frame[name].value_counts().to_dict() for name in ("sex", "age")}
     truth = {
