@@ -26,10 +26,11 @@ docs: .venv-docs/ready
 docs-output: .venv-test/ready
 	MPLBACKEND=Agg .venv-test/bin/python -m tests.manual $(ONLY)
 
-matrix: .venv-oldest/ready .venv-newest/ready
+matrix: .venv-oldest/ready .venv-newest/ready .venv-interop/ready
 	$(SERIAL) .venv-oldest/bin/python $(PYTEST)
 	$(SERIAL) .venv-newest/bin/python $(PYTEST)
 	$(SERIAL) .venv-newest/bin/python $(PYTEST) --formula-engine=formulaic
+	.venv-interop/bin/python -m pytest -q tests/estimation/test_habits.py -k "marginaleffects or stargazer"
 
 check-install: .venv-test/ready
 	.venv-test/bin/python -m tests.installation
@@ -51,6 +52,8 @@ NEEDS_docs = -e ".[docs]"
 NEEDS_peers = -e ".[plot]" pyarrow ppi-python svy
 NEEDS_oldest = -e ".[test]" "statsmodels==0.14.*" "pandas==2.*"
 NEEDS_newest = -e ".[test]"
+# marginaleffects 0.6 fails on polars 2.
+NEEDS_interop = -e ".[test]" marginaleffects "polars<2"
 .venv-oldest/ready: PYTHON = $(OLDEST)
 .venv-newest/ready: PYTHON = $(NEWEST)
 

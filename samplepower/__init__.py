@@ -17,7 +17,9 @@ from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.selection import SubsampleSelection
+from samplepower.estimation.coefficients import plot_coefficients
 from samplepower.estimation.glm_effects import MarginalEffects
+from samplepower.estimation.interop import to_marginaleffects, to_stargazer
 from samplepower.estimation.regression import RegressionResults
 from samplepower.estimation.results import Results
 from samplepower.inputs.transforms import hinge
@@ -124,9 +126,12 @@ __all__ = [
     "fieller",
     "hinge",
     "load",
+    "plot_coefficients",
     "predict_cluster_means",
     "select_sample",
     "simulate",
+    "to_marginaleffects",
+    "to_stargazer",
 ]
 
 _moved.keep_importable()

@@ -1,5 +1,6 @@
 """The models and power classes that the contract tests run over, on simulated data."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 import samplepower as sp
 from tests.double_sampling.glm import cases as glm_cases
+from tests.survey_models import cases as survey_cases
 
 
 def simulated_frame(n_rows=240, seed=0):
@@ -115,6 +117,7 @@ MODELS = [
     ModelCase("double-cluster", double_sample, _double(cov_type="cluster", groups="cluster")),
 ]
 MODELS += glm_cases.models(ModelCase, simulated_frame)
+MODELS += survey_cases.cases(sys.modules[__name__])
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,10 @@ class UnseenLevelError(ValueError):
         self.code, self.levels = code, list(levels)
 
 
+class UndefinedError(AttributeError, ValueError):
+    """What statsmodels offers has no meaning for this fit. ``hasattr`` is false for it."""
+
+
 class SamplePowerWarning(UserWarning):
     """Base class of every warning that samplepower gives."""
 

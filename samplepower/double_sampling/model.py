@@ -24,8 +24,9 @@ from samplepower.double_sampling.results import (
 from samplepower.double_sampling.robust import SecondPhase, robust_cov
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
+from samplepower.estimation.habits import Missing, spelt
 from samplepower.estimation.model import Model
-from samplepower.inputs.formula import caller_namespace
+from samplepower.inputs.formula import caller_namespace, with_drop_cols
 from samplepower.inputs.groups import read_groups
 from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
@@ -90,6 +91,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> DoubleSamplingOLS:
         """Build the model from a formula and a frame.
 
@@ -109,12 +112,18 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         read = inputs.from_formula(
             formula, data, namespace, auxiliary, subsample_prob, design, subset
         )
-        return cls._from_state(read)
+        return cls._from_state(read)._allowing(missing)
 
     @property
     def auxiliary(self) -> FloatArray:
@@ -175,6 +184,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> DoubleSamplingResults:
         """Estimate by maximum likelihood, in closed form.
 
@@ -193,14 +204,21 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Whether "HC1" and "HC3" give each test Satterthwaite's degrees of freedom, and allow for
             rare errors of a binary outcome that the subsample may lack. By default they do when the
             fit chose them itself, and otherwise follow statsmodels.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         sample, moments = self._sample, self._moments
         checks, small = Checks(self._data, SecondPhase(sample, moments)), SmallSample(moments)
         if self._data.design is not None:
             refuse_cov_options(
                 cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
             )
-            return DoubleSamplingResults(self, self._fit_design(self._data.design, checks))
+            return DoubleSamplingResults(self, self._fit_design(self._data.design, checks))._using(
+                use_t
+            )
         chosen, reason = cov_type is None, None
         if cov_type is None:
             reason = checks.reason_for_robust()
@@ -246,7 +264,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
                 subsample_cov=fit.subsample_cov + ols.unseen_cov,
                 satterthwaite=checks.second.satterthwaite,
             )
-        return DoubleSamplingResults(self, fit)
+        return DoubleSamplingResults(self, fit)._using(use_t)
 
     def _fit_design(self, design: DesignVariance, checks: Checks) -> DoubleSamplingFit:
         data, sample, moments = self._data, self._sample, self._moments

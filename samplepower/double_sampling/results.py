@@ -97,15 +97,37 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
         return SmallSample(self._fit.moments)
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        if self.cov_type == "nonrobust":
+        if self.cov_type == "nonrobust" and self.use_t:
             return self._small.contrast_df(matrix)
         return super()._contrast_df(matrix)
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         statistic, df = super()._joint_test(matrix, values)
-        if self.cov_type == "nonrobust":
+        if self.cov_type == "nonrobust" and self.use_t:
             df = float(self._small.joint_df(matrix / self._contrast_bse(matrix)[:, None]))
         return statistic, df
+
+    @property
+    def _explained(self) -> float:
+        """What the predictors explain over all the rows, about the mean if there is a constant."""
+        fit = self._fit
+        root = fit.moments.total[: fit.moments.k, : fit.moments.k]
+        fitted = root @ fit.params
+        if fit.constant is not None:
+            ones = root @ fit.constant
+            fitted = fitted - ones * (ones @ fitted) / (ones @ ones)
+        return float(fitted @ fitted)
+
+    @property
+    def _rsquared_rows(self) -> int:
+        return self.nobs_total
+
+    def _rsquared(self) -> float:
+        explained, df = self._explained, self.nobs_total - len(self.params)
+        return explained / (explained + self.scale * df)
+
+    def _classical_cov(self) -> FloatArray | None:
+        return None if self._fit.weighted or self.cov_type == "known" else self._small.cov
 
     def causeur_husson_test(self, r_matrix: Any = None) -> CauseurHussonTest:
         """The paper's test of ``r_matrix``; by default, that every slope is zero.

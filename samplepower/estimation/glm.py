@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_option, check_probability
+from samplepower.base.errors import UndefinedError
 from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.estimation.glm_effects import MarginalEffects, changes
 from samplepower.estimation.glm_model import LINKS, read_offset
@@ -172,6 +173,21 @@ class GLMResults(RegressionResults[_Fit]):
         """The rows that marginal effects are averaged over, and their weights."""
         data = self.model._data
         return slice(None), np.ones(len(data.endog)) if data.design is None else data.design.weights
+
+    def _rsquared(self) -> float:
+        if self._family != "gaussian":
+            raise UndefinedError(
+                f"A {self._family} fit has no R-squared. Test its slopes with fvalue and f_pvalue."
+            )
+        data, resid = self.model._data, self.resid.to_numpy()
+        rows, weights = self._complete_rows()
+        endog = data.endog[rows] - (0 if data.offset is None else data.offset[rows])
+        centre = np.average(endog, weights=weights) * self.k_constant
+        return float(1 - weights @ np.square(resid[rows]) / (weights @ np.square(endog - centre)))
+
+    def _complete_rows(self) -> tuple[IntArray | slice, FloatArray]:
+        """The rows that have residuals, and their weights."""
+        return self._averaged_rows()
 
     def _averaging_cov(self, effects: FloatArray, weights: FloatArray) -> Any:
         """What the choice of those rows adds to the covariance of the averages."""

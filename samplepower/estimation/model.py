@@ -12,7 +12,10 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from samplepower.base import storage
+from samplepower.base.checks import check_option
+from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
+from samplepower.estimation.habits import Missing, explaining
 from samplepower.inputs.encoding import DesignSpec
 from samplepower.inputs.frames import Rows, constant_column
 
@@ -45,6 +48,8 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         self._inputs = inputs
         # statsmodels refuses NaN while it looks for a constant, so that search is done here.
         super().__init__(inputs.endog, inputs.exog, hasconst=False)
+        data_class: type = type(self.data)
+        self.data.__class__ = explaining(data_class)
         self.data.ynames, self.data.xnames = inputs.endog_name, list(inputs.exog_names)
         self.data.param_names, self.formula = list(self._param_names), inputs.formula
         self.data.const_idx = constant_column(inputs.exog) if len(inputs.endog) else inputs.constant
@@ -59,6 +64,18 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         model = cls.__new__(cls)
         Model.__init__(model, inputs)
         return model
+
+    def _allowing(self: _Model, missing: Missing) -> _Model:
+        """The model, unless ``missing="raise"`` and it dropped rows for their missing values."""
+        check_option("missing", missing, Missing)
+        lost = [
+            f"{counted(count)} {reason}"
+            for reason, count in self._inputs.rows.dropped.items()
+            if not reason.startswith("outside") and reason != "with zero weight"
+        ]
+        if lost and missing == "raise":
+            raise ValueError(f"missing='raise', and the model cannot use {', '.join(lost)}.")
+        return self
 
     def _constructor_state(self) -> dict[str, Any]:
         return {"inputs": self._inputs}

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,12 +15,14 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from samplepower.base.checks import check_probability
-from samplepower.base.errors import listed
+from samplepower.base.errors import UndefinedError, listed
 from samplepower.base.types import FloatArray
+from samplepower.estimation import comparison, residuals
+from samplepower.estimation.fit import Fit
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
-from samplepower.estimation.results import Fit, Results
+from samplepower.estimation.results import Results
 from samplepower.inputs.frames import as_frame, get_column, read_matrix, rows_of_arrays
-from samplepower.numerics.distributions import t_critical
+from samplepower.numerics.distributions import f_sf, t_critical
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +79,10 @@ class RegressionResults(Results[_Fit]):
         The variance of the outcome around the regression.
     llf, aic, bic : float
         The maximised log-likelihood and the criteria, which count every parameter in it.
+    rsquared, rsquared_adj : float
+        The share of the outcome's variance that the predictors explain, as if nothing were missing.
+    fvalue, f_pvalue : float
+        ``f_test`` of all the slopes.
     fittedvalues, resid : Series
         For every row that the fit kept; NaN where a value that they need is missing.
     """
@@ -105,6 +112,93 @@ class RegressionResults(Results[_Fit]):
     @property
     def resid(self) -> pd.Series:
         return self.model._data.endog - self.fittedvalues
+
+    def _rsquared(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def _rsquared_rows(self) -> int:
+        return self.nobs
+
+    @cached_property
+    def rsquared(self) -> float:
+        try:
+            return self._rsquared()
+        except ValueError as error:
+            raise UndefinedError(str(error)) from None
+
+    @cached_property
+    def rsquared_adj(self) -> float:
+        nobs = self._rsquared_rows
+        return 1 - (1 - self.rsquared) * (nobs - self.k_constant) / (nobs - len(self.params))
+
+    @cached_property
+    def _slopes_test(self) -> tuple[float, float]:
+        if not self.df_model or (self._fit.srs_cov is not None and self.df_model > self._fit.df):
+            return math.nan, math.nan
+        test = self.f_test(self._hypothesis(None))
+        return float(test.statistic), float(test.pvalue)
+
+    @property
+    def fvalue(self) -> float:
+        return self._slopes_test[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        return self._slopes_test[1]
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Any:
+        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
+        return self.model.fit(cov_type=cov_type, use_t=use_t, **options)
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """F, its p-value and its constraints, for this fit's test of what ``restricted`` drops."""
+        test = self.f_test(comparison.dropped(self, restricted))
+        return float(test.statistic), float(test.pvalue), float(test.df_num)
+
+    def _classical_cov(self) -> FloatArray | None:
+        """The covariance that the likelihood implies, or None if it is no true likelihood."""
+        return None
+
+    def _likelihood_ratio(self, matrix: FloatArray) -> float:
+        if (classical := self._classical_cov()) is None:
+            raise ValueError(
+                "This fit maximises no true likelihood: it is weighted, imputed or solves "
+                "estimating equations. Use compare_f_test."
+            )
+        return comparison.likelihood_ratio(self, matrix, classical)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+        """The likelihood-ratio statistic for what ``restricted`` drops, its p-value and its df.
+
+        This model is maximised again under that hypothesis, since the two fits' ``llf`` need not be
+        of the same variables. With robust errors the statistic is scaled by their mean excess.
+        """
+        matrix = comparison.dropped(self, restricted)
+        statistic, r = self._likelihood_ratio(matrix), len(matrix)
+        return statistic, float(f_sf(statistic / r, r, math.inf)), float(r)
+
+    def anova(self, typ: int | str = 2) -> pd.DataFrame:
+        """An F test of each term, in place of ``anova_lm``, with this fit's own covariance.
+
+        Type 1 adjusts a term for the earlier ones, type 2 for all that do not contain it, and type
+        3 for all others. There are no sums of squares, since incomplete rows have none.
+        """
+        return comparison.anova(self, typ)
+
+    def residual_tests(self) -> pd.DataFrame:
+        """Tests of constant variance, linearity and normality, on the rows that have residuals.
+
+        They are Breusch and Pagan's, Ramsey's RESET, and Jarque and Bera's. The last two assume
+        that those rows were not chosen by their outcome.
+        """
+        return residuals.tests(self)
+
+    def plot_residuals(self) -> Any:
+        """Draw the residuals against fitted values and normal quantiles, and return the figure."""
+        return residuals.plot(self)
 
     def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
         """Independent constraints; by default that every slope is zero, or the mean if none."""

@@ -7,7 +7,8 @@ A family supplies the estimates and their covariance, and may override ``_contra
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import IO, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -19,90 +20,19 @@ from samplepower.base import storage
 from samplepower.base.checks import check_probability
 from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
+from samplepower.estimation.fit import Fit
+from samplepower.estimation.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis, wald_statistic
-from samplepower.estimation.summary import Summary, number
+from samplepower.estimation.summary import Summary, Summary2, number
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
-from samplepower.numerics.satterthwaite import Satterthwaite
-
-# A robust variance is noisy, so a smaller excess over the model's is put down to chance.
-_CLEARLY_LARGER = 1.25
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fit:
-    """What a fit found. ``df`` is that of its t and F tests, and may be infinite.
-
-    With clusters or a survey design, ``srs_cov`` is the covariance under simple random sampling.
-    """
-
-    names: list[str]
-    params: FloatArray
-    cov: FloatArray
-    df: float
-    cov_type: str
-    nobs: int
-    n_groups: int | None = None
-    design_facts: dict[str, Any] | None = None
-    srs_cov: FloatArray | None = None
-    replicate_params: FloatArray | None = None
-    replicate_scales: FloatArray | None = None
-    #: L with LL' = cov, if the fit has one. It keeps the variances of contrasts accurate.
-    cov_root: FloatArray | None = None
-    notes: list[str] = field(default_factory=list)
-    #: With small-sample robust errors, what gives each test its own df in place of ``df``.
-    satterthwaite: Satterthwaite | None = None
-
-    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
-        if self.cov_root is not None:
-            return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T
-        return matrix @ self.cov @ matrix.T
-
-    def without_rows(self: _Fit) -> _Fit:
-        if self.satterthwaite is None:
-            return self
-        return replace(self, satterthwaite=self.satterthwaite.without_rows())
-
-    def check_testable(self, r: int) -> None:
-        if self.srs_cov is not None and r > self.df:
-            raise ValueError(
-                f"{r} constraints cannot be tested jointly: the clusters give only {self.df:g} "
-                "degrees of freedom."
-            )
-
-    def joint_test(self, difference: FloatArray, cov: FloatArray) -> tuple[float, float]:
-        """The F statistic that ``difference`` is zero, and its denominator df."""
-        r = len(difference)
-        self.check_testable(r)
-        statistic = wald_statistic(difference, cov) / r
-        if self.design_facts is None:
-            return statistic, self.df
-        # Hotelling's adjustment, which keeps the level when the design has few PSUs.
-        return statistic * (self.df - r + 1) / self.df, self.df - r + 1
-
-    def design_effect(self, matrix: FloatArray, normal_cov: FloatArray | None = None) -> float:
-        """The mean design effect of the contrasts in ``matrix``; 1 for independent rows.
-
-        Planning assumes the covariance ``normal_cov``. If the fit's robust one is clearly larger,
-        that factor is included, since the next study will need as many more rows.
-        """
-        independent = self.cov if self.srs_cov is None else self.srs_cov
-        robust = 1.0 if normal_cov is None else mean_ratio(matrix, independent, normal_cov)
-        deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.cov, self.srs_cov)
-        return deff * (robust if robust > _CLEARLY_LARGER else 1.0)
-
-    def unit_variance(self, contrast: FloatArray) -> float:
-        """The variance that one row of a simple random sample brings to a plain estimate."""
-        cov = self.cov if self.srs_cov is None else self.srs_cov
-        return float(self.nobs * contrast @ cov @ contrast)
-
-    @property
-    def design_df(self) -> float:
-        """The degrees of freedom that clusters or a design impose."""
-        return np.inf if self.srs_cov is None else self.df
-
+from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
 
 _Fit = TypeVar("_Fit", bound=Fit)
+_Results = TypeVar("_Results", bound="Results[Any]")
+_NO_REGRESSION = (
+    "It holds no regression coefficients. Test its estimates with t_test or f_test; a ratio's "
+    "regression is results.regression."
+)
 
 
 def f_result(statistic: float, df_num: int, df_denom: float) -> ContrastResults:
@@ -143,12 +73,48 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     _title: ClassVar[str]
 
+    rsquared: Any = Undefined(_NO_REGRESSION)
+    fvalue: Any = Undefined(_NO_REGRESSION)
+    f_pvalue: Any = Undefined(_NO_REGRESSION)
+    compare_f_test: Any = Undefined(_NO_REGRESSION)
+    compare_lr_test: Any = Undefined(_NO_REGRESSION)
+    anova: Any = Undefined(_NO_REGRESSION)
+    residual_tests: Any = Undefined(_NO_REGRESSION)
+    plot_residuals: Any = Undefined(_NO_REGRESSION)
+    ssr: Any = Undefined(ANOVA)
+    df_resid: Any = Undefined(_NO_REGRESSION)
+    scale: Any = Undefined(_NO_REGRESSION)
+    get_influence: Any = Undefined(DIAGNOSTICS)
+    outlier_test: Any = Undefined(DIAGNOSTICS)
+    cov_HC0: Any = Undefined(ROBUST)
+    cov_HC1: Any = Undefined(ROBUST)
+    cov_HC2: Any = Undefined(ROBUST)
+    cov_HC3: Any = Undefined(ROBUST)
+
     def __init__(self, model: Any, fit: _Fit) -> None:
         # The inherited constructor assigns attributes that are read-only properties here.
         self.model, self._fit = model, fit
         self.params = self._labelled(fit.params)
         self.nobs, self.cov_type, self.n_groups = fit.nobs, fit.cov_type, fit.n_groups
         self._use_t = bool(np.isfinite(fit.df))
+
+    def _using(self: _Results, use_t: bool | None) -> _Results:
+        if use_t not in (None, True, False):
+            raise TypeError(f"use_t must be True, False or None; got {use_t!r}.")
+        return (
+            self
+            if use_t is None or use_t
+            else type(self)(self.model, self._fit.with_normal_tests())
+        )
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Any:
+        """Only for regressions and ratios. These errors assume nothing but the sampling design."""
+        raise TypeError(
+            f"The errors of {type(self).__name__} are design-based, and so robust already. For "
+            "clusters, fit with design=SurveyDesign(psu=...)."
+        )
 
     def _labelled(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values, dtype=float), index=self._fit.names)
@@ -307,8 +273,60 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         has_data = len(self.model._inputs.endog)
         return self._fit.notes + (self._data_notes() if has_data else [])
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The estimates, what they rest on, and anything that needs the reader's attention."""
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy frame of the estimates, their intervals, and the tests that each is zero."""
+        limits = self.conf_int(alpha)
+        columns = {
+            "estimate": self.params,
+            "std_err": self.bse,
+            "lower": limits[0],
+            "upper": limits[1],
+        }
+        return pd.DataFrame(
+            columns | {"statistic": self.tvalues, "df": self.df_inference, "pvalue": self.pvalues}
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> Summary:
+        """The estimates, what they rest on, and anything that needs the reader's attention.
+
+        ``yname`` and ``xname`` rename the outcome and the estimates. ``slim`` leaves out the other
+        tables and most facts, but no note.
+        """
+        return self._summary(alpha, title).restyled(self._fit.names, yname, xname, slim)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """A summary whose ``tables[1]`` is a frame of numbers, with statsmodels' column names."""
+        summary, letter = self.summary(yname, xname, title, alpha), "t" if self.use_t else "z"
+        table = self.to_frame(alpha)[
+            ["estimate", "std_err", "statistic", "pvalue", "lower", "upper"]
+        ]
+        table.columns = [
+            "Coef.",
+            "Std.Err.",
+            letter,
+            f"P>|{letter}|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        return Summary2(
+            summary, table if xname is None else table.set_axis(list(xname)), float_format
+        )
+
+    def _summary(self, alpha: float, title: str | None) -> Summary:
         facts = {"Dep. variable": self.model.endog_names, **self._summary_facts()}
         facts["Covariance type"] = self.cov_type + ", adj." * (self._fit.satterthwaite is not None)
         if self.n_groups is not None:

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
+from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
@@ -27,6 +28,7 @@ _Grid = list[list[str]]
 _RUNS = re.compile(r"\s*[=+@-]")
 _IS_NUMBER = re.compile(r"\s*([-+]?((\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?%?|inf)|-)\s*")
 _GROUPED = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?")
+_SLIM = re.compile(r"Dep\.|observations|[Rr]ows|R-squared|Covariance|Converged|Family")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -128,6 +130,7 @@ class Summary(statsmodels_summary.Summary):
         notes: Sequence[str] = (),
     ) -> None:
         super().__init__()
+        self._parts = title, dict(facts), list(tables), list(notes)
         pairs = [[_text(f"{name}:"), _text(number(value))] for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
         self._title, self._notes = _text(title), list(notes)
@@ -138,6 +141,23 @@ class Summary(statsmodels_summary.Summary):
         self.tables = [Table(self._facts, self._title)]
         self.tables += [Table(grid) for grid in self._grids]
         self.extra_txt = "\n".join(notes) or None
+
+    def restyled(
+        self, names: list[str], yname: str | None, xname: Sequence[str] | None, slim: bool
+    ) -> Summary:
+        """With other names for the outcome and the estimates; if ``slim``, only their table."""
+        title, facts, tables, notes = self._parts
+        if xname is not None and (isinstance(xname, str) or len(xname) != len(names)):
+            raise ValueError(
+                f"xname needs a name for each of the {len(names)} estimates; got {xname!r}."
+            )
+        if slim:
+            tables = [next((each for each in tables if list(each.index) == names), tables[0])]
+            facts = {name: value for name, value in facts.items() if _SLIM.search(name)}
+        if yname is not None:
+            facts = facts | {"Dep. variable": yname}
+        labels = dict(zip(names, names if xname is None else xname, strict=True))
+        return Summary(title, facts, [table.rename(index=labels) for table in tables], notes)
 
     def as_text(self) -> str:
         left, right = (max(len(r[j]) + len(r[j + 1]) + 1 for r in self._facts) for j in (0, 2))
@@ -175,6 +195,32 @@ class Summary(statsmodels_summary.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class Summary2(summary2.Summary):
+    """A summary whose ``tables`` are frames of numbers, as in statsmodels' ``summary2``."""
+
+    def __init__(self, summary: Summary, estimates: pd.DataFrame, float_format: str) -> None:
+        super().__init__()
+        self.title, facts, _, notes = summary._parts
+        self.tables, self.extra_txt = [pd.DataFrame(summary._facts), estimates], notes
+        self.settings = [
+            {"index": bool(j), "header": bool(j), "float_format": float_format, "align": "r"}
+            for j in (0, 1)
+        ]
+        cells = estimates.apply(lambda column: column.map(float_format.__mod__))
+        self._shown = Summary(self.title, facts, [cells], notes)
+
+    def as_text(self) -> str:
+        return self._shown.as_text()
+
+    def as_html(self) -> str:
+        return self._shown.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._shown.as_latex()
+
+    __repr__ = as_text
 
 
 class Printable:

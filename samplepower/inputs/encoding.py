@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.inputs.columns import refuse_numbers_as_text
@@ -43,6 +45,27 @@ class TermSpec:
     products: list[list[tuple[str, FloatArray | None]]]
     start: int
     stop: int
+
+
+def _some(
+    term: TermSpec, keep: list[bool], factors: Mapping[str, Factor]
+) -> list[list[tuple[str, FloatArray | None]]]:
+    """The products that give only some of a term's columns."""
+    if any(
+        factors[code].levels is None and factors[code].values.shape[1] > 1 for code in term.factors
+    ):
+        raise ValueError(f"drop_cols can drop {term.name!r} only as a whole.")
+    code, contrast = term.products[0][0]
+    if len(term.factors) == 1 and contrast is not None:
+        return [[(code, contrast[:, keep])]]
+    singles: list[list[tuple[str, FloatArray | None]]] = []
+    for product in term.products:
+        choices: list[list[tuple[str, FloatArray | None]]] = [
+            [(code, None)] if each is None else [(code, column[:, None]) for column in each.T]
+            for code, each in product
+        ]
+        singles += [list(chosen[::-1]) for chosen in itertools.product(*choices[::-1])]
+    return list(itertools.compress(singles, keep))
 
 
 @stored("design_spec")
@@ -125,6 +148,29 @@ class DesignSpec:
             start = len(columns)
             columns += self.column_names[term.start : term.stop]
             terms.append(replace(term, start=start, stop=len(columns)))
+        return replace(self, column_names=columns, terms=terms)
+
+    def without_columns(self, names: Sequence[str], factors: Mapping[str, Factor]) -> DesignSpec:
+        """The same, less these columns or whole terms. The others keep their coding."""
+        known = {*self.column_names, *(term.name for term in self.terms)}
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(
+                f"drop_cols names {listed(unknown)}, but the columns are "
+                f"{listed(self.column_names, 12)}."
+            )
+        terms: list[TermSpec] = []
+        columns: list[str] = []
+        for term in (term for term in self.terms if term.name not in names):
+            keep = [name not in names for name in self.column_names[term.start : term.stop]]
+            if any(keep):
+                products, start = (
+                    term.products if all(keep) else _some(term, keep, factors),
+                    len(columns),
+                )
+                columns += itertools.compress(self.column_names[term.start : term.stop], keep)
+                terms.append(replace(term, products=products, start=start, stop=len(columns)))
+        if not columns:
+            raise ValueError("drop_cols leaves no column.")
         return replace(self, column_names=columns, terms=terms)
 
     def transform(self, data: Any) -> FloatArray:

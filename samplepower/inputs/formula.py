@@ -169,6 +169,8 @@ class Terms:
     n_rows: int
     #: Terms that decide how the others are coded, but get no columns.
     omitted: _Terms = ()
+    #: Single columns to leave out, by name.
+    drop_cols: tuple[str, ...] = ()
 
     @classmethod
     def evaluate(
@@ -250,6 +252,8 @@ class Terms:
         spec = _plan(self.terms, factors)
         if self.omitted:
             spec = spec.without({":".join(term) for term in self.omitted})
+        if self.drop_cols:
+            spec = spec.without_columns(self.drop_cols, factors)
         return spec.fill(factors, n_rows), spec
 
 
@@ -302,6 +306,19 @@ def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcom
     )
 
 
+class _Trimmed(str):
+    drop_cols: tuple[str, ...]
+
+
+def with_drop_cols(formula: str, drop_cols: str | Sequence[str] | None) -> str:
+    """The formula, with a note for ``read_formula`` of the columns to leave out."""
+    if drop_cols is None or not isinstance(formula, str):
+        return formula
+    trimmed = _Trimmed(formula)
+    trimmed.drop_cols = (drop_cols,) if isinstance(drop_cols, str) else tuple(drop_cols)
+    return trimmed
+
+
 def read_formula(
     formula: str, rows: Rows, namespace: Mapping[str, Any], *, check: _Check = None
 ) -> tuple[Outcome, Terms]:
@@ -316,7 +333,9 @@ def read_formula(
         raise ValueError(f"The formula needs exactly one outcome left of the ~; got {formula!r}.")
     if not right:
         raise ValueError(f"The formula {formula!r} has no terms. For a mean, write 'y ~ 1'.")
-    return _read_outcome(left[0][0], rows, namespace), Terms.evaluate(right, rows, namespace, check)
+    outcome = _read_outcome(left[0][0], rows, namespace)
+    terms = Terms.evaluate(right, rows, namespace, check)
+    return outcome, replace(terms, drop_cols=getattr(formula, "drop_cols", ()))
 
 
 def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> Terms:

@@ -13,10 +13,11 @@ import numpy as np
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.estimation.habits import Missing
 from samplepower.estimation.model import Inputs, Model
 from samplepower.inputs.columns import Variable
 from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.formula import caller_namespace, read_formula, read_terms
+from samplepower.inputs.formula import caller_namespace, read_formula, read_terms, with_drop_cols
 from samplepower.inputs.frames import Rows, read_matrix, read_outcome, rows_of_arrays
 from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
 from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
@@ -98,6 +99,8 @@ class MatrixSampledModel(Model[MatrixInputs]):
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> _Model:
         """Build the model from a formula and a frame with missing values.
 
@@ -115,7 +118,13 @@ class MatrixSampledModel(Model[MatrixInputs]):
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         rows = drop_weightless(Rows.of(data, subset), design)
         outcome, predictors = read_formula(formula, rows, namespace, check=check_size)
@@ -154,7 +163,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
                 variables=variables,
                 design=bind(design, rows),
             )
-        )
+        )._allowing(missing)
 
     @property
     def _intercept(self) -> FloatArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
@@ -13,8 +13,9 @@ import numpy as np
 from samplepower.base.checks import by_name_or_order, check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
+from samplepower.estimation.habits import Missing, spelt
 from samplepower.estimation.model import Model
-from samplepower.inputs.formula import caller_namespace
+from samplepower.inputs.formula import caller_namespace, with_drop_cols
 from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.permutation import inputs, variance
@@ -97,6 +98,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> PermutationRegressionEstimator:
         """Build the estimator from a formula and the sample's frame.
 
@@ -123,12 +126,20 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             calibrated to the whole population, and the mean is that of the subset.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
+        if "Intercept" in getattr(formula, "drop_cols", ()):
+            raise ValueError("A mean needs its intercept, so drop_cols cannot name it.")
         known = Known(population, population_means, population_size, population_cov)
         namespace = caller_namespace(eval_env)
         return cls._from_state(
             inputs.from_formula(formula, data, namespace, known, by, design, subset)
-        )
+        )._allowing(missing)
 
     @property
     def _param_names(self) -> list[str]:
@@ -194,7 +205,13 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             return float(-inside.sum() * (np.log(2 * math.pi * scale) + 1) / 2)
 
     def fit(
-        self, *, slope: Slope | Any = "sample", cov_type: CovType | None = None, ddof: int = 1
+        self,
+        *,
+        slope: Slope | Any = "sample",
+        cov_type: CovType | None = None,
+        ddof: int = 1,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> PermutationRegressionResults:
         """Estimate the mean, or each domain's.
 
@@ -208,7 +225,12 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             gives after ``calibrate``, and "nonrobust" is the paper's equation (12).
         ddof : {1, 0}
             Moments are divided by n - ddof and N - ddof. The paper's worked example uses 0.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         data = self._data
         calibration, source = self._with_slopes(
             slope, check_count("ddof", ddof, at_least=0, at_most=1)
@@ -281,7 +303,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             **shaped,
             **fields,
         )
-        return PermutationRegressionResults(self, fit)
+        return PermutationRegressionResults(self, fit)._using(use_t)
 
     def _check_estimable(self, calibration: Calibration, needed: int) -> None:
         data, n = self._data, len(self._data.endog)

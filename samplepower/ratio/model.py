@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.estimation.habits import Missing, spelt
 from samplepower.estimation.model import Model
 from samplepower.inputs.columns import Variable
-from samplepower.inputs.formula import caller_namespace, read_formula
+from samplepower.inputs.formula import caller_namespace, read_formula, with_drop_cols
 from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
@@ -92,6 +93,8 @@ class RatioOfMeans(Model[RatioInputs]):
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> RatioOfMeans:
         """Build the model from a formula and a frame.
 
@@ -110,7 +113,13 @@ class RatioOfMeans(Model[RatioInputs]):
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         rows = _weighted_rows(Rows.of(data, subset), weights, design)
         outcome, predictors = read_formula(formula, rows, namespace)
@@ -137,7 +146,7 @@ class RatioOfMeans(Model[RatioInputs]):
                 names=names,
                 variables={name: Variable.of(rows.take(name, name)) for name in columns},
             )
-        )
+        )._allowing(missing)
 
     @property
     def _param_names(self) -> list[str]:
@@ -166,6 +175,8 @@ class RatioOfMeans(Model[RatioInputs]):
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> RatioOfMeansResults:
         """Fit the regression by least squares, and form the ratios.
 
@@ -184,13 +195,18 @@ class RatioOfMeans(Model[RatioInputs]):
             Whether the "HC" errors give each test Satterthwaite's degrees of freedom, and allow for
             rare values of a binary outcome. By default they do for "HC2", and when the fit chose
             them itself.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         linear = self._linear.fit(
             cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
         )._fit
         data = self._inputs
         fit = RatioFit.of(linear, data.numerator.contrasts, data.denominator.contrasts, data.names)
-        return RatioOfMeansResults(self, fit)
+        return RatioOfMeansResults(self, fit)._using(use_t)
 
 
 def _weighted_rows(rows: Rows, weights: PerRow, design: Design | None) -> Rows:

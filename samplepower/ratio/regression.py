@@ -15,6 +15,7 @@ from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
+from samplepower.estimation.habits import spelt
 from samplepower.estimation.model import Inputs, Model
 from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.estimation.summary import number
@@ -57,8 +58,21 @@ class LinearResults(RegressionResults[LinearFit]):
 
     def __init__(self, model: Any, fit: LinearFit) -> None:
         super().__init__(model, fit)
-        self.rsquared, self.ssr = fit.rsquared, fit.scale * self.df_resid
+        self.rsquared = fit.rsquared
         self.rsquared_adj = 1 - (1 - fit.rsquared) * (fit.nobs - self.k_constant) / self.df_resid
+
+    @property
+    def ssr(self) -> float:
+        """The residual sum of squares."""
+        if self._fit.srs_cov is not None:
+            warn(
+                "A table made from ssr, as anova_lm's is, ignores the clusters or the design. Use "
+                "anova() or compare_f_test."
+            )
+        return self.scale * self.df_resid
+
+    def _classical_cov(self) -> FloatArray | None:
+        return None if self._fit.design_facts else self.model._least_squares.cov("nonrobust")
 
     def _summary_facts(self) -> dict[str, object]:
         return {
@@ -104,8 +118,11 @@ class LinearModel(Model[RatioInputs]):
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
+        cov_type = spelt(cov_type)
         data, raw = self._data, self._least_squares
         (n, k), notes = data.exog.shape, self._doubts(cov_type, small_sample)
         # The covariance is found for orthonormal columns. Raw powers of a year would ruin it.
@@ -162,7 +179,7 @@ class LinearModel(Model[RatioInputs]):
             mean_weight=float(weights.mean()),
             **fields,
         )
-        return LinearResults(self, result)
+        return LinearResults(self, result)._using(use_t)
 
     def _choose(self, welch: Welch, back: FloatArray) -> tuple[RatioCovType, list[str]]:
         """The default covariance, judged by what matters to the ratios, with its notes."""

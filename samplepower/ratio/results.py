@@ -15,8 +15,9 @@ from samplepower.base.checks import check_option
 from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray
+from samplepower.estimation.fit import Fit
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
-from samplepower.estimation.results import Fit, Results, f_result
+from samplepower.estimation.results import Results, f_result
 from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.ratio import plots
 from samplepower.ratio.kernel import Quotient, gradients
@@ -63,6 +64,9 @@ class RatioFit(Fit):
                 satterthwaite=linear.satterthwaite and linear.satterthwaite.transformed(jacobian),
                 regression=linear,
             )
+
+    def with_normal_tests(self) -> RatioFit:
+        return replace(super().with_normal_tests(), regression=self.regression.with_normal_tests())
 
     def without_rows(self) -> RatioFit:
         return replace(super().without_rows(), regression=self.regression.without_rows())
@@ -143,6 +147,12 @@ class RatioOfMeansResults(Results[RatioFit]):
     @property
     def tvalues(self) -> pd.Series:
         return self._labelled([quotient.statistic(0.0) for quotient in self._quotients])
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Any:
+        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
+        return self.model.fit(cov_type=cov_type, use_t=use_t, **options)
 
     def _position(self, ratio: str | int | None) -> int:
         names = self._fit.names

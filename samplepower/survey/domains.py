@@ -12,7 +12,8 @@ from scipy import special
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.estimation.results import Fit, Results
+from samplepower.estimation.fit import Fit
+from samplepower.estimation.results import Results
 from samplepower.inputs.columns import read_column, refuse_near_duplicates
 from samplepower.inputs.frames import Rows
 from samplepower.numerics.distributions import t_critical
@@ -187,9 +188,13 @@ class DomainResults(Results[_Fit]):
 
     @property
     def df_inference(self) -> pd.Series:
+        if not self.use_t:
+            return self._labelled(np.full(len(self.params), np.inf))
         return self._labelled(np.clip(self._fit.domain_df, 1, self._fit.df))
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        if not self.use_t:
+            return super()._contrast_df(matrix)
         parts = np.square(matrix) * (np.nan_to_num(np.diag(self._fit.cov)) + 1e-300)
         df = 1 / self._domain_spread(parts / parts.sum(axis=1)[:, None])
         return np.minimum(df.round(9), self._fit.df)
@@ -204,6 +209,8 @@ class DomainResults(Results[_Fit]):
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         fit, r = self._fit, len(matrix)
         fit.check_usable(matrix)
+        if not self.use_t:
+            return super()._joint_test(matrix, values)
         basis = np.linalg.qr((matrix * np.nan_to_num(self.bse.to_numpy())).T)[0]
         spread = float(self._domain_spread(np.square(basis).sum(axis=1)))
         if fit.design_facts is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,14 +14,15 @@ from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimation import glm_model
 from samplepower.estimation.glm import GLMResults
 from samplepower.estimation.glm_model import GLMInputs, GLMModel
+from samplepower.estimation.habits import Missing
 from samplepower.estimation.regression import RegressionFit
-from samplepower.inputs.formula import caller_namespace, read_formula
+from samplepower.inputs.formula import caller_namespace, read_formula, with_drop_cols
 from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
 from samplepower.numerics.glm import GLM, inverse_link, loglike
 from samplepower.numerics.linalg import square_root
 from samplepower.survey.design import SurveyDesign
 from samplepower.survey.replicated import Replicated
-from samplepower.survey.weights import Design, bind, drop_weightless
+from samplepower.survey.weights import Design, bind, drop_weightless, refuse_cov_options
 from samplepower.survey_models.glm_doubts import judge
 from samplepower.survey_models.glm_replicates import refit_all
 
@@ -136,6 +137,8 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         exposure: PerRow = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> SurveyGLM:
         """Build the model from a formula and the whole sample's frame.
 
@@ -149,7 +152,13 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
             The rows to fit. The design keeps the PSUs of the others.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
         design = SurveyDesign() if design is None else design
         rows = drop_weightless(Rows.of(data, subset), design)
         outcome, terms = read_formula(formula, rows, caller_namespace(eval_env))
@@ -173,7 +182,7 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
                 design=bind(design, fields["rows"], share=True),
                 **fields,
             )
-        )
+        )._allowing(missing)
 
     def loglike(self, params: Any) -> float:
         """The pseudo-log-likelihood, with weights of mean 1. The inference does not use it."""
@@ -181,8 +190,15 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         eta = data.exog @ self._check_params(params) + (0 if data.offset is None else data.offset)
         return loglike(data.family, data.endog, eta, data.design.unit_weights)
 
-    def fit(self) -> SurveyGLMResults:
+    def fit(
+        self,
+        *,
+        cov_type: None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
+    ) -> SurveyGLMResults:
         """Estimate the coefficients, and their covariance under the design."""
+        refuse_cov_options(cov_type=cov_type)
         data = self._data
         design, names, (n, k) = data.design, data.exog_names, data.exog.shape
         if n <= k:
@@ -229,7 +245,7 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
             lowered_df=lowered,
             **fields,
         )
-        return SurveyGLMResults(self, fit)
+        return SurveyGLMResults(self, fit)._using(use_t)
 
 
 @stored("SurveyGLMResults")
@@ -250,14 +266,14 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
         fit = self._fit
-        if fit.lowered_df is None:
+        if fit.lowered_df is None or not self.use_t:
             return super()._contrast_df(matrix)
         parts = np.square(matrix) * np.diag(fit.cov) + 1e-300
         return parts.sum(axis=1) / (parts @ (1 / fit.lowered_df))
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         fit = self._fit
-        if fit.lowered_df is None:
+        if fit.lowered_df is None or not self.use_t:
             return super()._joint_test(matrix, values)
         df = 1 / np.mean(1 / self._contrast_df(matrix)) + len(matrix) - 1
         fit = replace(fit, df=min(float(df), fit.df))
@@ -265,6 +281,6 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
 
     def _summary_notes(self, alpha: float) -> list[str]:
         notes = super()._summary_notes(alpha)
-        if self._fit.lowered_df is not None:
+        if self._fit.lowered_df is not None and self.use_t:
             notes.append("The rows are few, so the degrees of freedom allow for their leverage.")
         return notes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -155,7 +156,9 @@ class SurveyStatsResults(DomainResults[_Fit]):
             "std_err": self.bse,
             "lower": limits[0],
             "upper": limits[1],
+            "statistic": self.tvalues,
             "df": self.df_inference,
+            "pvalue": self.pvalues,
             "deff": self.deff,
             "count": self.counts,
             "nobs": fit.domain_sizes,
@@ -218,9 +221,21 @@ class SurveyStatsResults(DomainResults[_Fit]):
         return pd.DataFrame(table)
 
     def summary(
-        self, *, alpha: float = 0.05, title: str | None = None, method: IntervalMethod | None = None
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+        *,
+        method: IntervalMethod | None = None,
     ) -> Summary:
         """The estimates, with the intervals of ``conf_int(method=)``, and what they rest on."""
+        return self._summary(alpha, title, method).restyled(self._fit.names, yname, xname, slim)
+
+    def _summary(
+        self, alpha: float, title: str | None, method: IntervalMethod | None = None
+    ) -> Summary:
         fit = self._fit
         facts = self._summary_facts() | {
             "Covariance type": self.cov_type,

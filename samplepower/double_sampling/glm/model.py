@@ -19,7 +19,8 @@ from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, Opti
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
 from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.estimation.glm_model import GLMModel
-from samplepower.inputs.formula import caller_namespace
+from samplepower.estimation.habits import Missing, spelt
+from samplepower.inputs.formula import caller_namespace, with_drop_cols
 from samplepower.inputs.groups import read_groups
 from samplepower.numerics.glm import inverse_link
 from samplepower.survey.weights import Design, refuse_cov_options
@@ -98,6 +99,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
+        missing: Missing = "drop",
+        drop_cols: Sequence[str] | None = None,
     ) -> DoubleSamplingGLM:
         """Build the model from a formula and a frame.
 
@@ -118,12 +121,18 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
             How many callers up to look for the formula's other names, or the names themselves.
+        missing : {"drop", "none", "raise"}
+            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
+            Incomplete rows that it can use always stay.
+        drop_cols : list of str, optional
+            Columns of the design matrix to leave out.
         """
+        formula = with_drop_cols(formula, drop_cols)
         options = Options(family, subsample_prob, subsample_strata, offset, exposure, design)
         namespace = caller_namespace(eval_env)
         return cls._from_state(
             inputs.from_formula(formula, data, namespace, auxiliary, subset, options)
-        )
+        )._allowing(missing)
 
     @property
     def auxiliary(self) -> FloatArray:
@@ -179,6 +188,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         groups: PerRow = None,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> DoubleSamplingGLMResults:
         """Estimate, with errors that assume neither the family's variance nor the working models.
 
@@ -190,7 +201,12 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             It follows from ``groups``, and is accepted for code written for statsmodels.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         data, sample, positions = self._data, self._sample, self._positions
         if data.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
@@ -225,7 +241,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             second_covs=variance.second_phase(sample, positions, found.best, codes),
             **fields,
         )
-        return DoubleSamplingGLMResults(self, replace(fit, notes=notes + fit.notes))
+        return DoubleSamplingGLMResults(self, replace(fit, notes=notes + fit.notes))._using(use_t)
 
     def _scale(self, params: FloatArray) -> float:
         sample = self._sample

@@ -95,6 +95,9 @@ class DoubleSamplingGLMResults(SelectsSubsample, GLMResults[DoubleSamplingGLMFit
             return self.model._positions, sample.weights
         return super()._averaged_rows()
 
+    def _complete_rows(self) -> tuple[IntArray | slice, FloatArray]:
+        return self.model._positions, self.model._sample.weights
+
     def _averaging_cov(self, effects: FloatArray, weights: FloatArray) -> Any:
         sample = self.model._sample
         if not sample.costly.any():

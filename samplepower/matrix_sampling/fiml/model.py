@@ -13,6 +13,7 @@ from samplepower.base.errors import ConvergenceWarning, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
+from samplepower.estimation.habits import spelt
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
@@ -68,6 +69,8 @@ class MatrixSampledFIML(MatrixSampledModel):
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
         maxiter: int = MAXITER,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> MatrixSampledFIMLResults:
         """Maximise the likelihood.
 
@@ -94,7 +97,12 @@ class MatrixSampledFIML(MatrixSampledModel):
             Satterthwaite's degrees of freedom. By default it is done if the fit chose "HC1" itself.
         maxiter : int
             The most Newton steps.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         check_option("information", information, Information)
         ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
         data, problem = self._data, self._problem
@@ -197,7 +205,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             n_iterations=maximum.n_iterations,
             **fields,
         )
-        return MatrixSampledFIMLResults(self, fit)
+        return MatrixSampledFIMLResults(self, fit)._using(use_t)
 
     def _ridge_is_rejected(self, solution: Solution) -> bool:
         """Whether a likelihood-ratio test at 0.1% prefers the plain fit."""

@@ -176,6 +176,16 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
         statistic = max(2 * drop, 0) / mean_ratio(matrix, fit.cov, fit.naive_cov)
         return LikelihoodRatioTest(statistic, len(matrix))
 
+    def _likelihood_ratio(self, matrix: FloatArray) -> float:
+        return float(self.lr_test(matrix).statistic)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Any:
+        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
+        kept = {"ridge": self.ridge, "information": self.information}
+        return super().get_robustcov_results(cov_type, use_t, **kept | options)
+
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"
         return {

@@ -13,6 +13,7 @@ from samplepower.base.checks import check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
 from samplepower.estimation.defaults import warn_of_few_weighted_rows
+from samplepower.estimation.habits import spelt
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.chains import Method, Sampler
@@ -76,6 +77,8 @@ class MatrixSampledMI(MatrixSampledModel):
         cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> MatrixSampledMIResults:
         """Impute, fit each completed data set by least squares, and pool.
 
@@ -102,7 +105,12 @@ class MatrixSampledMI(MatrixSampledModel):
         groups, cov_kwds : optional
             The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
             warns when that matters.
+        use_t : bool, optional
+            False gives normal and chi-square tests and intervals, with no small-sample df.
+        disp : optional
+            Accepted as in statsmodels. A fit prints nothing.
         """
+        cov_type = spelt(cov_type)
         check_option("method", method, Method)
         m = check_count("n_imputations", n_imputations, at_least=2)
         n_sweeps, n_donors = check_count("n_sweeps", n_sweeps), check_count("n_donors", n_donors)
@@ -140,13 +148,13 @@ class MatrixSampledMI(MatrixSampledModel):
         cov = pool.within + pool.added + allowed.get("allowance", 0)
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
         drifted, found = review.verdict(pool, cov, n_sweeps, mixed=mixed)
-        notes += found + remarks
         fit = ImputationFit(
             names=data.exog_names,
             params=pool.params,
             cov=cov,
             nobs=len(data.endog),
-            notes=notes + fields.pop("notes"),
+            notes=notes + found + remarks + fields.pop("notes"),
+            doubts=notes + found,
             llf=np.nan,
             k_free=0,
             constant=self._constant,
@@ -161,7 +169,7 @@ class MatrixSampledMI(MatrixSampledModel):
             **fields,
             **allowed,
         )
-        return MatrixSampledMIResults(self, fit)
+        return MatrixSampledMIResults(self, fit)._using(use_t)
 
     @cached_property
     def _quick_solution(self) -> Solution:

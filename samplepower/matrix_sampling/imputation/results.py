@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import check_count
+from samplepower.base.checks import check_count, check_option
 from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray
+from samplepower.base.types import FloatArray, PerRow
+from samplepower.estimation.habits import spelt
+from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.pooling import Pool
-from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults
+from samplepower.matrix_sampling.results import CovType, IncompleteFit, IncompleteResults
+from samplepower.survey.weights import refuse_cov_options
 
 
 @stored("matrix_sampling.imputation_fit")
@@ -28,6 +31,8 @@ class ImputationFit(IncompleteFit):
     mixed: bool
     #: What the default adds to Rubin's rules, for unequal variances and for the bias of matching.
     allowance: FloatArray | None = None
+    #: The notes that are about the imputations, and not about the choice of covariance.
+    doubts: list[str] = field(default_factory=list)
 
 
 @stored("MatrixSampledMIResults")
@@ -64,16 +69,50 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
         return pool if allowance is None else replace(pool, within=pool.within + allowance)
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
+        if not self.use_t:
+            return super()._contrast_df(matrix)
         df, robust = self._test_pool.contrast_df(matrix), self._fit.satterthwaite
         return df if robust is None else np.minimum(df, robust.df(matrix))
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        if not self.use_t:
+            return super()._joint_test(matrix, values)
         self._fit.check_testable(len(matrix))
         (statistic, df), robust = self._test_pool.d1(matrix, values), self._fit.satterthwaite
         if robust is None:
             return statistic, df
         statistic, robust_df = robust.joint_test(statistic * len(matrix), matrix)
         return statistic, min(df, robust_df)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Any:
+        """The same imputations, analysed with another covariance. ``options`` may give groups."""
+        return self._reanalysed(cov_type, **options)._using(use_t)
+
+    def _reanalysed(
+        self, cov_type: Any, groups: PerRow = None, cov_kwds: Any = None
+    ) -> MatrixSampledMIResults:
+        fit, cov_type = self._fit, spelt(cov_type)
+        if self.model._data.design is not None:
+            refuse_cov_options(cov_type=cov_type)
+        check_option("cov_type", cov_type, CovType)
+        codes = read_groups(self.model._data.rows, cov_type, groups, cov_kwds)
+        pool, fields = self.model._analyse(fit.blocks, self.n_imputations, cov_type, codes)
+        fields = {"n_groups": None, "srs_cov": None, **fields, "notes": fit.doubts}
+        new = replace(
+            fit,
+            pool=pool,
+            cov=pool.within + pool.added,
+            allowance=None,
+            satterthwaite=None,
+            **fields,
+        )
+        return type(self)(self.model, new)
+
+    def _rsquared(self) -> float:
+        cov, p = self._fit.covariance, len(self.params) - 1
+        return float(cov[-1, :p] @ np.linalg.solve(cov[:p, :p], cov[:p, -1]) / cov[-1, -1])
 
     @property
     def fmi(self) -> pd.Series:
