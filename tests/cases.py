@@ -117,7 +117,7 @@ MODELS = [
     ModelCase("double-cluster", double_sample, _double(cov_type="cluster", groups="cluster")),
 ]
 MODELS += glm_cases.models(ModelCase, simulated_frame)
-MODELS += survey_cases.cases(sys.modules[__name__])
+MODELS += survey_cases.models(sys.modules[__name__])
 
 
 @dataclass(frozen=True)
