@@ -22,6 +22,7 @@ _ROWS = 1500
 # Observed rows that differ from the whole by fewer standard deviations can bias little.
 _SELECTIVE = 0.1
 _CHUNK = 256
+_SCARCE = 60
 # With more outcomes than this, no likely skewness matters.
 _PLENTY = 5000
 NOT_NORMAL = "the variables are not normal, and that adds to the variance"
@@ -89,6 +90,12 @@ class Checks:
     @property
     def looks_normal(self) -> bool:
         return not self._is_usable or all(shape.is_normal for shape in self._shapes.values())
+
+    @property
+    def has_scarce_variable(self) -> bool:
+        """Whether some incomplete variable has too few rows for a plain sandwich to be trusted."""
+        patterns = self.solution.problem.patterns
+        return bool((patterns.sizes @ patterns.masks).min() < min(_SCARCE, len(patterns.order)))
 
     def cannot_be_normal(self) -> list[int]:
         """The incomplete columns that are not normal by construction."""

@@ -105,7 +105,7 @@ DOUBLE = [
 ]
 
 
-def study_double_sampling(n_reps=600):
+def study_double_sampling(n_reps=1000):
     return report("DoubleSamplingOLS", cells(double, DOUBLE), n_reps)
 
 
@@ -122,7 +122,7 @@ def fiml(data, rng):
     return sp.MatrixSampledFIML.from_formula(FORMULA, data, auxiliary="z").fit()
 
 
-def study_fiml(n_reps=500):
+def study_fiml(n_reps=1000):
     return report("MatrixSampledFIML", cells(fiml, INCOMPLETE), n_reps)
 
 
@@ -132,14 +132,12 @@ def imputed(method, data, rng):
     return model.fit(method=method, n_sweeps=2, rng=rng)
 
 
-def study_matching(n_reps=400):
-    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE, SIZES[:2]), n_reps)
+def study_matching(n_reps=1000):
+    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE), n_reps)
 
 
-def study_normal_imputation(n_reps=400):
-    return report(
-        "Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE, SIZES[:2]), n_reps
-    )
+def study_normal_imputation(n_reps=1000):
+    return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
 
 
 def groups(kind, nobs, rng):
@@ -196,7 +194,7 @@ def ratio_cells(sizes=SIZES):
             yield Cell(name, n, fit, {"ratio": top / bottom}, kind == "normal")
 
 
-def study_ratio(n_reps=600):
+def study_ratio(n_reps=1000):
     return report("RatioOfMeans", ratio_cells(), n_reps)
 
 

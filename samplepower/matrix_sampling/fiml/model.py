@@ -224,6 +224,8 @@ class MatrixSampledFIML(MatrixSampledModel):
             return reason
         if checks.looks_normal:
             return None
+        if checks.has_scarce_variable:
+            return NOT_NORMAL
         robust = np.square(checks.solution.influence(response[:, : len(naive)])).sum(axis=0)
         return NOT_NORMAL if (robust > MATERIAL * np.diag(naive)).any() else None
 

@@ -80,6 +80,6 @@ def adjusted_sandwich(
     influence /= room[:, None]
     # The noise is read from fourth powers. For normal errors their weight would be a third, but a
     # small sample understates a heavy tail.
-    noise = np.full(len(influence), 1 / 2)
+    noise = np.full(len(influence), 2 / 3)
     limit = int(patterns.sizes.sum()) - k
     return sandwich(influence) + unseen, Satterthwaite.of(influence[:, :k], noise, limit)
