@@ -132,12 +132,14 @@ def imputed(method, data, rng):
     return model.fit(method=method, n_sweeps=2, rng=rng)
 
 
-def study_matching(n_reps=1000):
-    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE), n_reps)
+def study_matching(n_reps=400):
+    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE, SIZES[:2]), n_reps)
 
 
-def study_normal_imputation(n_reps=1000):
-    return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
+def study_normal_imputation(n_reps=400):
+    return report(
+        "Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE, SIZES[:2]), n_reps
+    )
 
 
 def groups(kind, nobs, rng):
