@@ -86,8 +86,7 @@ def to_marginaleffects(results: Any, data: Any) -> Any:
 
     class Adapter(classes.ModelAbstract):  # type: ignore[name-defined]
         def validation(self) -> None:
-            # Theirs drops the rows without an outcome, which the averages need, and parses the
-            # formula by other rules.
+            # Theirs would read the variables' types from the formula, by other rules than ours.
             types = _imported("marginaleffects.sanitize.utils").get_type_dictionary(None, rows)
             self.vault.variables_type = types | dict.fromkeys(discrete - is_text, "character")
             self.coef, self.response_name = self.vault.coef, results.model.endog_names
@@ -113,7 +112,8 @@ def to_marginaleffects(results: Any, data: Any) -> Any:
     vault = classes.ModelVault(
         coef=results.params.to_numpy(copy=True),
         coefnames=results.params.index.to_numpy(),
-        formula=str(results.model.formula),
+        # With the outcome in it, marginaleffects would average over the measured rows only.
+        formula="~ 1",
         modeldata=rows,
         package="samplepower",
         variable_names=[results.model.endog_names, *spec.variables],

@@ -1,6 +1,5 @@
 """Do plans deliver the power that they print?"""
 
-import sys
 import time
 
 import numpy as np
@@ -66,7 +65,6 @@ def study_split_questionnaires():
             | {"extra cost": plan.cost / formula.cost - 1, "seconds": seconds}
         )
         met &= _in_range(simulated)
-        print(rows[-1], file=sys.stderr, flush=True)
     show("Default plans for 0.8, with the real fit on 1,500 simulated surveys each", rows)
     summary = pd.DataFrame(rows).iloc[:, 5:].agg(["min", "median", "mean", "max"])
     show("Over the problems", summary.reset_index(names=""))
