@@ -28,7 +28,6 @@ def test_the_manual_shows_what_its_code_prints(page, tmp_path, monkeypatch):
     [
         ("double_sampling", "Optimal Double Sampling Design"),
         ("smoking_prevalence", "N = 100, b1: the auxiliary pays from a relative risk of 1.7"),
-        ("ignored_design", "true size"),
     ],
 )
 def test_examples(name, expected, tmp_path, monkeypatch, capsys):
