@@ -21,7 +21,7 @@ from samplepower.inputs.formula import caller_namespace, read_formula, read_term
 from samplepower.inputs.frames import Rows, read_matrix, read_outcome, rows_of_arrays
 from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
 from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
-from samplepower.survey.weights import Design, bind, drop_weightless
+from samplepower.survey.weights import Design, bind, drop_weightless, refuse_negative
 
 _Model = TypeVar("_Model", bound="MatrixSampledModel")
 # A covariance that rests on fewer rows than this earns a warning.
@@ -199,6 +199,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
                 f"Too few rows: {data.endog_name!r} is observed in {counted(observed)}, and this "
                 f"model needs at least {len(columns) + 1}."
             )
+        refuse_negative(data.design, "FIML or imputation")
         weights = None if data.design is None else data.design.unit_weights
         sources = self._sources[:-1]
         variables = frozenset().union(*(source.variables for source in sources))
