@@ -201,7 +201,10 @@ def study_defaults():
 
 
 def two_waves(task, first, second, n_reps=1000):
-    """The last coefficient after a chosen second wave, against one random subsample."""
+    """The last coefficient after a chosen second wave, against one random subsample.
+
+    Errors are from the fit to all the drawn rows, whose own error no choice of rows can lessen.
+    """
     rng, truth, found = np.random.default_rng(first), task.truth.iloc[-1], []
     for _ in range(n_reps):
         rows = task.rows(rng)
@@ -212,12 +215,13 @@ def two_waves(task, first, second, n_reps=1000):
                 task.fit(rows, measured, subsample_prob=chosen.prob),
                 task.fit(rows, first + second),
             )
+            whole = task.fit(rows, len(rows)).params.iloc[-1]
         low, high = fits[0].conf_int().iloc[-1]
-        errors = [(each.params.iloc[-1] - truth) ** 2 for each in fits]
-        found.append([*errors, low <= truth <= high, chosen.variance_ratio.iloc[0]])
-    waves, random, covered, expected = np.mean(found, axis=0)
+        errors = [(each.params.iloc[-1] - whole) ** 2 for each in fits]
+        found.append([*errors, low <= truth <= high])
+    waves, random, covered = np.mean(found, axis=0)
     row = {"Task": task.name, "Rows": f"{first} + {second}", "Variance ratio": waves / random}
-    return row | {"Expected": expected, "Coverage": 100 * covered}
+    return row | {"Coverage": 100 * covered}
 
 
 def study_waves():
