@@ -19,6 +19,8 @@ from samplepower.survey.variance import DesignVariance
 _MISSES = 0.1
 # The fewest rows of the rarer outcome for each coefficient.
 _EVENTS = 3
+# The least sum of the binomial variances for each coefficient.
+_INFORMATIVE = 1.75
 # The least skewness of the residuals that bears out that of the outcome.
 _LEAN = 0.3
 
@@ -41,6 +43,17 @@ def _few_events(glm: GLM) -> list[str]:
     return [
         f"The rarer outcome is seen in only {counted(int(fewest))}, so the intervals may cover too "
         "seldom. Use fewer predictors, or measure more rows."
+    ]
+
+
+def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> list[str]:
+    """A binary outcome informs the fit only through the rows where it is hard to predict."""
+    informative = (weights @ variance) ** 2 / (np.square(weights) @ variance)
+    if glm.family != "binomial" or informative >= _INFORMATIVE * len(glm.names):
+        return []
+    return [
+        "The fit predicts the outcome of all but a few rows, or of all but a few heavy ones, so "
+        "the intervals may cover too seldom. Use fewer predictors, or measure more rows."
     ]
 
 
@@ -101,7 +114,8 @@ def judge(
         "rests on a few influential rows or PSUs, so its interval may cover too seldom. "
         + remedy: few,
     }
-    return lowered, _few_events(glm) + [
+    sparse = _few_events(glm) or _nearly_separated(glm, spread * spread, weights)
+    return lowered, sparse + [
         f"{listed(glm.names[j] for j in np.flatnonzero(bad).tolist())} {cause}"
         for cause, bad in causes.items()
         if bad.any()

@@ -89,3 +89,12 @@ def test_few_rows_lower_the_degrees_of_freedom_and_the_tests_follow():
     assert results.f_test("x1").pvalue == pytest.approx(results.pvalues["x1"])
     assert 0 < results.f_test("x1, x2").pvalue < 1
     assert "leverage" in str(results.summary())
+
+
+def test_a_logistic_fit_that_rests_on_a_few_rows_warns():
+    x = np.arange(40) < 20
+    with sp.base.errors.collect_warnings() as said:
+        for y in (x ^ (np.arange(40) % 20 == 0), np.arange(40) % 10 == 0):
+            sp.SurveyGLM.from_formula("y ~ x", {"y": y, "x": x}, family="binomial").fit()
+    assert "predicts the outcome of all but a few rows" in said[0]
+    assert any("rarer outcome is seen in only 4 rows" in text for text in said)
