@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from samplepower.base.errors import counted
 from samplepower.base.types import CovType, FloatArray, IntArray
-from samplepower.double_sampling.inputs import DoubleSamplingInputs
+from samplepower.double_sampling.inputs import DoubleSamplingInputs, is_measured
+from samplepower.double_sampling.kernel import FIRST_PHASE_ROWS
 from samplepower.double_sampling.robust import SecondPhase
 from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
 from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import MATERIAL, STRICT, Shape, spread_out
+from samplepower.numerics.assumptions import MATERIAL, STRICT, Shape, spread_positions
 from samplepower.numerics.least_squares import unit_influence
 from samplepower.numerics.linalg import is_dependent, row_blocks
 
 # A binary outcome with fewer errors than this gives a sandwich too little to go on.
 _FEW_ERRORS = 5
-# So many rows of the first phase show all that the checks need of it.
-_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,14 @@ class Checks:
     def _first_phase_is_uneven(self) -> bool:
         """Whether what the surrogates explain, known on all rows, has a larger sandwich."""
         sample, moments = self.second.sample, self.second.moments
-        k, most = moments.k, max(_ROWS, moments.nobs)
-        read, sums = spread_out(np.arange(moments.nobs_total), most), np.zeros((4, k))
+        k, most = moments.k, max(FIRST_PHASE_ROWS, moments.nobs)
+        predictors, auxiliary = sample.evenly_spread
+        read, sums = spread_positions(len(predictors), most), np.zeros((4, k))
         slopes = moments.auxiliary_params @ moments.gamma
         for block in row_blocks(len(read)):
-            exog = sample.exog[read[block]]
+            exog = predictors[read[block]]
             squares = np.square(unit_influence(exog, moments.total[:k, :k], None))
-            sizes = np.square(sample.auxiliary[read[block]].dot(moments.gamma) - exog @ slopes)
+            sizes = np.square(auxiliary[read[block]].dot(moments.gamma) - exog @ slopes)
             sums[:3] += sizes @ squares, squares.sum(axis=0), np.square(squares).sum(axis=0)
             sums[3] += sizes.sum()
         robust, unit, fourth, explained = sums
@@ -83,9 +84,9 @@ class Checks:
         share = np.minimum(fit.scale * np.square(second.loadings).sum(axis=0) / np.diag(cov), 1)
         shape = Shape.of(fit.resid)
         lopsided = shape.lopsided(second.loadings, share)
-        if not lopsided.any() and moments.nobs_total <= _ROWS:
-            exog = second.sample.exog
-            explained = (second.sample.auxiliary - exog @ moments.auxiliary_params) @ moments.gamma
+        if not lopsided.any() and moments.nobs_total <= FIRST_PHASE_ROWS:
+            exog, auxiliary = second.sample.evenly_spread
+            explained = (auxiliary - exog @ moments.auxiliary_params) @ moments.gamma
             shape = Shape.of(explained)
             unit = unit_influence(exog, moments.total[: moments.k, : moments.k], None)
             lopsided = shape.lopsided(unit, 1 - share)
@@ -126,10 +127,15 @@ class Checks:
         data = self.data
         if data.subsample_prob is not None:
             return []
-        columns = [*data.auxiliary.T, *(data.exog.T if predictors else [])]
-        found = assumptions.imbalance(~np.isnan(data.endog), columns, STRICT / 2, codes)
+
+        def columns(rows: Any) -> list[FloatArray]:
+            return [*rows.auxiliary.T, *(rows.exog.T if predictors else [])]
+
+        found = assumptions.imbalance(is_measured(data), columns(data), STRICT / 2, codes)
         if found is None:
             return []
+        if data.stream is not None:
+            found = data.stream.restated(found, is_measured, columns)
         return [
             f"The rows in which {data.endog_name!r} is measured are not a random subsample: "
             f"{found.describe(data.auxiliary_names + data.exog_names)}. The estimates may be "

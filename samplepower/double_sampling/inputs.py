@@ -27,6 +27,11 @@ class DoubleSamplingInputs(Inputs):
     subsample_prob: FloatArray | None = None
 
 
+def is_measured(rows: Any) -> BoolArray:
+    """Which rows of some inputs, or of a piece of a Dask frame, have the outcome."""
+    return ~np.isnan(rows.endog)
+
+
 def from_arrays(
     endog: Any, exog: Any, auxiliary: Any, subsample_prob: PerRow, design: Design | None
 ) -> DoubleSamplingInputs:
@@ -35,9 +40,12 @@ def from_arrays(
     exog, exog_names = read_matrix("exog", exog, rows, "x")
     auxiliary, auxiliary_names = read_matrix("auxiliary", auxiliary, rows, "z")
     no_predictor = any_missing(exog)
+    given = rows
     rows, keep = _usable_rows(rows, endog_name, endog, no_predictor, any_missing(auxiliary))
     if not keep.all():
-        _warn_of_lost_rows(dict(zip(exog_names, np.isnan(exog).T, strict=True)), no_predictor)
+        _warn_of_lost_rows(
+            given, dict(zip(exog_names, np.isnan(exog).T, strict=True)), no_predictor
+        )
         endog, exog, auxiliary = endog[keep], exog[keep], auxiliary[keep]
     return DoubleSamplingInputs(
         endog=endog,
@@ -68,10 +76,12 @@ def from_formula(
     if outcome.name in surrogates.factors:
         raise ValueError(f"The outcome {outcome.name!r} cannot be its own auxiliary.")
     outcome.warn_if_filled(rows)
+    given = rows
     rows, keep = _usable_rows(
         rows, outcome.name, outcome.values, predictors.any_missing, surrogates.any_missing
     )
     _warn_of_lost_rows(
+        given,
         {code: factor.missing for code, factor in predictors.factors.items()},
         predictors.any_missing,
     )
@@ -105,6 +115,7 @@ def _usable_rows(
             f"No outcome is observed: {name!r} is missing in every row. It must be measured on a "
             "subsample."
         )
+    n_measured = rows.count(measured)
     rows, keep = rows.drop_each(
         {
             "with a missing predictor": no_predictor,
@@ -114,7 +125,7 @@ def _usable_rows(
     )
     if not (keep & measured).any():
         raise ValueError(
-            f"No complete rows: each of the {counted(int(measured.sum()))} where {name!r} is "
+            f"No complete rows: each of the {counted(n_measured)} where {name!r} is "
             "observed lacks a predictor or a surrogate."
         )
     if NO_SURROGATE in rows.dropped:
@@ -126,11 +137,11 @@ def _usable_rows(
     return rows, keep
 
 
-def _warn_of_lost_rows(missing: Mapping[str, BoolArray], lost: BoolArray) -> None:
-    if lost.sum() > len(lost) / 2:
-        counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+def _warn_of_lost_rows(rows: Rows, missing: Mapping[str, BoolArray], lost: BoolArray) -> None:
+    if rows.count(lost) > rows.count() / 2:
+        counts = {name: rows.count(mask) for name, mask in missing.items() if mask.any()}
         warn(
-            f"Dropped {counted(int(lost.sum()))} of {len(lost):,} because "
+            f"Dropped {counted(rows.count(lost))} of {rows.count():,} because "
             f"{listed(sorted(counts, key=lambda name: -counts[name]))} is missing there, so the "
             "fit gains little from the surrogate and is biased unless those rows are a random "
             "subset. For a costly predictor use DoubleSamplingGLM with the same formula and "
@@ -161,7 +172,7 @@ def _read_probabilities(rows: Rows, value: PerRow, endog: FloatArray) -> FloatAr
     unknown = np.isnan(probabilities) & ~np.isnan(endog)
     if unknown.any():
         raise ValueError(
-            f"subsample_prob is missing in {counted(int(unknown.sum()))} with an outcome."
+            f"subsample_prob is missing in {counted(rows.count(unknown))} with an outcome."
         )
     outside = probabilities[(probabilities <= 0) | (probabilities > 1)]
     if len(outside):

@@ -8,7 +8,7 @@ triangular factors hold all that the data say.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +18,10 @@ from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, Numbers
 from samplepower.numerics.least_squares import unit_influence
 from samplepower.numerics.linalg import row_blocks, transposed, triangular_factor
+from samplepower.numerics.sandwich import group_totals
+
+#: So many rows of the first phase show all that the checks need of it.
+FIRST_PHASE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,24 @@ class Sample:
     def regressors(self) -> FloatArray:
         """Predictors and auxiliaries side by side, on the measured rows."""
         return np.hstack([self.exog[self.measured], self.auxiliary[self.measured]])
+
+    @property
+    def first_phase(self) -> tuple[FloatArray, int]:
+        """The triangular factor of predictors and auxiliaries on every row, and their number."""
+        return triangular_factor([self.exog, self.auxiliary], self.weights), len(self.exog)
+
+    @property
+    def evenly_spread(self) -> tuple[FloatArray, FloatArray]:
+        """``exog`` and ``auxiliary`` on every row, or on just those that the checks read."""
+        return self.exog, self.auxiliary
+
+    def total(self, function: Callable[[Sample], FloatArray]) -> FloatArray:
+        """A sum over every row, given a ``function`` that takes it over those of a sample."""
+        return function(self)
+
+    def by_cluster(self, function: Callable[[Sample], FloatArray], codes: IntArray) -> FloatArray:
+        """Each cluster's total of what ``function`` gives for each row of a sample."""
+        return group_totals(function(self), codes)
 
     def weighted(self, factors: FloatArray) -> Sample:
         """Multiply both phases' weights by ``factors`` (N), and scale each to have mean 1."""
@@ -66,12 +88,13 @@ class Moments:
 
     @classmethod
     def of(cls, sample: Sample) -> Moments:
+        total, nobs_total = sample.first_phase
         return cls(
             triangular_factor([sample.regressors, sample.endog[:, None]], sample.subsample_weights),
-            triangular_factor([sample.exog, sample.auxiliary], sample.weights),
+            total,
             sample.exog.shape[1],
             len(sample.endog),
-            len(sample.exog),
+            nobs_total,
         )
 
     @property

@@ -13,10 +13,11 @@ from samplepower.base.checks import check_covariance, check_number, check_option
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import CovType, FloatArray, PerRow
-from samplepower.double_sampling import inputs, kernel
+from samplepower.double_sampling import inputs, kernel, partitioned
 from samplepower.double_sampling.checks import Checks
 from samplepower.double_sampling.inputs import DoubleSamplingInputs
 from samplepower.double_sampling.kernel import Moments, Sample
+from samplepower.double_sampling.partitioned import PartitionedSample
 from samplepower.double_sampling.results import (
     DoubleSamplingFit,
     DoubleSamplingResults,
@@ -26,8 +27,11 @@ from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
 from samplepower.estimation.habits import Missing, spelt
 from samplepower.estimation.model import Model
+from samplepower.inputs.clusters import Clusters
 from samplepower.inputs.formula import caller_namespace, with_drop_cols
+from samplepower.inputs.frames import is_dask
 from samplepower.inputs.groups import read_groups
+from samplepower.inputs.stream import Sides
 from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
 from samplepower.numerics.sandwich import sandwich
@@ -101,7 +105,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         formula : str
             Such as ``"y ~ x + C(g)"``. The outcome is missing outside the subsample.
         data : DataFrame
-            Every row, with or without the outcome.
+            Every row, with or without the outcome. A Dask frame is read in passes.
         auxiliary : str or list of str
             Formula terms such as ``"z1 + np.log(z2)"``, or column names.
         subsample_prob : str, Series or array, optional
@@ -120,7 +124,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
-        read = inputs.from_formula(
+        read = (partitioned if is_dask(data) else inputs).from_formula(
             formula, data, namespace, auxiliary, subsample_prob, design, subset
         )
         return cls._from_state(read)._allowing(missing)
@@ -134,19 +138,33 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         return list(self._inputs.auxiliary_names)
 
     @cached_property
+    def _sides(self) -> Sides:
+        return PartitionedSample.gather(self._inputs.stream, self.data.const_idx == 0)
+
+    @cached_property
+    def _held(self) -> DoubleSamplingInputs:
+        """The inputs with every row, or with those that were fetched from a Dask frame."""
+        if self._inputs.stream is None:
+            return self._data
+        return self._inputs.holding(self._sides.compared)
+
+    @cached_property
     def _sample(self) -> Sample:
-        data = self._data
+        data = self._held
         measured = np.flatnonzero(~np.isnan(data.endog))
         weights = None
         if data.subsample_prob is not None and np.ptp(data.subsample_prob[measured]) > 0:
             weights = 1 / data.subsample_prob[measured]
             weights /= weights.mean()
-        sample = Sample(data.endog[measured], data.exog, data.auxiliary, measured, None, weights)
+        arrays = data.endog[measured], data.exog, data.auxiliary, measured, None, weights
+        if data.stream is not None:
+            return PartitionedSample(*arrays, stream=data.stream, sides=self._sides)
+        sample = Sample(*arrays)
         return sample if data.design is None else sample.weighted(data.design.weights)
 
     @cached_property
     def _moments(self) -> Moments:
-        data, moments = self._data, Moments.of(self._sample)
+        data, moments = self._inputs, Moments.of(self._sample)
         names = data.exog_names + data.auxiliary_names
         if moments.nobs <= len(names):
             raise ValueError(
@@ -210,9 +228,11 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Accepted as in statsmodels. A fit prints nothing.
         """
         cov_type = spelt(cov_type)
+        check_option("cov_type", cov_type or "nonrobust", CovType)
+        clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
         sample, moments = self._sample, self._moments
-        checks, small = Checks(self._data, SecondPhase(sample, moments)), SmallSample(moments)
-        if self._data.design is not None:
+        checks, small = Checks(self._held, SecondPhase(sample, moments)), SmallSample(moments)
+        if self._inputs.design is not None:
             refuse_cov_options(
                 cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
             )
@@ -225,13 +245,15 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             # The jackknife cannot leave out a row that has a coefficient to itself.
             robust: CovType = "HC3" if checks.second.fit.informative.all() else "HC1"
             cov_type = robust if reason else "nonrobust"
-        check_option("cov_type", cov_type, CovType)
         if sample.subsample_weights is not None and cov_type == "nonrobust":
             raise ValueError(
                 "cov_type='nonrobust' does not allow for unequal subsample_prob. Use 'HC3', 'HC1' "
                 "or 'cluster'."
             )
-        codes = read_groups(self._data.rows, cov_type, groups, cov_kwds)
+        if clusters is not None and isinstance(sample, PartitionedSample):
+            sample, codes = sample.grouped(clusters)
+        else:
+            codes = read_groups(self._inputs.rows, cov_type, groups, cov_kwds)
         adjusted = is_adjusted(cov_type, small_sample, default=chosen)
         df, n_groups, measured_codes = small.sizes.df_robust, None, None
         if codes is not None:

@@ -175,7 +175,7 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
         if not r:
             raise ValueError("There is no product of a predictor and a surrogate left to test.")
         fit = LeastSquares.of(exog, sample.endog, sample.subsample_weights)
-        if (design := self.model._data.design) is not None:
+        if (design := self.model._inputs.design) is not None:
             names = [f"column {j}" for j in range(exog.shape[1])]
             influence = np.zeros((self.nobs_total, r))
             influence[sample.measured] = fit.influence()[:, base:]

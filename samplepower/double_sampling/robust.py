@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from samplepower.double_sampling.kernel import Moments, Sample
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.numerics.assumptions import two_values
 from samplepower.numerics.least_squares import LeastSquares, unit_influence
-from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.sandwich import cluster_sandwich, sandwich
 from samplepower.numerics.satterthwaite import Satterthwaite
 
 
@@ -28,11 +28,15 @@ def robust_cov(
         first = (sizes.nobs_total - lost) / sizes.df_total
         inflation = np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
     if codes is not None:
-        return first * sandwich(kernel.influence(sample, moments, inflation=inflation), codes)
-    blocks = kernel.influence_blocks(
-        sample, moments, leave_out=cov_type == "HC3", inflation=inflation
-    )
-    return first * np.sum([sandwich(block) for block in blocks], axis=0)
+        influence = partial(kernel.influence, moments=moments, inflation=inflation)
+        return first * cluster_sandwich(sample.by_cluster(influence, codes))
+
+    def squares(rows: Sample) -> FloatArray:
+        leave_out = cov_type == "HC3"
+        blocks = kernel.influence_blocks(rows, moments, leave_out=leave_out, inflation=inflation)
+        return np.sum([sandwich(block) for block in blocks], axis=0)
+
+    return first * sample.total(squares)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from samplepower.base.errors import UndefinedError
 from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.estimation.glm_effects import MarginalEffects, changes
 from samplepower.estimation.glm_model import LINKS, read_offset
+from samplepower.estimation.lazy import predict_lazily
 from samplepower.estimation.regression import Prediction, RegressionFit, RegressionResults
-from samplepower.inputs.frames import Rows, as_frame
+from samplepower.inputs.frames import Rows, as_frame, is_dask
 from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.glm import FamilyName, inverse_link, mean_and_variance
 
@@ -102,6 +103,9 @@ class GLMResults(RegressionResults[_Fit]):
         ``exog``, unless it is given. ``which="linear"`` gives the linear predictor.
         """
         check_option("which", which, Which)
+        if is_dask(exog):
+            options = {"offset": offset, "exposure": exposure, "which": which}
+            return predict_lazily(self, exog, transform, **options)
         matrix, index = self._design_matrix(exog, transform)
         eta = matrix @ self._fit.params
         eta += self._offset(exog, index, {"offset": offset, "exposure": exposure})

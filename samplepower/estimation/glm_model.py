@@ -45,7 +45,9 @@ def read_family(family: Any) -> FamilyName:
     )
 
 
-def check_outcome(family: FamilyName, endog: FloatArray, name: str) -> None:
+def check_outcome(
+    family: FamilyName, endog: FloatArray, name: str, nobs: int | None = None
+) -> None:
     """Refuse values that the family cannot have, and an outcome with no events. NaN is skipped."""
     low, high = np.fmin.reduce(endog), np.fmax.reduce(endog)
     if family == "binomial" and (low < 0 or high > 1):
@@ -56,9 +58,10 @@ def check_outcome(family: FamilyName, endog: FloatArray, name: str) -> None:
     if family == "poisson" and low < 0:
         raise ValueError(f"A Poisson outcome cannot be negative, but {name!r} reaches {low:g}.")
     if family != "gaussian" and (high == 0 or (family == "binomial" and low == 1)):
+        nobs = nobs or int((~np.isnan(endog)).sum())
         raise ValueError(
             f"There are no {'events' if high == 0 else 'non-events'}: {name!r} is {high:g} in all "
-            f"{counted(int((~np.isnan(endog)).sum()))} where it is observed, so the coefficients "
+            f"{counted(nobs)} where it is observed, so the coefficients "
             "are infinite. Measure more rows."
         )
 
@@ -79,7 +82,7 @@ def read_offset(
         if name == "exposure":
             if (bad := values <= 0).any():
                 raise ValueError(
-                    f"exposure must be positive, but is not in {counted(int(bad.sum()))}, such as "
+                    f"exposure must be positive, but is not in {counted(rows.count(bad))}, such as "
                     f"{listed(rows.labels[bad][:3])}. Leave out rows that were never at risk."
                 )
             values = np.log(values)

@@ -35,6 +35,28 @@ class Inputs:
     design: Any = field(default=None, metadata={"per_row": True})
     #: The position of the constant column, recorded when the rows are removed.
     constant: int | None = None
+    #: For a Dask frame, the ``inputs.stream.Stream`` of its rows. The arrays are then empty.
+    stream: Any = field(default=None, metadata={"per_row": True, "saved": False})
+
+    def without_rows(self: _Inputs, constant: int | None) -> _Inputs:
+        empty: dict[str, Any] = {"constant": constant}
+        for each in fields(self):
+            if each.metadata.get("per_row"):
+                empty[each.name] = None
+            elif isinstance(value := getattr(self, each.name), np.ndarray):
+                empty[each.name] = value[:0].copy()
+        rows = Rows(pd.RangeIndex(0), np.arange(0), self.rows.dropped)
+        return replace(self, rows=rows, **empty)
+
+    def streamed(self: _Inputs, stream: Any) -> _Inputs:
+        """These inputs, which were read from the digest of a frame, for the frame itself."""
+        return replace(self.without_rows(constant_column(self.exog)), stream=stream)
+
+    def holding(self: _Inputs, piece: Any, **others: Any) -> _Inputs:
+        """These inputs with the rows of a piece of the stream, and its per-row arguments."""
+        extras = {name: values for name, values in piece.extras.items() if name != "groups"}
+        arrays = {"endog": piece.endog, "exog": piece.exog, "auxiliary": piece.auxiliary}
+        return replace(self, **arrays, **extras, **others)
 
 
 _Inputs = TypeVar("_Inputs", bound=Inputs)
@@ -86,14 +108,34 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
     @property
     def _data(self) -> _Inputs:
         """The inputs, for work that needs their rows."""
+        if self._inputs.stream is not None:
+            raise ValueError(
+                "This needs every row in memory, and a fit to a Dask frame holds none. "
+                "results.predict(frame) gives the fitted values as a lazy Series. For anything "
+                "else, fit a part of the frame in pandas, with all the measured rows in it."
+            )
         if not len(self._inputs.endog):
-            raise ValueError("This needs the data, which remove_data has removed. Fit again.")
+            raise ValueError(
+                "This needs the data, which remove_data has removed, as saving does for a fit to a "
+                "Dask frame. Fit again."
+            )
         return self._inputs
+
+    @property
+    def _has_source(self) -> bool:
+        """Whether the rows can be read, from memory or from a Dask frame."""
+        return self._inputs.stream is not None or len(self._inputs.endog) > 0
+
+    @property
+    def _source(self) -> _Inputs:
+        """The inputs, for work that can take their rows from a Dask frame too."""
+        return self._inputs if self._has_source else self._data
 
     @cached_property
     def _constant(self) -> FloatArray | None:
         """The combination of ``exog``'s columns that equals 1, if there is one."""
-        exog, position = self._data.exog, self.data.const_idx
+        stream, position = self._inputs.stream, self.data.const_idx
+        exog = self._data.exog if stream is None else stream.examples.exog
         weights = np.zeros(exog.shape[1])
         if position is not None:
             weights[position] = 1 / np.fmax.reduce(exog[:, position])
@@ -110,15 +152,7 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         return None
 
     def _without_data(self: _Model) -> _Model:
-        inputs = self._inputs
-        empty: dict[str, Any] = {"constant": self.data.const_idx}
-        for each in fields(inputs):
-            if each.metadata.get("per_row"):
-                empty[each.name] = None
-            elif isinstance(value := getattr(inputs, each.name), np.ndarray):
-                empty[each.name] = value[:0].copy()
-        rows = Rows(pd.RangeIndex(0), np.arange(0), inputs.rows.dropped)
-        return self._from_state(replace(inputs, rows=rows, **empty))
+        return self._from_state(self._inputs.without_rows(self.data.const_idx))
 
     def _check_params(self, params: Any) -> FloatArray:
         names = self._param_names

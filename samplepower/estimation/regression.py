@@ -20,8 +20,9 @@ from samplepower.base.types import FloatArray
 from samplepower.estimation import comparison, residuals
 from samplepower.estimation.fit import Fit
 from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
+from samplepower.estimation.lazy import predict_lazily
 from samplepower.estimation.results import Results
-from samplepower.inputs.frames import as_frame, get_column, read_matrix, rows_of_arrays
+from samplepower.inputs.frames import as_frame, get_column, is_dask, read_matrix, rows_of_arrays
 from samplepower.numerics.distributions import f_sf, t_critical
 
 
@@ -238,8 +239,10 @@ class RegressionResults(Results[_Fit]):
         """The fitted mean for new rows, or for the fit's own. It is NaN where a predictor is.
 
         ``exog`` is a frame or a dict with the formula's variables. For a model built from arrays,
-        or with ``transform=False``, it is the design matrix.
+        or with ``transform=False``, it is the design matrix. A Dask frame gives a lazy Series.
         """
+        if is_dask(exog):
+            return predict_lazily(self, exog, transform)
         matrix, index = self._design_matrix(exog, transform)
         return pd.Series(matrix @ self._fit.params, index=index)
 

@@ -270,7 +270,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return []
 
     def _notes(self) -> list[str]:
-        has_data = len(self.model._inputs.endog)
+        has_data = self.model._has_source
         return self._fit.notes + (self._data_notes() if has_data else [])
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -350,7 +350,11 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return {"model": self.model, "fit": self._fit}
 
     def __reduce__(self) -> Any:
-        return storage.reduce(self)
+        if self.model._inputs.stream is None:
+            return storage.reduce(self)
+        bare = type(self)(self.model, self._fit)
+        bare.remove_data()
+        return storage.reduce(bare)
 
     def remove_data(self) -> None:
         """Forget every row. Tests, ``summary`` and prediction for new rows keep working."""

@@ -15,7 +15,7 @@ from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.inputs.columns import refuse_numbers_as_text
-from samplepower.inputs.expressions import Expression, reevaluate
+from samplepower.inputs.expressions import Evaluated, Expression, reevaluate
 from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
 from samplepower.inputs.frames import Rows, as_frame
 
@@ -29,6 +29,18 @@ class FactorSpec:
 
     expression: Expression
     levels: list[Any] | None
+
+    def read(self, evaluated: Evaluated) -> Factor:
+        """The factor on new rows, which must be of the kind that it was in the fit."""
+        factor = as_numeric_factor(evaluated) if self.levels is None else None
+        factor = factor or as_factor(evaluated, known_levels=self.levels)
+        if self.levels is None and factor.levels is not None:
+            code = self.expression.code
+            refuse_numbers_as_text(code, factor.levels)
+            raise ValueError(
+                f"{code!r} was numeric in the fit, but here holds {factor.levels[0]!r}."
+            )
+        return factor
 
 
 @stored("term_spec")
@@ -176,14 +188,5 @@ class DesignSpec:
     def transform(self, data: Any) -> FloatArray:
         """Build the matrix for new rows, with the levels and transforms that the fit learnt."""
         frame = as_frame(data)
-        factors = {}
-        for code, spec in self.factors.items():
-            evaluated = reevaluate(spec.expression, frame)
-            factor = as_numeric_factor(evaluated) if spec.levels is None else None
-            factors[code] = factor = factor or as_factor(evaluated, known_levels=spec.levels)
-            if spec.levels is None and factor.levels is not None:
-                refuse_numbers_as_text(code, factor.levels)
-                raise ValueError(
-                    f"{code!r} was numeric in the fit, but here holds {factor.levels[0]!r}."
-                )
+        factors = {c: f.read(reevaluate(f.expression, frame)) for c, f in self.factors.items()}
         return self.fill(factors, len(frame))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,14 +19,15 @@ from samplepower.base.errors import collect_warnings, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import IntArray
 from samplepower.inputs.columns import Column, as_argument, read_column, refuse_numbers_as_text
-from samplepower.inputs.frames import Rows, find_column, get_column
+from samplepower.inputs.frames import Excerpt, Rows, find_column, get_column
 from samplepower.inputs.limits import SizeError
 from samplepower.inputs.missingness import MAKES_MISSING, handles
 from samplepower.inputs.names import FORMULA_NAMES, is_standard, recall, remember
 from samplepower.inputs.syntax import CALL, parse
-from samplepower.inputs.tracing import NothingObserved, Tracer
+from samplepower.inputs.tracing import NothingObserved, Tracer, Unlearnt
 
 _SKETCH_ROWS = 5
+_NO_ROWS = Excerpt(np.arange(0))
 _VECTORS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
 
 
@@ -133,17 +134,19 @@ def _in_row_order(expression: Expression, data: Any, tracer: Tracer) -> Any:
     return rows
 
 
-def _check_new_missing(expression: Expression, column: Column, tracer: Tracer) -> None:
+def _check_new_missing(
+    expression: Expression, column: Column, tracer: Tracer, tally: Callable[[Any], Any]
+) -> None:
     words = parse(expression.code).words | tracer.words
     if words & MAKES_MISSING or any(map(handles, words)):
         return
     where = f"where {listed(expression.columns) or 'its input'} is observed"
-    if count := int((column.missing & tracer.undefined).sum()):
+    if count := tally(column.missing & tracer.undefined):
         raise ValueError(
             f"{expression.code!r} is undefined in {counted(count)} {where}. Correct those values, "
             "or set them to NaN if they are missing."
         )
-    if count := int((column.missing & tracer.unmatched).sum()):
+    if count := tally(column.missing & tracer.unmatched):
         warn(
             f"{expression.code!r} has no bin or entry for {counted(count)} {where}, and is taken "
             "as missing there. Cover those values, or set them to NaN in the data."
@@ -151,7 +154,12 @@ def _check_new_missing(expression: Expression, column: Column, tracer: Tracer) -
 
 
 def _run(
-    expression: Expression, columns: Mapping[str, Any], index: pd.Index, *, learn: bool
+    expression: Expression,
+    columns: Mapping[str, Any],
+    index: pd.Index,
+    *,
+    learn: bool,
+    tally: Callable[[Any], Any] = np.count_nonzero,
 ) -> Evaluated:
     code, parsed = expression.code, parse(expression.code)
     if parsed.is_bare:
@@ -179,7 +187,7 @@ def _run(
         _refuse_text_inputs(columns)
     if traced.doubtful is not None:
         column = Column(column.values, column.missing | traced.doubtful)
-    _check_new_missing(expression, column, tracer)
+    _check_new_missing(expression, column, tracer, tally)
     if learn:
         outside = any(isinstance(x, (*_VECTORS, pd.DataFrame)) for x in expression.names.values())
         is_row_wise = tracer.is_row_wise and not outside
@@ -246,8 +254,10 @@ def _is_row_wise(found: Evaluated, columns: Mapping[str, Any]) -> bool:
     return True
 
 
-def _learn(code: str, columns: dict[str, Any], names: dict[str, Any], index: pd.Index) -> Evaluated:
-    found = _run(Expression(code, list(columns), names, own_types=True), columns, index, learn=True)
+def _learn(code: str, columns: dict[str, Any], names: dict[str, Any], rows: Rows) -> Evaluated:
+    states = [] if rows.excerpt is None else rows.excerpt.states.get(code, [])
+    start = Expression(code, list(columns), names, states, own_types=True)
+    found = _run(start, columns, rows.labels, learn=True, tally=rows.count)
     is_row_wise = found.expression.is_row_wise or _is_row_wise(found, columns)
     # A table that cannot serve for new rows is not worth saving, and may be private.
     kept = {name: remember(value, by_name=not is_row_wise) for name, value in names.items()}
@@ -305,26 +315,25 @@ def evaluate(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Evaluated:
     columns, names = _resolve(code, rows, namespace)
     if parse(code).is_bare:
         return Evaluated(Expression(code, list(columns)), _read(*columns.values()))
-    index = rows.labels
     vectors = {n: _on_kept_rows(n, x, rows) for n, x in names.items() if _may_be_per_row(x, rows)}
     if not vectors:
-        return _learn(code, columns, names, index)
+        return _learn(code, columns, names, rows)
     # A vector of the caller's is a constant, such as a table to look values up in, unless it
     # turns out to stand for a column.
     ordered = {n: x for n, x in vectors.items() if _is_reordering(x, names[n])}
     as_given = None
     with contextlib.suppress(ValueError), collect_warnings():
-        as_given = _learn(code, columns, {**names, **ordered}, index)
+        as_given = _learn(code, columns, {**names, **ordered}, rows)
     if as_given is None or not as_given.expression.is_row_wise:
         others = {name: value for name, value in names.items() if name not in vectors}
         try:
-            as_columns = _learn(code, {**columns, **vectors}, others, index)
+            as_columns = _learn(code, {**columns, **vectors}, others, rows)
             if as_given is None or _agree(as_columns.column, as_given.column):
                 return as_columns
         except ValueError:
             if as_given is None:
                 raise
-    return _learn(code, columns, {**names, **ordered}, index)
+    return _learn(code, columns, {**names, **ordered}, rows)
 
 
 def estimate_width(code: str, rows: Rows, namespace: Mapping[str, Any]) -> int:
@@ -351,6 +360,28 @@ def estimate_width(code: str, rows: Rows, namespace: Mapping[str, Any]) -> int:
         # The evaluation on all the rows will succeed, or say what is wrong.
         return 1
     return shape[1] if len(shape) == 2 else 1
+
+
+def unlearnt(code: str, empty: pd.DataFrame, namespace: Mapping[str, Any]) -> Expression:
+    """An expression on the columns of ``empty``, before it has seen any row."""
+    if parse(code).is_bare:
+        return Expression(code, [get_column(empty, *parse(code).variables.values()).name])
+    columns, names = _resolve(code, Rows(empty.index, np.arange(0), {}, empty, _NO_ROWS), namespace)
+    return Expression(code, list(columns), names, own_types=True)
+
+
+def next_transform(expression: Expression, frame: pd.DataFrame) -> Unlearnt | None:
+    """The call of the first transform that has yet to learn; None if it gets no row."""
+    tracer = _tracer(expression, {name: frame[name] for name in expression.columns}, frame.index)
+    tracer.probing = True
+    try:
+        with np.errstate(all="ignore"), contextlib.suppress(NothingObserved):
+            tracer.run(parse(expression.code).root)
+    except Unlearnt as call:
+        return call.with_traceback(None)
+    except Exception as error:
+        raise ValueError(f"Cannot evaluate {expression.code!r} in the formula: {error}") from error
+    return None
 
 
 def reevaluate(expression: Expression, frame: pd.DataFrame) -> Evaluated:

@@ -54,6 +54,14 @@ class Factor:
         levels = [level for level, seen in zip(self.levels, used, strict=True) if seen]
         return replace(self, values=renumbered, missing=missing, levels=levels)
 
+    def recoded(self, rows: Any, levels: list[Any] | None) -> Factor:
+        """Some rows, with positions in ``levels``, which are those of its own that they have."""
+        values = self.values[rows]
+        if self.levels is not None and levels is not None and len(levels) < len(self.levels):
+            position = {level: j for j, level in enumerate(levels)}
+            values = np.array([*(position.get(level, -1) for level in self.levels), -1])[values]
+        return replace(self, values=values, missing=self.missing[rows], levels=levels)
+
 
 def _numeric(expression: Expression, column: Column) -> Factor:
     values = np.asarray(column.values, dtype=float)

@@ -86,16 +86,20 @@ class _Prototype:
 
 
 def _count(
-    terms: _Terms, factors: Mapping[str, Factor], n_rows: int, unbuilt: Mapping[str, int]
+    terms: _Terms,
+    factors: Mapping[str, Factor],
+    n_rows: int,
+    unbuilt: Mapping[str, int],
+    behind: int = 0,
 ) -> int:
     """The number of columns, within the limits. ``unbuilt`` has the widths of other factors."""
-    widths, levels = dict(unbuilt), {}
+    widths, levels, total = dict(unbuilt), {}, behind or n_rows
     for code, factor in factors.items():
         if factor.levels is None:
             widths[code] = factor.values.shape[1]
-        elif len(factor.levels) > max(50, n_rows / 2):
+        elif len(factor.levels) > max(50, total / 2):
             raise ValueError(
-                f"{code!r} has {len(factor.levels):,} levels in {counted(n_rows)}, such as "
+                f"{code!r} has {len(factor.levels):,} levels in {counted(total)}, such as "
                 f"{listed(factor.levels[:3])}. It looks like an identifier or a measurement, not "
                 "a category."
             )
@@ -171,6 +175,8 @@ class Terms:
     omitted: _Terms = ()
     #: Single columns to leave out, by name.
     drop_cols: tuple[str, ...] = ()
+    #: If the rows are an excerpt, how many they stand for.
+    behind: int = 0
 
     @classmethod
     def evaluate(
@@ -184,19 +190,20 @@ class Terms:
         def read(code: str) -> Factor:
             return as_factor(evaluate(code, rows, namespace), labelled=labelled)
 
+        behind = 0 if rows.excerpt is None else rows.count()
         # Splines are built last, when it is known that there is room for them.
         narrow = {code: read(code) for code in codes if code not in wide}
         if wide:
             everything = np.ones(len(rows.kept), dtype=bool)
             used = {code: factor.select(everything) for code, factor in narrow.items()}
-            count = _count(terms, used, len(rows.kept), wide)
+            count = _count(terms, used, len(rows.kept), wide, behind)
             if check is not None:
                 check(count)
         factors = {code: narrow.get(code) or read(code) for code in codes}
         for code, factor in factors.items():
             if factor.missing.all():
                 raise ValueError(f"{code!r} is missing in every row.")
-        return cls(terms, factors, len(rows.kept))
+        return cls(terms, factors, len(rows.kept), behind=behind)
 
     @property
     def variables(self) -> set[str]:
@@ -240,15 +247,17 @@ class Terms:
     def count_columns(self, keep: BoolArray) -> int:
         """How many columns ``build`` would give. It raises if they are beyond the limits."""
         factors, n_rows = self._select(keep), int(keep.sum())
-        count = _count(self.terms, factors, n_rows, {})
+        count = _count(self.terms, factors, n_rows, {}, self.behind)
         return (
-            count - _count(((), *self.omitted), factors, n_rows, {}) + 1 if self.omitted else count
+            count - _count(((), *self.omitted), factors, n_rows, {}, self.behind) + 1
+            if self.omitted
+            else count
         )
 
     def build(self, keep: BoolArray) -> tuple[FloatArray, DesignSpec]:
         """The matrix on the rows where ``keep`` is true, and how to build it again."""
         factors, n_rows = self._select(keep), int(keep.sum())
-        _count(self.terms, factors, n_rows, {})
+        _count(self.terms, factors, n_rows, {}, self.behind)
         spec = _plan(self.terms, factors)
         if self.omitted:
             spec = spec.without({":".join(term) for term in self.omitted})
@@ -273,8 +282,8 @@ class Outcome:
         names = [] if self.is_plain else sorted(self.variables & set(rows.frame.columns))
         masks = {name: read_column(rows.take(name, name)).missing for name in names}
         masks = {name: mask for name, mask in masks.items() if mask.any()}
-        filled = np.logical_and.reduce([~np.isnan(self.values), *masks.values()]) if masks else 0
-        if count := int(np.sum(filled)):
+        filled = np.logical_and.reduce([~np.isnan(self.values), *masks.values()]) if masks else None
+        if filled is not None and (count := rows.count(filled)):
             warn(
                 f"The outcome {self.name!r} has a value in {counted(count)} where "
                 f"{listed(masks)} is missing, and those count as measured. If they were not, make "
@@ -319,13 +328,8 @@ def with_drop_cols(formula: str, drop_cols: str | Sequence[str] | None) -> str:
     return trimmed
 
 
-def read_formula(
-    formula: str, rows: Rows, namespace: Mapping[str, Any], *, check: _Check = None
-) -> tuple[Outcome, Terms]:
-    """Evaluate both sides of ``"y ~ x"`` on the kept rows.
-
-    ``check`` is given the number of columns before any wide factor, such as a spline, is built.
-    """
+def _sides(formula: str) -> tuple[str, _Terms]:
+    """The outcome's code, and the terms."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
     left, right = _parse(formula)
@@ -333,7 +337,28 @@ def read_formula(
         raise ValueError(f"The formula needs exactly one outcome left of the ~; got {formula!r}.")
     if not right:
         raise ValueError(f"The formula {formula!r} has no terms. For a mean, write 'y ~ 1'.")
-    outcome = _read_outcome(left[0][0], rows, namespace)
+    return left[0][0], right
+
+
+def factor_codes(
+    formula: str, auxiliary: str | Sequence[str] | None, frame: pd.DataFrame
+) -> tuple[list[str], bool]:
+    """The code of every factor, the outcome's first; and whether the formula has an intercept."""
+    (outcome, right), rows = _sides(formula), Rows(frame.index, np.arange(0), frame=frame)
+    terms = right + (() if auxiliary is None else _auxiliary_terms("auxiliary", auxiliary, rows))
+    codes = dict.fromkeys([outcome, *(code for term in terms for code in term)])
+    return list(codes), () in right and "Intercept" not in getattr(formula, "drop_cols", ())
+
+
+def read_formula(
+    formula: str, rows: Rows, namespace: Mapping[str, Any], *, check: _Check = None
+) -> tuple[Outcome, Terms]:
+    """Evaluate both sides of ``"y ~ x"`` on the kept rows.
+
+    ``check`` is given the number of columns before any wide factor, such as a spline, is built.
+    """
+    code, right = _sides(formula)
+    outcome = _read_outcome(code, rows, namespace)
     terms = Terms.evaluate(right, rows, namespace, check)
     return outcome, replace(terms, drop_cols=getattr(formula, "drop_cols", ()))
 

@@ -33,6 +33,10 @@ def _is_polars(data: object) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
 
+def is_dask(data: object) -> bool:
+    return type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
+
+
 def _from_polars(series: Any) -> Any:
     # Series.to_pandas needs pyarrow, and turns integers with nulls into floats.
     if type(series.dtype).__name__ == "Enum":
@@ -53,6 +57,12 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return pd.DataFrame([dict(data)] if scalars else dict(data))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
+    if is_dask(data):
+        raise TypeError(
+            f"{name} cannot be a Dask frame here. Those are taken by from_formula of "
+            "DoubleSamplingOLS, DoubleSamplingGLM and MatrixSampledFIML, by predict, and as the "
+            f"population= of a formula. Use {name}.compute() if it fits in memory."
+        )
     raise TypeError(
         f"{name} must be a pandas or polars DataFrame, or a dict of columns; "
         f"got {type(data).__name__}."
@@ -113,6 +123,18 @@ def _factorize(values: Any) -> tuple[IntArray, Any]:
     return (np.cumsum(seen) - 1)[values], np.flatnonzero(seen)
 
 
+@dataclass(frozen=True)
+class Excerpt:
+    """How a few rows stand for a frame that is not in memory.
+
+    ``counts`` has the number of rows behind each, and ``states`` what the transforms in each factor
+    learnt from the whole frame.
+    """
+
+    counts: IntArray
+    states: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+
 @stored("rows")
 @dataclass(frozen=True)
 class Rows:
@@ -125,10 +147,13 @@ class Rows:
     kept: IntArray
     dropped: dict[str, int] = field(default_factory=dict)
     frame: pd.DataFrame | None = field(default=None, metadata={"saved": False}, repr=False)
+    excerpt: Excerpt | None = field(default=None, metadata={"saved": False}, repr=False)
 
     @classmethod
     def of(cls, data: Any, subset: PerRow = None) -> Rows:
         """Start from a frame, or from the rows that a mask or a list of labels selects."""
+        if isinstance(data, Rows):
+            return data
         frame = as_frame(data)
         if not len(frame):
             raise ValueError("The data have no rows.")
@@ -161,11 +186,17 @@ class Rows:
     def labels(self) -> pd.Index:
         return self.index if len(self.kept) == len(self.index) else self.index[self.kept]
 
+    def count(self, mask: BoolArray | None = None) -> int:
+        """How many of the caller's rows are kept, or are among the kept ones in ``mask``."""
+        if self.excerpt is None:
+            return len(self.kept) if mask is None else int(np.count_nonzero(mask))
+        return int(self.excerpt.counts[self.kept if mask is None else self.kept[mask]].sum())
+
     def drop(self, mask: BoolArray, reason: str) -> Rows:
         """Drop the kept rows where ``mask`` is true, and count them under ``reason``."""
         if not mask.any():
             return self
-        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int(mask.sum())}
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + self.count(mask)}
         return replace(self, kept=self.kept[~mask], dropped=dropped)
 
     def drop_each(self, reasons: Mapping[str, BoolArray]) -> tuple[Rows, BoolArray]:
@@ -186,7 +217,8 @@ class Rows:
                     "in. Pass a Series or an array."
                 )
             value = get_column(self.frame, value)
-            check_column(self.frame, value, self.kept)
+            if self.excerpt is None:
+                check_column(self.frame, value, self.kept)
         elif isinstance(value, pd.Series | pd.DataFrame):
             value = align(name, value, self.index)
         elif _is_polars(value):
@@ -219,7 +251,7 @@ class Rows:
         column = read_column(self.take_column(name, value))
         if column.missing.any():
             raise ValueError(
-                f"{name} is missing in {counted(int(column.missing.sum()))}, such as "
+                f"{name} is missing in {counted(self.count(column.missing))}, such as "
                 f"{listed(self.labels[column.missing][:3])}. Fill those in or remove the rows."
             )
         codes, labels = _factorize(column.values)
@@ -239,6 +271,8 @@ class Rows:
 def rows_of_arrays(*arrays: Any) -> Rows:
     """Label the rows of an array constructor's arguments by the longest index among them."""
     labelled = [array for array in arrays if isinstance(array, pd.Series | pd.DataFrame)]
+    if any(map(is_dask, arrays)):
+        raise TypeError("Dask collections cannot be given as arrays. Use from_formula.")
     if np.ndim(arrays[0]) == 0:
         raise TypeError(
             f"endog must be an array; got {arrays[0]!r}. For a formula, use from_formula."

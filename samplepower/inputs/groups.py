@@ -10,10 +10,8 @@ from samplepower.base.types import IntArray, PerRow
 from samplepower.inputs.frames import Rows
 
 
-def read_groups(
-    rows: Rows, cov_type: str, groups: PerRow, cov_kwds: Mapping[str, Any] | None
-) -> IntArray | None:
-    """Cluster codes, from ``groups=`` or from statsmodels' ``cov_kwds={"groups": ...}``."""
+def given_groups(cov_type: str, groups: PerRow, cov_kwds: Mapping[str, Any] | None) -> PerRow:
+    """The argument, from ``groups=`` or from statsmodels' ``cov_kwds={"groups": ...}``."""
     unknown = set(cov_kwds or {}) - {"groups"}
     if unknown:
         raise TypeError(f"cov_kwds takes only 'groups'; got {listed(sorted(unknown))}.")
@@ -26,9 +24,22 @@ def read_groups(
             "cov_type='cluster' and groups= go together; got "
             f"cov_type={cov_type!r} {'without' if groups is None else 'with'} groups."
         )
-    if groups is None:
+    return groups
+
+
+def refuse_one_cluster(labels: Any) -> None:
+    if len(labels) < 2:
+        raise ValueError(
+            f"groups has the single cluster {listed(labels)}; at least two are needed."
+        )
+
+
+def read_groups(
+    rows: Rows, cov_type: str, groups: PerRow, cov_kwds: Mapping[str, Any] | None
+) -> IntArray | None:
+    """Cluster codes on the kept rows, if there are groups."""
+    if (groups := given_groups(cov_type, groups, cov_kwds)) is None:
         return None
     codes, labels = rows.take_codes("groups", groups)
-    if len(labels) < 2:
-        raise ValueError(f"groups has the single cluster {labels[0]!r}; at least two are needed.")
+    refuse_one_cluster(labels)
     return codes

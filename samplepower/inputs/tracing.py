@@ -86,7 +86,8 @@ class Tracer:
 
     ``states`` holds what each stateful transform has learnt, in the order of the calls; those that
     it lacks are learnt and added. So it is with ``summaries``, the values of calls such as
-    ``x.mean()``. With ``sketching``, splines give zeros of the right width.
+    ``x.mean()``. With ``sketching``, splines give zeros of the right width. With ``probing``, the
+    first transform that has yet to learn raises ``Unlearnt``.
     """
 
     def __init__(
@@ -99,6 +100,7 @@ class Tracer:
         sketching: bool = False,
     ) -> None:
         self.lookup, self.index, self.sketching = lookup, index, sketching
+        self.probing = False
         self.states, self._calls = list(states), 0
         self.summaries, self._steps = dict(summaries or {}), 0
         #: The rows in which arithmetic on observed values gave NaN, as ``log(-1)`` does.
@@ -135,6 +137,8 @@ class Tracer:
                 return outline
             if self._calls < len(self.states):
                 vars(transform).update(self.states[self._calls])
+            elif self.probing:
+                raise Unlearnt(transform, args, kwargs)
             else:
                 transform.memorize_chunk(*args, **kwargs)
                 transform.memorize_finish()
@@ -202,7 +206,7 @@ class Tracer:
             absent = None
         try:
             value = self._apply(step, values)
-        except (SizeError, MemoryError):
+        except (SizeError, MemoryError, Unlearnt):
             raise
         except Exception as error:
             try:
@@ -310,6 +314,14 @@ class Tracer:
 
 class NothingObserved(Exception):
     """A step has no row to work on, so the whole expression is missing."""
+
+
+class Unlearnt(Exception):
+    """A stateful transform was called with these arguments before it had learnt anything."""
+
+    def __init__(self, transform: Any, given: Sequence[Any], keywords: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.transform, self.given, self.keywords = transform, given, keywords
 
 
 class _Scope(dict[str, Any]):

@@ -7,18 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
-from samplepower.matrix_sampling.normal.patterns import pair_counts
+from samplepower.matrix_sampling.normal.patterns import checked_rows, pair_counts
 from samplepower.matrix_sampling.normal.robust import influence_with, on_the_others
 from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import STRICT, Shape, spread_out, two_values
+from samplepower.numerics.assumptions import STRICT, Shape
 from samplepower.numerics.least_squares import LeastSquares, unit_influence
 
-# The checks read about this many rows, or a tenth of them if that is more.
-_ROWS = 1500
 # Observed rows that differ from the whole by fewer standard deviations can bias little.
 _SELECTIVE = 0.1
 _CHUNK = 256
@@ -37,15 +35,8 @@ class Checks:
     def _sample(self) -> tuple[IntArray, IntArray]:
         """Some rows and their patterns. Only the large patterns are thinned."""
         patterns = self.solution.problem.patterns
-        sizes, budget = patterns.sizes, max(_ROWS, len(patterns.order) // 10)
-        ordered = np.sort(sizes)
-        shares = (budget - np.cumsum(ordered) + ordered) // np.arange(len(sizes), 0, -1)
-        counts = np.minimum(sizes, max(shares.max(), 1))
-        owner = np.repeat(np.arange(len(sizes)), counts)
-        rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-        positions = (np.cumsum(sizes) - sizes)[owner] + rank * sizes[owner] // counts[owner]
-        kept = spread_out(np.arange(len(owner)), budget)
-        return patterns.order[positions[kept]], owner[kept]
+        places, owner = checked_rows(patterns.sizes)
+        return patterns.rows_at(places), owner
 
     @cached_property
     def _resid(self) -> FloatArray:
@@ -95,7 +86,7 @@ class Checks:
     def has_scarce_variable(self) -> bool:
         """Whether some incomplete variable has too few rows for a plain sandwich to be trusted."""
         patterns = self.solution.problem.patterns
-        return bool((patterns.sizes @ patterns.masks).min() < min(_SCARCE, len(patterns.order)))
+        return bool((patterns.sizes @ patterns.masks).min() < min(_SCARCE, patterns.sizes.sum()))
 
     def cannot_be_normal(self) -> list[int]:
         """The incomplete columns that are not normal by construction."""
@@ -103,14 +94,14 @@ class Checks:
         for j, source in enumerate(self.model._sources):
             # A transformed outcome is usually transformed to make it normal.
             derived = not source.is_plain and j < len(patterns.columns) - 1
-            if not patterns.complete[j] and (derived or two_values(patterns.columns[j])):
+            if not patterns.complete[j] and (derived or patterns.two_values(j)):
                 found.append(j)
         return found
 
     def reason_for_robust(self) -> str | None:
         """Why the outcome cannot have a constant variance, if the data show that."""
-        data, patterns = self.model._data, self.solution.problem.patterns
-        if two_values(data.endog):
+        data, patterns = self.model._inputs, self.solution.problem.patterns
+        if patterns.two_values(-1):
             return two_values_reason(data.endog_name)
         if not self._is_usable:
             return None
@@ -135,20 +126,18 @@ class Checks:
 
     def skew_doubts(self, response: FloatArray, variances: FloatArray) -> list[str]:
         """A warning if the outcome is too skewed for the coefficients, which have ``variances``."""
-        data, solution = self.model._data, self.solution
-        if not self._is_usable or two_values(data.endog):
+        data, solution, patterns = self.model._inputs, self.solution, self.solution.problem.patterns
+        if not self._is_usable or patterns.two_values(-1):
             return []
-        outcome, measured = len(solution.problem.names) - 1, ~np.isnan(data.endog)
-        shape, nobs = self._shapes[outcome], int(measured.sum())
+        outcome, endog = len(solution.problem.names) - 1, patterns.columns[-1]
+        shape, nobs = self._shapes[outcome], int(patterns.observed[-1])
         if not shape.is_skewed or nobs > _PLENTY:
             return []
         # The change in the coefficients when an outcome moves by one residual standard deviation.
         unit = solution.problem.coordinates.loadings[-1, -1]
         step = abs(unit) / np.sqrt(solution.maximum.point.precision[-1, -1]) / 2
-        up, down = (
-            influence_with(solution, response, outcome, data.endog + s) for s in (step, -step)
-        )
-        loadings = (up - down)[measured, : len(variances)]
+        up, down = (influence_with(solution, response, outcome, endog + s) for s in (step, -step))
+        loadings = (up - down)[~np.isnan(endog), : len(variances)]
         share = np.minimum(np.square(loadings).sum(axis=0) / variances, 1)
         lopsided, skewness = shape.lopsided(loadings, share), shape.skewness * np.sign(unit)
         return skew_doubts(data.endog_name, skewness, nobs, data.exog_names, lopsided)
@@ -175,15 +164,13 @@ class Checks:
         patterns, names = problem.patterns, problem.names
         incomplete = [group for group in problem.data.groups if not patterns.complete[group[0]]]
         outcome = len(names) - 1
-        if incomplete == [[outcome]] and not self.model._data.auxiliary_names:
+        if incomplete == [[outcome]] and not self.model._inputs.auxiliary_names:
             return []  # This is least squares on the rows with an outcome.
         for group in incomplete:
             others = [j for j in range(len(names)) if j not in group]
             if not self._may_be_selective(group[0], others):
                 continue
-            chosen: BoolArray = ~np.isnan(patterns.columns[group[0]])
-            columns = [patterns.columns[j] for j in others]
-            found = assumptions.imbalance(chosen, columns, 2 * STRICT / len(incomplete), codes)
+            found = patterns.imbalance(group[0], others, 2 * STRICT / len(incomplete), codes)
             if found is None or found.size < _SELECTIVE:
                 continue
             for j in filter(self._misfits, group):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -16,10 +16,13 @@ from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimation.habits import Missing
 from samplepower.estimation.model import Inputs, Model
 from samplepower.inputs.columns import Variable
+from samplepower.inputs.digest import Digest, refuse_options
 from samplepower.inputs.encoding import DesignSpec
 from samplepower.inputs.formula import caller_namespace, read_formula, read_terms, with_drop_cols
-from samplepower.inputs.frames import Rows, read_matrix, read_outcome, rows_of_arrays
+from samplepower.inputs.frames import Rows, is_dask, read_matrix, read_outcome, rows_of_arrays
+from samplepower.inputs.stream import Stream
 from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
+from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
 from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
 from samplepower.survey.weights import Design, bind, drop_weightless, refuse_negative
 
@@ -53,6 +56,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
     """A regression with values missing anywhere."""
 
     _keeps_variables: ClassVar[bool] = False
+    _takes_dask: ClassVar[bool] = False
 
     def __init__(
         self, endog: Any, exog: Any, auxiliary: Any = None, *, design: Design | None = None
@@ -109,7 +113,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
         formula : str
             Such as ``"y ~ x1 + x2 + C(g)"``. It needs an intercept.
         data : DataFrame
-            Only rows in which every variable is missing are dropped.
+            Only rows in which every variable is missing are dropped. FIML takes a Dask frame too.
         auxiliary : str or list of str, optional
             Terms or columns that help to predict missing values but stay out of the regression.
         design : SurveyDesign or ReplicateDesign, optional
@@ -126,7 +130,11 @@ class MatrixSampledModel(Model[MatrixInputs]):
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
-        rows = drop_weightless(Rows.of(data, subset), design)
+        digest = None
+        if is_dask(data) and cls._takes_dask:
+            refuse_options(design=design)
+            digest = Digest.of(data, formula, auxiliary, namespace, subset)
+        rows = digest.rows if digest else drop_weightless(Rows.of(data, subset), design)
         outcome, predictors = read_formula(formula, rows, namespace, check=check_size)
         helpers = None
         if auxiliary is not None:
@@ -146,24 +154,25 @@ class MatrixSampledModel(Model[MatrixInputs]):
             assert rows.frame is not None
             names = [name for name in rows.frame.columns if name in used]
             variables = {name: Variable.of(rows.take(name, name)) for name in names}
-        return cls._from_state(
-            MatrixInputs(
-                endog=outcome.values[keep],
-                exog=exog,
-                auxiliary=extra[:, 1:],
-                endog_name=outcome.name,
-                exog_names=spec.column_names,
-                auxiliary_names=auxiliary_spec.column_names[1:] if auxiliary_spec else [],
-                rows=rows,
-                formula=formula,
-                spec=spec,
-                auxiliary_spec=auxiliary_spec,
-                outcome_variables=sorted(outcome.variables),
-                outcome_is_plain=outcome.is_plain,
-                variables=variables,
-                design=bind(design, rows),
-            )
-        )._allowing(missing)
+        inputs = MatrixInputs(
+            endog=outcome.values[keep],
+            exog=exog,
+            auxiliary=extra[:, 1:],
+            endog_name=outcome.name,
+            exog_names=spec.column_names,
+            auxiliary_names=auxiliary_spec.column_names[1:] if auxiliary_spec else [],
+            rows=rows,
+            formula=formula,
+            spec=spec,
+            auxiliary_spec=auxiliary_spec,
+            outcome_variables=sorted(outcome.variables),
+            outcome_is_plain=outcome.is_plain,
+            variables=variables,
+            design=bind(design, rows),
+        )
+        if digest is not None:
+            inputs = inputs.streamed(Stream.of(digest, rows.kept, formula, auxiliary, namespace))
+        return cls._from_state(inputs)._allowing(missing)
 
     @property
     def _intercept(self) -> FloatArray:
@@ -189,15 +198,17 @@ class MatrixSampledModel(Model[MatrixInputs]):
 
     @cached_property
     def _problem(self) -> Problem:
-        data = self._data
-        columns = [*(data.exog[:, j] for j in self._predictors), *data.auxiliary.T, data.endog]
+        data, read = self._source, partial(_columns, self._predictors)
         names = [*(data.exog_names[j] for j in self._predictors), *data.auxiliary_names]
-        check_size(len(columns))
-        observed = int((~np.isnan(data.endog)).sum())
-        if observed <= len(columns):
+        check_size(len(names) + 1)
+        if data.stream is None:
+            patterns = Patterns.of(read(data))
+        else:
+            patterns = PartitionedPatterns.gathered(data.stream, read)
+        if (observed := int(patterns.observed[-1])) <= len(names) + 1:
             raise ValueError(
                 f"Too few rows: {data.endog_name!r} is observed in {counted(observed)}, and this "
-                f"model needs at least {len(columns) + 1}."
+                f"model needs at least {len(names) + 2}."
             )
         refuse_negative(data.design, "FIML or imputation")
         weights = None if data.design is None else data.design.unit_weights
@@ -205,7 +216,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
         variables = frozenset().union(*(source.variables for source in sources))
         related = [[j for j, s in enumerate(sources) if name in s.variables] for name in variables]
         p = len(self._predictors)
-        return Problem.of(Patterns.of(columns), [*names, data.endog_name], p, weights, related)
+        return Problem.of(patterns, [*names, data.endog_name], p, weights, related)
 
     @cached_property
     def _plain_solution(self) -> Solution:
@@ -248,6 +259,11 @@ class MatrixSampledModel(Model[MatrixInputs]):
         """
         solution = self._plain_solution
         return solution.loglike - solution.loglike_drop(self._to_params, self._check_params(params))
+
+
+def _columns(predictors: list[int], rows: Any) -> list[FloatArray]:
+    """The likelihood's variables, on the rows of some inputs or of a piece of a Dask frame."""
+    return [*(rows.exog[:, j] for j in predictors), *rows.auxiliary.T, rows.endog]
 
 
 def _drop_empty(rows: Rows, empty: BoolArray) -> tuple[Rows, BoolArray]:

@@ -127,13 +127,18 @@ class Imbalance:
         )
 
 
-def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
-    """At most so many of ``rows``, in order and evenly spread."""
-    if len(rows) <= most:
-        return rows
+def spread_positions(count: int, most: int = _MOST_COMPARED) -> IntArray:
+    """At most so many of the numbers below ``count``, in order and evenly spread."""
+    if count <= most:
+        return np.arange(count)
     # Steps of the golden ratio cannot fall in with a period in the data.
     shares = np.arange(most) * (math.sqrt(5) - 1) / 2 % 1
-    return rows[np.unique((shares * len(rows)).astype(np.intp))]
+    return np.unique((shares * count).astype(np.intp))
+
+
+def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
+    """At most so many of ``rows``, in order and evenly spread."""
+    return rows if len(rows) <= most else rows[spread_positions(len(rows), most)]
 
 
 def _standardised(values: FloatArray) -> FloatArray:

@@ -25,5 +25,9 @@ def sandwich(influence: FloatArray, groups: IntArray | None = None) -> FloatArra
     """
     if groups is None:
         return cross_products(influence)
-    totals = group_totals(influence, groups)
+    return cluster_sandwich(group_totals(influence, groups))
+
+
+def cluster_sandwich(totals: FloatArray) -> FloatArray:
+    """The same from each cluster's total influence."""
     return totals.T @ totals * len(totals) / (len(totals) - 1)

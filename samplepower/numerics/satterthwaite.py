@@ -27,6 +27,40 @@ def _squares(rows: FloatArray) -> FloatArray:
     return rows[:, i] * rows[:, j] * np.where(i == j, 1, np.sqrt(2))
 
 
+def whitening(factor: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """A root of F'F, and the matrix that gives the rows behind F the identity for it."""
+    scale = np.linalg.norm(factor, axis=0)
+    scale[scale == 0] = 1
+    _, values, vectors = np.linalg.svd(factor / scale, full_matrices=False)
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-13 * values[0])
+    return scale[:, None] * vectors.T * values, vectors.T * inverse / scale[:, None]
+
+
+@dataclass(frozen=True)
+class Largest:
+    """The rows that can lower the df. Those of two sets of rows merge with ``+``."""
+
+    rows: FloatArray
+    sizes: FloatArray
+
+    @classmethod
+    def of(cls, rows: FloatArray, inverse: FloatArray | None = None) -> Largest:
+        """From whitened rows, or from those that ``inverse`` whitens."""
+        whitened = rows if inverse is None else rows @ inverse
+        return cls(rows, np.einsum("ij,ij->i", whitened, whitened))._cut()
+
+    def _cut(self) -> Largest:
+        if len(self.rows) <= _MOST_ROWS:
+            return self
+        kept = np.argpartition(self.sizes, -_MOST_ROWS)[-_MOST_ROWS:]
+        return Largest(self.rows[kept], self.sizes[kept])
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(
+            np.vstack([self.rows, other.rows]), np.append(self.sizes, other.sizes)
+        )._cut()
+
+
 @stored("numerics.satterthwaite")
 @dataclass(frozen=True)
 class Satterthwaite:
@@ -43,20 +77,20 @@ class Satterthwaite:
 
     @classmethod
     def of(
-        cls, rows: FloatArray, noise: FloatArray, limit: float, steady: FloatArray | None = None
+        cls,
+        rows: FloatArray,
+        noise: FloatArray,
+        limit: float,
+        steady: FloatArray | None = None,
+        factor: FloatArray | None = None,
     ) -> Satterthwaite:
-        """From each row's u and w. S'S, for S = ``steady``, is variance that has no noise."""
-        factor = triangular_factor([rows])
-        factor = factor if steady is None else np.vstack([factor, steady])
-        scale = np.linalg.norm(factor, axis=0)
-        scale[scale == 0] = 1
-        _, values, vectors = np.linalg.svd(factor / scale, full_matrices=False)
-        inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-13 * values[0])
-        rows = rows @ (vectors.T * inverse / scale[:, None]) * noise[:, None] ** 0.25
-        if len(rows) > _MOST_ROWS:
-            sizes = np.einsum("ij,ij->i", rows, rows)
-            rows = rows[np.argpartition(sizes, -_MOST_ROWS)[-_MOST_ROWS:]]
-        root = scale[:, None] * vectors.T * values
+        """From each row's u and w. S'S, for S = ``steady``, is variance that has no noise.
+
+        Given the triangular ``factor`` of all the rows, only the ``Largest`` need be among them.
+        """
+        factor = triangular_factor([rows]) if factor is None else factor
+        root, inverse = whitening(factor if steady is None else np.vstack([factor, steady]))
+        rows = Largest.of(rows @ inverse * noise[:, None] ** 0.25).rows
         if len(root) > _NARROW:
             return cls(root, float(limit), rows=rows)
         squares = _squares(rows)

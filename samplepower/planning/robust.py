@@ -49,7 +49,7 @@ def overstated_level(
 def large_sample_fit(results: Any) -> Any:
     """The pilot with the plain sandwich, if its own was widened for its few rows."""
     fit = getattr(results, "regression", results)._fit
-    if fit.satterthwaite is None or not len(results.model._inputs.endog):
+    if fit.satterthwaite is None or not results.model._has_source:
         return results
     with collect_warnings():
         ridge = {"ridge": results.ridge} if getattr(results, "ridge", 0) else {}

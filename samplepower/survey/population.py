@@ -15,7 +15,8 @@ from samplepower.base.errors import UnseenLevelError, counted, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import as_frame, get_column
+from samplepower.inputs.frames import as_frame, get_column, is_dask
+from samplepower.inputs.passes import Partitions, added
 from samplepower.inputs.spreadsheets import check_column
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 
@@ -65,8 +66,21 @@ def read_size(size: Any) -> float | None:
 
 def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
     """Summarise a population's frame, in the columns ``exog`` that ``spec`` gave the sample."""
-    pieces = _frame_pieces(frame, spec)
-    return from_pieces(pieces, spec.column_names[1:], exog[:, 1:].mean(axis=0))
+    names, centre = spec.column_names[1:], exog[:, 1:].mean(axis=0)
+    if not is_dask(frame):
+        return from_pieces(_frame_pieces(frame, spec), names, centre)
+    if not hasattr(frame, "columns"):
+        raise TypeError(f"population must be a DataFrame; got a Dask {type(frame).__name__}.")
+    try:
+        columns = [get_column(frame._meta, name).name for name in spec.variables]
+    except ValueError as error:
+        raise ValueError(f"In the population: {error}") from None
+
+    def sums(part: pd.DataFrame, number: int) -> list[Any]:
+        return added([_Sums.of(piece, centre)] for piece in _built(part, spec))
+
+    found = Partitions(frame, columns).reduce(sums, added, "Reading the population")
+    return _summarised(found, names, centre)
 
 
 def _frame_pieces(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
@@ -76,6 +90,10 @@ def _frame_pieces(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
     if isinstance(population, pd.DataFrame):
         for name in set(spec.variables) & set(population.columns):
             check_column(population, get_column(population, name))
+    return _built(population, spec)
+
+
+def _built(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
     step = max(_CELLS // len(spec.column_names), 1000)
     for start in range(0, len(population), step):
         try:
@@ -95,21 +113,43 @@ def no_sampled_row(code: str, levels: Iterable[Any]) -> ValueError:
     )
 
 
+@dataclass(frozen=True)
+class _Sums:
+    """What some rows add. Sums and products are taken about a centre near the mean."""
+
+    size: int
+    missing: Any
+    total: FloatArray
+    products: FloatArray
+    lowest: FloatArray
+    highest: FloatArray
+
+    @classmethod
+    def of(cls, piece: FloatArray, centre: FloatArray) -> _Sums:
+        centred, missing = piece - centre, np.isnan(piece).sum(axis=0)
+        sums = centred.sum(axis=0), centred.T @ centred
+        return cls(len(piece), missing, *sums, piece.min(axis=0), piece.max(axis=0))
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(
+            self.size + other.size,
+            self.missing + other.missing,
+            self.total + other.total,
+            self.products + other.products,
+            np.minimum(self.lowest, other.lowest),
+            np.maximum(self.highest, other.highest),
+        )
+
+
 def from_pieces(pieces: Iterable[FloatArray], names: list[str], centre: FloatArray) -> Population:
     """Summarise a population in one pass. ``centre``, near its mean, keeps the sums accurate."""
-    p, size = len(names), 0
-    total, products, missing = np.zeros(p), np.zeros((p, p)), np.zeros(p, dtype=int)
-    lowest, highest = np.full(p, np.inf), np.full(p, -np.inf)
-    for piece in pieces:
-        size += len(piece)
-        missing += np.isnan(piece).sum(axis=0)
-        lowest = np.minimum(lowest, piece.min(axis=0))
-        highest = np.maximum(highest, piece.max(axis=0))
-        piece = piece - centre
-        total += piece.sum(axis=0)
-        products += piece.T @ piece
-    if not size:
+    return _summarised(added([_Sums.of(piece, centre)] for piece in pieces), names, centre)
+
+
+def _summarised(found: list[_Sums], names: list[str], centre: FloatArray) -> Population:
+    if not found:
         raise ValueError("The population has no rows.")
+    size, missing, total, products, lowest, highest = vars(found[0]).values()
     if missing.any():
         j = int(missing.argmax())
         raise ValueError(

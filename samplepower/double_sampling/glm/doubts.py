@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.glm.estimate import Estimate
-from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs
+from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, is_measured
 from samplepower.double_sampling.glm.kernel import Estimates
 from samplepower.double_sampling.glm.sample import Sample
 from samplepower.double_sampling.glm.working import most_surrogates
@@ -52,7 +53,14 @@ def of_selection(
 
 def _of_probabilities(data: DoubleSamplingGLMInputs, sample: Sample) -> Iterator[str]:
     assert data.subsample_prob is not None
-    if missed := int(((data.subsample_prob == 1) & ~data.measured).sum()):
+    if data.stream is None:
+        missed = int(((data.subsample_prob == 1) & ~data.measured).sum())
+    else:
+        shown = data.stream.examples
+        missed = int(
+            data.stream.counts @ ((shown.extras["subsample_prob"] == 1) & ~is_measured(shown))
+        )
+    if missed:
         yield (
             f"subsample_prob is 1 in {counted(missed)} that were not measured, so no measured row "
             "stands for them. Measure them, or give the chance that each row really had."
@@ -69,13 +77,17 @@ def _of_probabilities(data: DoubleSamplingGLMInputs, sample: Sample) -> Iterator
 def _of_balance(
     data: DoubleSamplingGLMInputs, sample: Sample, groups: IntArray | None
 ) -> Iterator[str]:
-    cheap = np.flatnonzero(~sample.costly).tolist()
-    columns = [*data.auxiliary.T, *(data.exog[:, j] for j in cheap)]
-    names = data.auxiliary_names + [data.exog_names[j] for j in cheap]
-    if not sample.costly_endog:
-        columns, names = [*columns, data.endog], [*names, data.endog_name]
-    found = assumptions.imbalance(data.measured, columns, assumptions.STRICT / 2, groups)
+    cheap, outcomes = np.flatnonzero(~sample.costly).tolist(), int(not sample.costly_endog)
+    names = (
+        data.auxiliary_names + [data.exog_names[j] for j in cheap] + [data.endog_name] * outcomes
+    )
+
+    def columns(rows: Any) -> list[FloatArray]:
+        return [*rows.auxiliary.T, *(rows.exog[:, j] for j in cheap), *[rows.endog] * outcomes]
+
+    found = assumptions.imbalance(data.measured, columns(data), assumptions.STRICT / 2, groups)
     if found is not None:
+        found = found if data.stream is None else data.stream.restated(found, is_measured, columns)
         yield (
             f"The rows in which {listed(data.costly)} is measured are not a random subsample: "
             f"{found.describe(names)}. The estimates may be biased. Name the strata that they "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,18 +49,25 @@ class Options:
     design: Design | None
 
 
-def _costly(missing: Mapping[str, BoolArray], outcome: str) -> list[str]:
+def is_measured(rows: Any) -> BoolArray:
+    """Which kept rows of some inputs, or of a piece of a Dask frame, have every variable."""
+    return ~(np.isnan(rows.endog) | any_missing(rows.exog))
+
+
+def _costly(rows: Rows, missing: Mapping[str, BoolArray], outcome: str) -> list[str]:
     """The variables that were measured on the subsample only, as against those with a few gaps.
 
     The outcome marks the subsample unless another variable is missing more than twice as often. A
     variable is costly if it is missing in most of the rows outside that subsample.
     """
-    counts = {name: int(mask.sum()) for name, mask in missing.items()}
+    counts = {name: rows.count(mask) for name, mask in missing.items()}
     lead = max(counts, key=lambda name: (counts[name] * (1 + (name == outcome)), name == outcome))
     if not counts[lead]:
         return []
     return [
-        name for name, mask in missing.items() if 2 * (mask & missing[lead]).sum() > counts[lead]
+        name
+        for name, mask in missing.items()
+        if 2 * rows.count(mask & missing[lead]) > counts[lead]
     ]
 
 
@@ -85,7 +92,7 @@ def _read_rows(
             raise ValueError(
                 f"{key!r} is missing in every row. It must be measured on a subsample."
             )
-    costly = _costly({key: mask & ~no_surrogate for key, mask in missing.items()}, name)
+    costly = _costly(rows, {key: mask & ~no_surrogate for key, mask in missing.items()}, name)
     measured = ~_any([missing[key] for key in costly or [name]], n_rows)
     cheap = {key: mask for key, mask in missing.items() if key not in costly}
     reasons = {
@@ -95,6 +102,7 @@ def _read_rows(
         "with a missing predictor": _any(list(cheap.values()), n_rows),
         glm_model.NO_OFFSET: np.zeros(n_rows, dtype=bool) if offset is None else np.isnan(offset),
     }
+    given = rows
     rows, keep = rows.drop_each(reasons)
     if not (keep & measured).any():
         raise ValueError(
@@ -107,11 +115,11 @@ def _read_rows(
             "the offset or exposure": reasons[glm_model.NO_OFFSET],
         }
         causes |= {repr(key): mask for key, mask in cheap.items()}
-        _warn_of_losses(rows, keep, missing, causes)
+        _warn_of_losses(rows, given.count, keep, missing, causes)
     measured = measured[keep]
-    glm_model.check_outcome(family, endog := endog[keep], name)
+    glm_model.check_outcome(family, endog := endog[keep], name, rows.count(~np.isnan(endog)))
     if costly and name not in costly:
-        glm_model.check_outcome(family, endog[measured], name)
+        glm_model.check_outcome(family, endog[measured], name, rows.count(measured))
     started = _any([~missing[key][keep] for key in costly], len(measured))
     fields = {
         "endog": endog,
@@ -122,7 +130,7 @@ def _read_rows(
         "offset_sources": glm_model.offset_sources(options.offset, options.exposure),
         "measured": measured,
         "costly": costly,
-        "n_partial": int((started & ~measured).sum()),
+        "n_partial": rows.count(started & ~measured),
         "design": bind(options.design, rows),
     }
     return keep, fields | _read_second_phase(rows, measured, options)
@@ -130,6 +138,7 @@ def _read_rows(
 
 def _warn_of_losses(
     rows: Rows,
+    count: Callable[[BoolArray], int],
     keep: BoolArray,
     missing: Mapping[str, BoolArray],
     causes: Mapping[str, BoolArray],
@@ -142,10 +151,10 @@ def _warn_of_losses(
         )
     # A row with nothing in it is no loss.
     lost = ~keep & ~(causes["a surrogate"] & np.logical_and.reduce(list(missing.values())))
-    if lost.sum() > keep.sum():
-        cause = max(causes, key=lambda key: (causes[key] & lost).sum())
+    if count(lost) > count(keep):
+        cause = max(causes, key=lambda key: count(causes[key] & lost))
         warn(
-            f"Dropped {counted(int(lost.sum()))} of {int((lost | keep).sum()):,}, mostly because "
+            f"Dropped {counted(count(lost))} of {count(lost | keep):,}, mostly because "
             f"{cause} is missing there. The fit is biased unless the rest are a random subset. "
             "Surrogates, offsets and cheap variables must be known on every row.",
             DroppedRowsWarning,
@@ -164,7 +173,7 @@ def _read_second_phase(rows: Rows, measured: BoolArray, options: Options) -> dic
         if prob is not None and not measured.all() and (prob[measured] == 1).all():
             raise ValueError(
                 f"subsample_prob is 1 in every measured row, so none of them stands for the "
-                f"{counted(int((~measured).sum()))} that were not measured."
+                f"{counted(rows.count(~measured))} that were not measured."
             )
         return {"subsample_prob": prob}
     codes, labels = combine([rows.take_codes("subsample_strata", each) for each in columns])
@@ -173,7 +182,7 @@ def _read_second_phase(rows: Rows, measured: BoolArray, options: Options) -> dic
         raise ValueError(
             f"No row was measured in the stratum {listed(labels[j] for j in empty.tolist())} of "
             "subsample_strata, so nothing stands for its "
-            f"{counted(int(np.isin(codes, empty).sum()))}. Measure some there, merge it with a "
+            f"{counted(rows.count(np.isin(codes, empty)))}. Measure some there, merge it with a "
             "similar stratum, or leave its rows out with subset=."
         )
     return {"strata": codes, "strata_labels": labels}

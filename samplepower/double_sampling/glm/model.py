@@ -13,14 +13,16 @@ from samplepower.base.checks import check_option
 from samplepower.base.errors import ConvergenceWarning, InferenceWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.double_sampling.glm import doubts, inputs, kernel, variance
+from samplepower.double_sampling.glm import doubts, inputs, kernel, partitioned, variance
 from samplepower.double_sampling.glm.estimate import Corrections
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, Options
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
 from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.estimation.glm_model import GLMModel
 from samplepower.estimation.habits import Missing, spelt
+from samplepower.inputs.clusters import Clusters
 from samplepower.inputs.formula import caller_namespace, with_drop_cols
+from samplepower.inputs.frames import is_dask
 from samplepower.inputs.groups import read_groups
 from samplepower.numerics.glm import inverse_link
 from samplepower.survey.weights import Design, refuse_cov_options
@@ -112,7 +114,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         formula : str
             Such as ``"relapse ~ histology * stage + age"``.
         data : DataFrame
-            Every row, measured or not.
+            Every row, measured or not. A Dask frame is read in passes.
         auxiliary : str or list of str
             Formula terms such as ``"z1 + C(z2)"``, or column names.
         family, subsample_prob, subsample_strata, offset, exposure, design : optional
@@ -131,7 +133,9 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         options = Options(family, subsample_prob, subsample_strata, offset, exposure, design)
         namespace = caller_namespace(eval_env)
         return cls._from_state(
-            inputs.from_formula(formula, data, namespace, auxiliary, subset, options)
+            (partitioned if is_dask(data) else inputs).from_formula(
+                formula, data, namespace, auxiliary, subset, options
+            )
         )._allowing(missing)
 
     @property
@@ -143,12 +147,19 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         return list(self._inputs.auxiliary_names)
 
     @cached_property
+    def _held(self) -> tuple[DoubleSamplingGLMInputs, IntArray | None]:
+        """The inputs with every row; or those fetched from a Dask frame, and its strata's sizes."""
+        return (
+            (self._data, None) if self._inputs.stream is None else partitioned.gather(self._inputs)
+        )
+
+    @cached_property
     def _positions(self) -> IntArray:
-        return np.flatnonzero(self._data.measured)
+        return np.flatnonzero(self._held[0].measured)
 
     @cached_property
     def _sample(self) -> Sample:
-        data, positions = self._data, self._positions
+        (data, sizes), positions = self._held, self._positions
         k, nobs, total = len(data.exog_names), len(positions), len(data.endog)
         if nobs <= k + (nobs < total):
             raise ValueError(
@@ -167,12 +178,22 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
                 "cannot take. Calibrate by raking, or with bounds."
             )
         rows = Block(data.endog, data.exog, data.auxiliary, data.offset, weights, data.strata)
-        return Sample.of(data.family, data.exog_names, rows, positions, data.subsample_prob)
+        sample = Sample.of(
+            data.family, data.exog_names, rows, positions, data.subsample_prob, sizes
+        )
+        if data.stream is None:
+            return sample
+        # The fetched rows may lack a gap that the examples show.
+        shown = data.stream.examples
+        costly = np.isnan(shown.exog).any(axis=0)
+        costly_endog = bool(np.isnan(shown.endog).any() or not costly.any())
+        unmeasured = partitioned.Partitioned(data.stream)
+        return replace(sample, unmeasured=unmeasured, costly=costly, costly_endog=costly_endog)
 
     @cached_property
     def _estimates(self) -> kernel.Estimates:
         """The fit without clusters, which change only its errors."""
-        return kernel.estimate(self._sample, Corrections(leave_out=self._data.design is None))
+        return kernel.estimate(self._sample, Corrections(leave_out=self._inputs.design is None))
 
     def loglike(self, params: Any) -> float:
         """The subsample's and the surrogates' estimate of the log-likelihood of all the rows.
@@ -207,12 +228,17 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             Accepted as in statsmodels. A fit prints nothing.
         """
         cov_type = spelt(cov_type)
-        data, sample, positions = self._data, self._sample, self._positions
-        if data.design is not None:
+        if self._source.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
         cov_type = cov_type or ("robust" if groups is None and not cov_kwds else "cluster")
         check_option("cov_type", cov_type, CovType)
-        codes = read_groups(data.rows, cov_type, groups, cov_kwds)
+        clusters = Clusters.read(self._inputs.stream, cov_type, groups, cov_kwds)
+        data, sample, positions = self._held[0], self._sample, self._positions
+        if clusters is None:
+            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
+        else:
+            codes = clusters.stream.gather(inputs.is_measured).compared.extras["groups"]
+            sample = replace(sample, unmeasured=partitioned.Partitioned(data.stream, clusters))
         if codes is not None:
             inside = np.unique(codes[positions], return_inverse=True)[1]
             found = kernel.estimate(sample, Corrections(inside, leave_out=False))

@@ -61,6 +61,12 @@ class Unmeasured(Protocol):
     def total(self, function: Callable[[Block], Sequence[Any]]) -> list[Any]:
         """Add up, item by item, what ``function`` returns for each block."""
 
+    def by_cluster(self, function: Callable[[Block], FloatArray], codes: IntArray) -> FloatArray:
+        """Each cluster's total of what ``function`` gives for each row."""
+
+    def cluster_sizes(self, codes: IntArray) -> IntArray:
+        """The number of rows in each cluster, the measured ones included."""
+
 
 @dataclass(frozen=True)
 class InMemory:
@@ -78,6 +84,12 @@ class InMemory:
     def stacked(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         """What ``function`` gives for each row."""
         return np.concatenate([function(self.rows[span]) for span in blocks(len(self.rows.endog))])
+
+    def by_cluster(self, function: Callable[[Block], FloatArray], codes: IntArray) -> FloatArray:
+        return group_totals(self.stacked(function), codes)
+
+    def cluster_sizes(self, codes: IntArray) -> IntArray:
+        return np.bincount(codes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,16 +123,21 @@ class Sample:
         rows: Block,
         positions: IntArray,
         prob: FloatArray | None = None,
+        sizes: IntArray | None = None,
     ) -> Sample:
-        """From all the rows in memory, of which those at ``positions`` are measured."""
+        """From rows in memory, of which those at ``positions`` are measured.
+
+        If some unmeasured rows are not among them, ``sizes`` counts all the rows of each stratum.
+        """
         weights, nobs = rows.weights.copy(), len(positions)
         weights[positions] = 0
+        n_unmeasured: IntArray
         if rows.strata is not None:
             counts = np.bincount(rows.strata[positions])
-            n_unmeasured = np.bincount(rows.strata) - counts
+            n_unmeasured = (np.bincount(rows.strata) if sizes is None else sizes) - counts
             stands_for = (n_unmeasured / counts)[rows.strata[positions]]
         else:
-            n_unmeasured = np.array([len(weights) - nobs])
+            n_unmeasured = (np.array([len(weights)]) if sizes is None else sizes) - nobs
             stands_for = np.full(nobs, n_unmeasured[0] / nobs)
             if prob is not None and np.ptp(prob[positions]):
                 stands_for = 1 / prob[positions] - 1

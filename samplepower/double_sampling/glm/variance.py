@@ -12,7 +12,7 @@ from samplepower.double_sampling.glm.kernel import Estimates
 from samplepower.double_sampling.glm.sample import InMemory, Sample
 from samplepower.numerics.assumptions import Shape
 from samplepower.numerics.linalg import square_root
-from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.sandwich import cluster_sandwich, group_totals, sandwich
 from samplepower.numerics.satterthwaite import Satterthwaite
 from samplepower.survey.variance import DesignVariance
 
@@ -74,7 +74,7 @@ def second_phase(
     """
     if codes is None or sample.is_census:
         return None
-    sizes, share = np.bincount(codes), len(positions) / len(codes)
+    sizes, share = sample.unmeasured.cluster_sizes(codes), len(positions) / sample.nobs_total
     counts = np.bincount(codes[positions], minlength=len(sizes))
     mates = int(counts @ (counts - 1)) / max(int(counts @ (sizes - 1)), 1)
     together = float(np.clip((mates - share) / (1 - share), 0, 1))
@@ -91,10 +91,13 @@ def clustered(
     if n_groups < 2:
         raise ValueError("The measured rows are all in one cluster of groups.")
     factor = (total - 1) / (total - len(found.best.params))
+    n_clusters = len(sample.unmeasured.cluster_sizes(codes))
 
     def cov(estimate: Estimate) -> FloatArray:
-        seen = sandwich(influence(sample, positions, estimate), codes)
-        return factor * seen + sandwich(estimate.unseen)
+        totals = group_totals(estimate.own + estimate.second, codes[positions], n_clusters)
+        if not sample.is_census:
+            totals += sample.unmeasured.by_cluster(estimate.cheap_influence, codes)
+        return factor * cluster_sandwich(totals) + sandwich(estimate.unseen)
 
     return {
         "cov": cov(found.best),

@@ -10,6 +10,7 @@ import numpy as np
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
+from samplepower.double_sampling.kernel import Sample
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.robust import SecondPhase
 from samplepower.double_sampling.small_sample import Sizes
@@ -74,7 +75,7 @@ def _signed_size(difference: FloatArray, unit_cov: FloatArray) -> float:
 
 
 def _tails(results: DoubleSamplingResults) -> Tails:
-    if not len(results.model._inputs.endog):
+    if not results.model._has_source:
         return Tails()
     sample = results.model._sample
     resid = LeastSquares.of(sample.regressors, sample.endog).resid
@@ -108,7 +109,7 @@ class Robust:
             results._contrast_df(matrix)[0] if len(matrix) == 1 else results.f_test(matrix).df_denom
         )
         df_share = float(min(df / fit.nobs, 1))
-        if not len(results.model._inputs.endog):
+        if not results.model._has_source:
             ratio = 1.0 if fit.weighted else mean_ratio(matrix, fit.cov, small.cov)
             return cls(ratio, ratio, 0.0, df_share)
         sample, moments = results.model._sample, fit.moments
@@ -117,22 +118,21 @@ class Robust:
         weights = (
             np.ones(fit.nobs) if sample.subsample_weights is None else sample.subsample_weights
         )
-        explained = sample.auxiliary @ moments.gamma - sample.exog @ (
-            moments.auxiliary_params @ moments.gamma
-        )
         loadings = second.loadings / np.sqrt(weights)[:, None]
         squares = np.square(second.fit.resid) + second.unseen * second.is_binary
+
+        def first_phase(rows: Sample) -> FloatArray:
+            explained = (rows.auxiliary - rows.exog @ moments.auxiliary_params) @ moments.gamma
+            explained *= 1.0 if rows.weights is None else rows.weights
+            unit = unit_influence(rows.exog, moments.total[:k, :k], rows.weights)
+            return sandwich(unit * explained[:, None])
+
+        left = weights @ np.square(second.fit.resid) / fit.nobs
+        robust = sandwich(loadings * np.sqrt(squares)[:, None])
         ratios = [
-            mean_ratio(matrix, sandwich(rows * np.sqrt(sizes)[:, None]), sandwich(rows))
-            / max(mean, 1e-300)
-            for rows, sizes, mean in (
-                (loadings, squares, weights @ np.square(second.fit.resid) / fit.nobs),
-                (
-                    unit_influence(sample.exog, moments.total[:k, :k], None),
-                    explained**2,
-                    np.mean(explained**2),
-                ),
-            )
+            mean_ratio(matrix, robust, sandwich(loadings)) / max(left, 1e-300),
+            mean_ratio(matrix, sample.total(first_phase), moments.total_inverse)
+            / max(float(moments.ml_variances[1]), 1e-300),
         ]
         chosen = (fit.satterthwaite is not None or fit.weighted) and not second.is_binary
         if chosen and max(ratios) < _CLEARLY_LARGER:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,18 @@ from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
 from samplepower.estimation.habits import spelt
+from samplepower.inputs.clusters import Clusters
 from samplepower.inputs.groups import read_groups
 from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
 from samplepower.matrix_sampling.normal.likelihood import Information
-from samplepower.matrix_sampling.normal.robust import adjusted_sandwich
+from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
+from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.assumptions import MATERIAL
 from samplepower.numerics.linalg import square_root
-from samplepower.numerics.sandwich import sandwich
 from samplepower.survey.weights import refuse_cov_options
 
 
@@ -58,6 +60,8 @@ class MatrixSampledFIML(MatrixSampledModel):
     >>> results.nobs, bool(0.7 < results.fmi["x1"] < 0.8)
     (5000, True)
     """
+
+    _takes_dask = True
 
     def fit(
         self,
@@ -105,12 +109,15 @@ class MatrixSampledFIML(MatrixSampledModel):
         cov_type = spelt(cov_type)
         check_option("information", information, Information)
         ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
-        data, problem = self._data, self._problem
+        check_option("cov_type", cov_type or "nonrobust", CovType)
+        clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
+        data, problem = self._source, self._problem
         notes, codes = self._sparse_pairs(), None
         if data.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+        elif clusters is not None and isinstance(problem.patterns, PartitionedPatterns):
+            problem = replace(problem, patterns=replace(problem.patterns, clusters=clusters))
         else:
-            check_option("cov_type", cov_type or "nonrobust", CovType)
             codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
 
         solution = problem.solve(ridge, maxiter)
@@ -128,18 +135,19 @@ class MatrixSampledFIML(MatrixSampledModel):
         convert = linalg.block_diag(self._to_params, np.eye(2))
         estimates = convert @ regression.estimates
         naive = convert @ regression.jacobian @ sensitivity @ convert.T
-        nobs, k = data.exog.shape
+        nobs, k = int(problem.patterns.sizes.sum()), len(data.exog_names)
         complete = self._to_params @ regression.complete_cov @ self._to_params.T / nobs
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
         checks, chosen = Checks(self, solution), cov_type is None and data.design is None
         cov, response = (naive + naive.T) / 2, sensitivity @ convert.T
+        influence = Influence(solution, response)
         doubts = checks.selection_doubts(codes)
         doubts += checks.skew_doubts(response, np.diag(cov)[:k]) if chosen else []
         for doubt in doubts:
             warn(doubt)
         notes += doubts
         if chosen:
-            reason = self._reason_for_robust(checks, response, cov[:k, :k])
+            reason = self._reason_for_robust(checks, influence, cov[:k, :k])
             cov_type = "HC1" if reason else "nonrobust"
             notes += [robust_note(reason)] if reason else []
         fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs_outcome - k}
@@ -148,23 +156,22 @@ class MatrixSampledFIML(MatrixSampledModel):
                 cov *= nobs_outcome / (nobs_outcome - k)
                 notes.append("The covariance has the small-sample factor n / (n - k).")
         elif cov_type == "HC1" and is_adjusted(cov_type, small_sample, default=chosen):
-            cov, fields["satterthwaite"] = adjusted_sandwich(solution, response, k)
+            cov, fields["satterthwaite"] = adjusted_sandwich(influence, k)
         else:
-            influence = solution.influence(response)
-            cov = sandwich(influence) * nobs_outcome / (nobs_outcome - k)
-        if codes is not None:
-            n_groups = len(np.unique(codes[~np.isnan(data.endog)]))
+            cov = influence.cov * nobs_outcome / (nobs_outcome - k)
+        if cov_type == "cluster":
+            clustered, n_groups = influence.clustered(codes)
             if n_groups < 2:
                 raise ValueError("The outcome is observed in only one cluster of groups.")
             fields |= {"df": n_groups - 1, "n_groups": n_groups, "srs_cov": cov[:k, :k]}
-            cov = sandwich(influence, codes) * (nobs_outcome - 1) / (nobs_outcome - k)
+            cov = clustered * (nobs_outcome - 1) / (nobs_outcome - k)
         if data.design is not None:
 
             def refit(weights: FloatArray) -> FloatArray:
                 return convert @ solution.refit(weights / weights.mean(), ridge)
 
-            found = data.design.covariance(estimates, influence, refit)
-            cov, fields = found.cov, data.design.fit_fields(influence, found, k)
+            found = data.design.covariance(estimates, influence.values, refit)
+            cov, fields = found.cov, data.design.fit_fields(influence.values, found, k)
             notes += found.notes
             if found.replicates is None:
                 rarest = problem.patterns.columns[int(np.diag(problem.data.together).argmin())]
@@ -214,7 +221,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         return plain.loglike - solution.loglike > limit
 
     def _reason_for_robust(
-        self, checks: Checks, response: FloatArray, naive: FloatArray
+        self, checks: Checks, influence: Influence, naive: FloatArray
     ) -> str | None:
         """Why the normal-theory covariance ``naive`` does not apply, if the data show that."""
         sources = [self._sources[j] for j in checks.cannot_be_normal()]
@@ -226,7 +233,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             return None
         if checks.has_scarce_variable:
             return NOT_NORMAL
-        robust = np.square(checks.solution.influence(response[:, : len(naive)])).sum(axis=0)
+        robust = np.diag(influence.cov)[: len(naive)]
         return NOT_NORMAL if (robust > MATERIAL * np.diag(naive)).any() else None
 
 

@@ -94,7 +94,7 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
 
     @cached_property
     def _outcome_llf(self) -> float:
-        if not len(self.model._inputs.endog):
+        if not self.model._has_source:
             return self._fit.outcome_llf
         return self.model._problem.outcome_loglike(Normal(self._fit.means, self._fit.covariance))
 

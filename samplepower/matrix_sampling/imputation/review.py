@@ -17,7 +17,7 @@ from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, infl
 from samplepower.matrix_sampling.imputation.pooling import Pool, excess
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
-from samplepower.matrix_sampling.normal.robust import adjusted_sandwich
+from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
 from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.sandwich import sandwich
 from samplepower.numerics.satterthwaite import Satterthwaite
@@ -49,7 +49,7 @@ class Review:
 
     @cached_property
     def _robust(self) -> tuple[FloatArray, Satterthwaite]:
-        return adjusted_sandwich(self.solution, self._response, len(self._naive))
+        return adjusted_sandwich(Influence(self.solution, self._response), len(self._naive))
 
     def doubts(self, codes: IntArray | None) -> list[str]:
         """Warn of what can be seen before imputing, and return the warnings as notes."""

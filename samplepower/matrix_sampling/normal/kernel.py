@@ -178,11 +178,11 @@ class Problem:
         direction = self.coordinates.inverse @ np.linalg.eigh(maximum.point.cov)[1][:, 0]
         share = np.abs(direction) * np.linalg.norm(self.coordinates.loadings, axis=0)
         involved = np.flatnonzero(share > 1e-3 * share.max())
-        values = np.column_stack([self.patterns.columns[j] for j in involved.tolist()])
-        values = values[~np.isnan(values).any(axis=1)]
-        if len(values) > 2 * len(involved) + 2:
+        data = self.patterns.reduce()
+        have = np.asarray(data.masks[:, involved].all(axis=1))
+        if self.patterns.sizes @ have > 2 * len(involved) + 2:
             names = [self.names[j] for j in involved.tolist()]
-            factor = upper_factor(np.column_stack([np.ones(len(values)), values - values[0]]))
+            factor = upper_factor(data.rows[np.ix_(have[data.owner], np.append(0, involved + 1))])
             check_full_rank(factor, ["const", *names], f"the rows that have {listed(names)}")
 
 
@@ -221,10 +221,10 @@ class Solution:
             )
         return linalg.cho_solve(factor, self.regression.jacobian.T, check_finite=False)
 
-    def influence(self, sensitivity: FloatArray) -> FloatArray:
-        """Each row's influence on the regression's estimates."""
-        problem, patterns = self.problem, self.problem.patterns
-        owner = np.repeat(np.arange(len(patterns.sizes)), patterns.sizes)
+    def influence(self, sensitivity: FloatArray, patterns: Patterns | None = None) -> FloatArray:
+        """Each row's influence on the regression's estimates, or that of other rows."""
+        problem, patterns = self.problem, patterns or self.problem.patterns
+        owner = patterns.owner
         values = np.empty((len(owner), sensitivity.shape[1]))
         size = rows_per_chunk(len(problem.names))
         for start in range(0, len(owner), size):

@@ -186,8 +186,12 @@ def evaluate(data: Reduced, point: Normal, information: Information | None = Non
 def row_scores(point: Normal, values: FloatArray, masks: BoolArray, owner: IntArray) -> FloatArray:
     """The gradient of each row's log-likelihood. Row i has the pattern ``masks[owner[i]]``."""
     index, inverses = triangle(len(point.mean)), point.inverses(masks)[0]
-    u = (inverses[owner] @ ((values - point.mean) * masks[owner])[..., None])[..., 0]
-    squares = u.take(index.rows, 1) * u.take(index.columns, 1) - index.pack(inverses)[owner]
+    if len(masks) == 1:
+        u, packed = ((values - point.mean) * masks) @ inverses[0], index.pack(inverses)
+    else:
+        u = (inverses[owner] @ ((values - point.mean) * masks[owner])[..., None])[..., 0]
+        packed = index.pack(inverses)[owner]
+    squares = u.take(index.rows, 1) * u.take(index.columns, 1) - packed
     return np.hstack([u, squares * index.half])
 
 

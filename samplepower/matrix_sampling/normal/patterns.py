@@ -2,17 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.numerics import assumptions
 from samplepower.numerics.linalg import row_blocks, upper_factor
+from samplepower.numerics.sandwich import group_totals
 
 _BLOCK = 4096
+#: A variable that more rows than this have needs no small-sample adjustment.
+PLENTY = 20_000
+# The checks read a tenth of the rows, within these limits.
+_FEWEST_CHECKED, _MOST_CHECKED = 1500, 100_000
+
+
+def checked_rows(sizes: IntArray) -> tuple[IntArray, IntArray]:
+    """The places of some rows, when all are listed by pattern, and their patterns.
+
+    Only the large patterns are thinned.
+    """
+    budget, ordered = min(max(_FEWEST_CHECKED, sizes.sum() // 10), _MOST_CHECKED), np.sort(sizes)
+    shares = (budget - np.cumsum(ordered) + ordered) // np.arange(len(sizes), 0, -1)
+    counts = np.minimum(sizes, max(shares.max(), 1))
+    owner = np.repeat(np.arange(len(sizes)), counts)
+    rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    places = (np.cumsum(sizes) - sizes)[owner] + rank * sizes[owner] // counts[owner]
+    kept = assumptions.spread_positions(len(owner), int(budget))
+    return places[kept], owner[kept]
+
+
+def _ranking(masks: BoolArray) -> IntArray:
+    """The order of patterns, the most complete first."""
+    return np.lexsort((*~masks.T[::-1], -masks.sum(axis=1)))
+
+
+def _is_large(masks: BoolArray, sizes: IntArray) -> BoolArray:
+    """The patterns that are worth replacing by their triangular factors."""
+    return sizes > np.maximum(2 * (masks.sum(axis=1) + 1), 16)
 
 
 def pair_counts(masks: BoolArray, counts: FloatArray | IntArray) -> FloatArray:
@@ -65,6 +97,24 @@ class Reduced:
             squares += np.square(values).T @ seen
         return sums, squares
 
+    def __add__(self, other: Reduced) -> Reduced:
+        """The rows of both, which must have been taken about the same centre."""
+        masks = np.vstack([self.masks, other.masks])
+        ranking = _ranking(masks)
+        is_new = np.append(True, (masks[ranking[1:]] != masks[ranking[:-1]]).any(axis=1))
+        masks, codes = masks[ranking[is_new]], (np.cumsum(is_new) - 1)[np.argsort(ranking)]
+        owner = codes[np.append(self.owner, other.owner + len(self.masks))]
+        rows, lengths = np.vstack([self.rows, other.rows]), np.bincount(owner)
+        rows, firsts = rows[np.argsort(owner, kind="stable")], np.cumsum(lengths) - lengths
+        kept = np.ones(len(rows), dtype=bool)
+        for p in np.flatnonzero(_is_large(masks, lengths)):
+            start, stop, columns = firsts[p], firsts[p] + lengths[p], np.append(True, masks[p])
+            factor = upper_factor(rows[start:stop, columns])
+            rows[start : start + len(factor), columns], lengths[p] = factor, len(factor)
+            kept[start + len(factor) : stop] = False
+        counts = np.bincount(codes, np.append(self.counts, other.counts)).astype(float)
+        return Reduced(masks, counts, np.append(0, np.cumsum(lengths)), rows[kept])
+
     def with_pattern(self, mask: BoolArray, count: float, rows: FloatArray) -> Reduced:
         return Reduced(
             np.vstack([self.masks, mask]),
@@ -85,9 +135,11 @@ class Patterns:
     masks: BoolArray
     sizes: IntArray
     order: IntArray
+    #: The ``centre``, if it must be the same as that of other rows.
+    origin: FloatArray | None = None
 
     @classmethod
-    def of(cls, columns: Sequence[FloatArray]) -> Patterns:
+    def of(cls, columns: Sequence[FloatArray], origin: FloatArray | None = None) -> Patterns:
         codes = np.zeros(len(columns[0]), dtype=np.int64)
         # 24 variables at a time join the codes so far, so any number of variables fits.
         for start in range(0, len(columns), 24):
@@ -99,11 +151,11 @@ class Patterns:
         examples = np.empty(len(sizes), dtype=np.intp)
         examples[codes] = np.arange(len(codes))
         masks = np.column_stack([~np.isnan(column[examples]) for column in columns])
-        ranking = np.lexsort((*~masks.T[::-1], -masks.sum(axis=1)))
+        ranking = _ranking(masks)
         # NumPy sorts narrow integers by radix, in linear time.
         ranks = np.argsort(ranking).astype(np.min_scalar_type(len(sizes)))
         order = np.argsort(ranks[codes], kind="stable").astype(np.min_scalar_type(len(codes)))
-        return cls(columns, masks[ranking], sizes[ranking], order)
+        return cls(columns, masks[ranking], sizes[ranking], order, origin)
 
     @property
     def complete(self) -> list[bool]:
@@ -113,8 +165,50 @@ class Patterns:
     @cached_property
     def centre(self) -> FloatArray:
         """An observed value of each variable, to keep large offsets out of the sums."""
+        if self.origin is not None:
+            return self.origin
         first_rows = self.order[np.cumsum(self.sizes) - self.sizes][self.masks.argmax(axis=0)]
         return np.array([column[row] for column, row in zip(self.columns, first_rows, strict=True)])
+
+    @property
+    def observed(self) -> IntArray:
+        """The number of rows that have each variable."""
+        return self.sizes @ self.masks
+
+    @property
+    def owner(self) -> IntArray:
+        """The pattern of each row in ``order``."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def rows_at(self, places: IntArray) -> IntArray:
+        """The rows at these places in a list of all of them by pattern."""
+        return self.order[places]
+
+    def two_values(self, j: int) -> bool:
+        return assumptions.two_values(self.columns[j])
+
+    def imbalance(
+        self, j: int, others: list[int], level: float, groups: IntArray | None
+    ) -> assumptions.Imbalance | None:
+        """How the ``others`` show that the rows with variable ``j`` are no random subset."""
+        columns = [self.columns[i] for i in others]
+        return assumptions.imbalance(~np.isnan(self.columns[j]), columns, level, groups)
+
+    @property
+    def at_hand(self) -> Any:
+        """The rows of ``columns`` that ``total`` leaves out: at least all with a rare variable."""
+        return slice(None)
+
+    def total(self, function: Callable[[Patterns], Sequence[Any]], label: str) -> list[Any]:
+        """Add up what ``function`` gives for the rows that are not at hand; here there are none."""
+        return []
+
+    def by_cluster(
+        self, function: Callable[[Patterns], FloatArray], groups: IntArray | None
+    ) -> FloatArray:
+        """Each cluster's total of what ``function`` gives for each row."""
+        assert groups is not None
+        return group_totals(function(self), groups)
 
     def gather(self, rows: IntArray, mask: BoolArray | None = None) -> FloatArray:
         """A constant and the centred variables on some rows, zero where missing.
@@ -135,7 +229,7 @@ class Patterns:
             return block if weights is None else block * np.sqrt(weights[rows])[:, None]
 
         width, firsts = self.masks.sum(axis=1) + 1, np.cumsum(self.sizes) - self.sizes
-        large = self.sizes > np.maximum(2 * width, 16)
+        large = _is_large(self.masks, self.sizes)
         lengths = np.where(large, width, self.sizes)
         starts = np.append(0, np.cumsum(lengths))
         reduced = np.zeros((starts[-1], 1 + len(self.columns)))

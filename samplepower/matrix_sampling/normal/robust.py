@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.matrix_sampling.normal.kernel import Solution
-from samplepower.matrix_sampling.normal.patterns import Patterns
-from samplepower.numerics.assumptions import two_values
+from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns
 from samplepower.numerics.least_squares import LeastSquares, independent_columns
-from samplepower.numerics.sandwich import sandwich
-from samplepower.numerics.satterthwaite import Satterthwaite
+from samplepower.numerics.linalg import triangular_factor, upper_factor
+from samplepower.numerics.merging import Triangular
+from samplepower.numerics.sandwich import cluster_sandwich, sandwich
+from samplepower.numerics.satterthwaite import Largest, Satterthwaite, whitening
 
-# A variable that more rows than this have needs no adjustment.
-_PLENTY = 20_000
-# Nor does a binary one with a larger residual sum of squares need rare events added.
+# A binary variable with a larger residual sum of squares needs no rare events added.
 _MANY_ERRORS = 200
 
 
@@ -41,30 +41,78 @@ def influence_with(
     solution: Solution, sensitivity: FloatArray, j: int, column: FloatArray
 ) -> FloatArray:
     """The influence that each row would have, if variable ``j`` held ``column`` instead."""
-    problem, patterns = solution.problem, solution.problem.patterns
+    patterns = solution.problem.patterns
     columns = [column if i == j else each for i, each in enumerate(patterns.columns)]
-    altered = replace(problem, patterns=replace(patterns, columns=columns))
-    return replace(solution, problem=altered).influence(sensitivity)
+    return solution.influence(sensitivity, replace(patterns, columns=columns))
 
 
-def adjusted_sandwich(
-    solution: Solution, sensitivity: FloatArray, k: int
-) -> tuple[FloatArray, Satterthwaite]:
+@dataclass(frozen=True)
+class Influence:
+    """The rows' influence on the estimates. Those of a Dask frame are summed when first needed."""
+
+    solution: Solution
+    sensitivity: FloatArray
+
+    @cached_property
+    def values(self) -> FloatArray:
+        """The influence of each row in memory."""
+        return self.solution.influence(self.sensitivity)
+
+    @cached_property
+    def beyond(self) -> FloatArray:
+        """The triangular factor of the influence of the rows that are not at hand."""
+        solution, sensitivity = self.solution, self.sensitivity
+
+        def factor(rows: Patterns) -> list[Triangular]:
+            return [Triangular(triangular_factor([solution.influence(sensitivity, rows)]))]
+
+        found = solution.problem.patterns.total(factor, "Summing robust errors")
+        return found[0].factor if found else np.zeros((0, sensitivity.shape[1]))
+
+    @property
+    def cov(self) -> FloatArray:
+        """The plain sandwich."""
+        return sandwich(self.values[self.solution.problem.patterns.at_hand]) + sandwich(self.beyond)
+
+    def clustered(self, codes: IntArray | None) -> tuple[FloatArray, int]:
+        """The sandwich of the clusters, and how many of them have an outcome."""
+        solution, sensitivity = self.solution, self.sensitivity
+
+        def of(rows: Patterns) -> FloatArray:
+            return np.column_stack(
+                [solution.influence(sensitivity, rows), ~np.isnan(rows.columns[-1])]
+            )
+
+        totals = solution.problem.patterns.by_cluster(of, codes)
+        return cluster_sandwich(totals[:, :-1]), int(np.count_nonzero(totals[:, -1]))
+
+    def largest(self, factor: FloatArray) -> FloatArray:
+        """The rows not at hand that weigh most on the estimates whose influence has ``factor``."""
+        solution, sensitivity = self.solution, self.sensitivity[:, : len(factor)]
+        inverse = whitening(factor)[1]
+        return solution.problem.patterns.total(
+            lambda rows: [Largest.of(solution.influence(sensitivity, rows), inverse)],
+            "Finding degrees of freedom",
+        )[0].rows
+
+
+def adjusted_sandwich(plain: Influence, k: int) -> tuple[FloatArray, Satterthwaite]:
     """The covariance of the estimates, and the df of the first ``k``.
 
     Each row's influence is divided by 1 - h, as in HC3, where h is its largest leverage in the
     regression of the outcome, or of an incomplete variable, on the others. What those regressions'
     residuals cannot show is added, at the rate at which the row's influence responds to the value.
     """
+    solution, sensitivity = plain.solution, plain.sensitivity
     problem, patterns = solution.problem, solution.problem.patterns
-    influence, outcome = solution.influence(sensitivity), len(patterns.columns) - 1
+    influence, outcome = plain.values, len(patterns.columns) - 1
     room, unseen = np.ones(len(influence)), np.zeros((influence.shape[1],) * 2)
     leaders = {group[-1] for group in problem.data.groups}
     for j, column in enumerate(patterns.columns):
-        if patterns.complete[j] and j != outcome:
+        if (patterns.complete[j] and j != outcome) or patterns.observed[j] > PLENTY:
             continue
-        rows, binary = np.flatnonzero(~np.isnan(column)), two_values(column)
-        if not (binary or j in leaders) or len(rows) > _PLENTY:
+        rows, binary = np.flatnonzero(~np.isnan(column)), patterns.two_values(j)
+        if not (binary or j in leaders):
             continue
         fit = on_the_others(patterns, j, rows)[0]
         room[rows] = np.minimum(room[rows], fit.room)
@@ -77,9 +125,17 @@ def adjusted_sandwich(
             step, moved = np.sqrt(fit.scale), column + np.sqrt(fit.scale)
         change = (influence_with(solution, sensitivity, j, moved) - influence)[rows]
         unseen += sandwich(change * (np.sqrt(variances) / step)[:, None])
-    influence /= room[:, None]
+    influence = (influence / room[:, None])[patterns.at_hand]
+    cov, largest, factor = (
+        sandwich(influence) + sandwich(plain.beyond) + unseen,
+        influence[:, :k],
+        None,
+    )
+    if len(plain.beyond):
+        factor = upper_factor(np.vstack([largest, plain.beyond[:, :k]]))
+        largest = np.vstack([largest, plain.largest(factor)])
     # The noise is read from fourth powers. For normal errors their weight would be a third, but a
     # small sample understates a heavy tail.
-    noise = np.full(len(influence), 2 / 3)
+    noise = np.full(len(largest), 2 / 3)
     limit = int(patterns.sizes.sum()) - k
-    return sandwich(influence) + unseen, Satterthwaite.of(influence[:, :k], noise, limit)
+    return cov, Satterthwaite.of(largest, noise, limit, factor=factor)

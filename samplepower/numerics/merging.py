@@ -1,0 +1,71 @@
+"""Summaries of some rows that merge with ``+``, without the cancellation of raw sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from samplepower.base.types import FloatArray
+from samplepower.numerics.linalg import upper_factor
+
+
+@dataclass(frozen=True)
+class Triangular:
+    """The triangular factor of a matrix. The sum of two is that of their rows together."""
+
+    factor: FloatArray
+
+    def __add__(self, other: Triangular) -> Triangular:
+        return Triangular(upper_factor(np.vstack([self.factor, other.factor])))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The count, mean, centred sum of squares and range of each column (Chan and others, 1983)."""
+
+    count: int
+    mean: FloatArray
+    squares: FloatArray
+    low: FloatArray
+    high: FloatArray
+
+    @classmethod
+    def of(cls, values: FloatArray) -> Spread:
+        if not len(values):
+            zeros = np.zeros(values.shape[1:])
+            return cls(0, zeros, zeros, zeros + np.inf, zeros - np.inf)
+        # As in patsy, the mean has extra digits where the platform offers them.
+        mean = values.mean(axis=0, dtype=np.longdouble)
+        squares = np.square(values - mean.astype(float)).sum(axis=0)
+        return cls(len(values), mean, squares, values.min(axis=0), values.max(axis=0))
+
+    def __add__(self, other: Spread) -> Spread:
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        return Spread(
+            count,
+            self.mean + gap * other.count / count,
+            self.squares + other.squares + gap * gap * self.count * other.count / count,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+
+@dataclass(frozen=True)
+class FewValues:
+    """Up to three distinct values of a column, which tell whether it has exactly two."""
+
+    values: frozenset[float]
+
+    @classmethod
+    def of(cls, column: FloatArray) -> FewValues:
+        for part in (column[:256], column):
+            low, high = np.fmin.reduce(part), np.fmax.reduce(part)
+            if len(between := part[(part > low) & (part < high)]):
+                break
+        return cls(frozenset(float(x) for x in (low, high, *between[:1]) if not np.isnan(x)))
+
+    def __add__(self, other: FewValues) -> FewValues:
+        return FewValues(frozenset(sorted(self.values | other.values)[:3]))
