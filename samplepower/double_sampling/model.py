@@ -228,7 +228,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Accepted as in statsmodels. A fit prints nothing.
         """
         cov_type = spelt(cov_type)
-        check_option("cov_type", cov_type or "nonrobust", CovType)
+        check_option("cov_type", "nonrobust" if cov_type is None else cov_type, CovType)
         clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
         sample, moments = self._sample, self._moments
         checks, small = Checks(self._held, SecondPhase(sample, moments)), SmallSample(moments)

@@ -107,7 +107,7 @@ class PartitionedSample(Sample):
 
     def grouped(self, clusters: Clusters) -> tuple[Sample, IntArray | None]:
         """The sample with clusters, and the codes of its rows. It takes a pass."""
-        codes = clusters.stream.gather(is_measured).compared.extras["groups"]
+        codes = clusters.codes(is_measured, self.sides.compared)
         return replace(self, clusters=clusters), codes
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.types import FloatArray, IntArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.digest import as_column
 from samplepower.inputs.frames import Rows
 from samplepower.inputs.groups import given_groups, refuse_one_cluster
@@ -79,6 +79,20 @@ class Clusters:
         builder = replace(plain, extras=extras)
         stream = replace(stream, partitions=partitions, builder=builder).cut_into(tables)
         return cls(stream, found.sizes.to_numpy(np.int64))
+
+    def codes(self, choose: Callable[[Piece], BoolArray], gathered: Any) -> IntArray:
+        """One pass, for the clusters of the rows that ``Stream.gather`` gave earlier."""
+        again = self.stream.gather(choose).compared
+        for name in ("endog", "exog", "auxiliary"):
+            old, new = (getattr(rows, name)[choose(rows)] for rows in (gathered, again))
+            if not (
+                np.array_equal(choose(gathered), choose(again)) and np.allclose(old, new, 1e-12, 0)
+            ):
+                raise ValueError(
+                    "groups= needs the frame to give its rows in the same order every time, which "
+                    "a shuffle or a join may not. Persist the frame, or write it to files first."
+                )
+        return again.extras["groups"]
 
     def totals(self, function: Callable[[Piece], FloatArray]) -> FloatArray:
         """One pass, for each cluster's total of what ``function`` gives for each row."""

@@ -19,7 +19,7 @@ from samplepower.base.types import FloatArray
 from samplepower.inputs.columns import refuse_infinite
 from samplepower.inputs.expressions import Expression, evaluate, next_transform, unlearnt
 from samplepower.inputs.frames import Rows, is_dask
-from samplepower.inputs.names import recall
+from samplepower.inputs.names import recall, remember
 from samplepower.inputs.passes import Partitions, added
 from samplepower.inputs.syntax import CALL, Step, parse
 from samplepower.numerics.merging import Spread
@@ -75,7 +75,8 @@ def prepare(code: str, empty: pd.DataFrame, namespace: Mapping[str, Any]) -> Exp
                 )
         elif kind not in (Center, Standardize, BS):
             raise refuse_pooled(code)
-    return expression
+    # The caller may change a value before the last pass has read it.
+    return replace(expression, names={k: remember(v) for k, v in expression.names.items()})
 
 
 def _call(expression: Expression, frame: pd.DataFrame) -> tuple[FloatArray, Any, Any] | None:

@@ -170,10 +170,12 @@ class Checks:
             others = [j for j in range(len(names)) if j not in group]
             if not self._may_be_selective(group[0], others):
                 continue
+            if not (misfits := list(filter(self._misfits, group))):
+                continue
             found = patterns.imbalance(group[0], others, 2 * STRICT / len(incomplete), codes)
             if found is None or found.size < _SELECTIVE:
                 continue
-            for j in filter(self._misfits, group):
+            for j in misfits:
                 return [
                     f"The rows that have {names[j]!r} are not a random subset: "
                     f"{found.describe([names[i] for i in others])}. The fit then relies on "

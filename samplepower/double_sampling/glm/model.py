@@ -237,7 +237,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         if clusters is None:
             codes = read_groups(data.rows, cov_type, groups, cov_kwds)
         else:
-            codes = clusters.stream.gather(inputs.is_measured).compared.extras["groups"]
+            codes = clusters.codes(inputs.is_measured, data)
             sample = replace(sample, unmeasured=partitioned.Partitioned(data.stream, clusters))
         if codes is not None:
             inside = np.unique(codes[positions], return_inverse=True)[1]
