@@ -12,9 +12,9 @@ from samplepower.base.types import Alternative, Numbers
 from samplepower.numerics.assumptions import pretest_level
 from samplepower.numerics.distributions import f_critical, f_sf, linear_test_power
 
-# Measured on normal data with 14 to 100 rows. The other checks add this to the chance of robust
-# errors. A fit that takes them has a variance larger by exp(_INFLATION / n), on fewer df.
-_OTHER_CHECKS, _INFLATION, _DF_KEPT = 0.025, 11.0, 0.4
+# Measured on normal data with 14 to 100 rows and up to 12 columns: what the other checks add to the
+# chance of robust errors, and the share of its df that a fit with them keeps.
+_OTHER_CHECKS, _DF_KEPT = 0.025, 0.38
 
 
 def kept_by_default(
@@ -23,12 +23,15 @@ def kept_by_default(
     df: float,
     nobs: float,
     n_predictors: int,
+    n_columns: int,
     alpha: float,
     alternative: Alternative,
 ) -> Numbers:
     """The default fit's power on normal data, as a share of the classical test's."""
     chance = pretest_level(nobs, n_predictors) + _OTHER_CHECKS * min(nobs / 14, 1) ** 3
-    lower = shift * math.exp(-_INFLATION / max(nobs, 10) / 2)
+    # The logarithm of the factor by which those fits' variances were larger.
+    inflation = max(11, 1.5 * n_columns) / max(nobs - n_columns / 3, 9)
+    lower = shift * math.exp(-inflation / 2)
     robust = linear_test_power(lower, df_num, max(_DF_KEPT * df, 1), alpha, alternative)
     classical = linear_test_power(shift, df_num, df, alpha, alternative)
     return 1 - chance * (1 - np.minimum(robust / np.maximum(classical, 1e-300), 1))

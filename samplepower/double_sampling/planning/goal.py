@@ -5,15 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
+from samplepower.base.checks import check_number
 from samplepower.double_sampling.planning.plan import Candidate
 from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs
 from samplepower.planning.arguments import Goal
 from samplepower.planning.plan import telling_effect
 from samplepower.planning.solver import Domain, solve
+
+
+def size_domain(name: str, known: dict[str, Any], fewest: int, unit_nobs: float) -> Domain:
+    """Where to look for n or N. About ``unit_nobs`` outcomes would detect an effect of 1."""
+    if name == "nobs_total":
+        nobs = check_number("nobs", known["nobs"], at_least=fewest)
+        return Domain(nobs, np.inf, 3 * nobs)
+    most = check_number("nobs_total", known["nobs_total"], above=fewest, infinite=True)
+    return Domain(fewest, most, fewest + unit_nobs / known["effect_size"] ** 2)
 
 
 def best_design(

@@ -16,6 +16,7 @@ from samplepower.double_sampling.planning.goal import (
     best_design,
     break_even,
     large_sample_break_even,
+    size_domain,
 )
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.plots import plot_best
@@ -35,7 +36,6 @@ from samplepower.planning.pilot import Difference, variance_ratios
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
-from samplepower.simulation.runner import one_at_a_time
 
 
 class DoubleSamplingPower(StudyPower):
@@ -175,6 +175,11 @@ class DoubleSamplingPower(StudyPower):
         return ratios
 
     @property
+    def _robust(self) -> Robust:
+        known = None if self._knowledge is None else self._knowledge.robust
+        return known or Robust.for_normal_data(self._fewest - 1)
+
+    @property
     def _is_random(self) -> bool:
         return self.predictors == "random" and self.k_predictors > 0
 
@@ -209,30 +214,21 @@ class DoubleSamplingPower(StudyPower):
     ) -> float:
         sizes, rho = self._sizes(nobs, nobs_total), check_number("rho", rho, above=-1, below=1)
         effect_size /= math.sqrt(self.deff)
-        robust = None
-        if self.cov_type == "HC3":
-            known = None if self._knowledge is None else self._knowledge.robust
-            robust = known or Robust.for_normal_data(sizes.k + sizes.q)
         test = PlannedTest(self.df_num, alpha, alternative, self._is_random)
         if math.isfinite(self.design_df):
             # With clusters or a design the fit runs a plain F test on their degrees of freedom.
             return test.plain(effect_size, sizes, rho, self._df(sizes.df_robust, self.df_num))
         if self.test != "wald":
             return test.paper(effect_size, sizes, rho)
-        if robust is not None:
-            return test.robust(effect_size, sizes, rho, robust)
+        if self.cov_type == "HC3":
+            return test.robust(effect_size, sizes, rho, self._robust)
         return test.wald(effect_size, sizes, rho, checked=self.cov_type == "default")
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
-        if name == "nobs":
-            most = check_number(
-                "nobs_total", known["nobs_total"], above=self._fewest, infinite=True
+        if name in ("nobs", "nobs_total"):
+            return size_domain(
+                name, known, self._fewest, (8 + self.df_num) * (1 - known["rho"] ** 2 / 2)
             )
-            single = (8 + self.df_num) / known["effect_size"] ** 2
-            return Domain(self._fewest, most, self._fewest + single * (1 - known["rho"] ** 2 / 2))
-        if name == "nobs_total":
-            nobs = check_number("nobs", known["nobs"], at_least=self._fewest)
-            return Domain(nobs, np.inf, 3 * nobs)
         if name == "rho":
             return Domain(0.0, HIGHEST_RHO, 0.7)
         return super()._domain(name, known)
@@ -437,17 +433,10 @@ class DoubleSamplingPower(StudyPower):
             check_number("rho", rho, above=-1, below=1),
         )
         sizes, effect = self._sizes(nobs, total), effect_size / math.sqrt(self.deff)
-        if self.cov_type == "HC3" and self._knowledge is not None and self._knowledge.robust:
+        if self.cov_type == "HC3":
             # Normal data mimic the pilot's unequal variances with a smaller effect.
-            effect /= math.sqrt(
-                self._knowledge.robust.variance(sizes, rho) / Robust().variance(sizes, rho)
-            )
+            effect /= math.sqrt(self._robust.variance(sizes, rho) / Robust().variance(sizes, rho))
         study = Study(
             effect, nobs, total, rho, sizes.k, sizes.q, self.df_num, test=self.test, **options
         )
-        if self.cov_type != "nonrobust":
-            errors = {"cov_type": "HC3", "small_sample": True} if self.cov_type == "HC3" else {}
-            return Studies(
-                one_at_a_time(partial(study.real_pvalue, errors)), total * (sizes.k + sizes.q), 25
-            )
-        return Studies(study, total * (sizes.k + sizes.q))
+        return study.with_errors(self.cov_type)

@@ -46,7 +46,14 @@ class PlannedTest:
         factors, weights = spread_nodes(sizes, rho, r, self.random, 8)
         shift = effect / math.sqrt(Robust().variance(sizes, rho)) * factors
         kept = kept_by_default(
-            shift, r, sizes.df_robust, sizes.nobs, sizes.k - 1, alpha, alternative
+            shift,
+            r,
+            sizes.df_robust,
+            sizes.nobs,
+            sizes.k - 1,
+            sizes.k + sizes.q,
+            alpha,
+            alternative,
         )
         return power * float(weights @ kept)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.numerics.distributions import f_sf, sided
 from samplepower.numerics.linalg import upper_factor
+from samplepower.planning.power import Studies
+from samplepower.simulation.runner import one_at_a_time
 
 Predictors = Literal["fixed", "random"]
 PlannedErrors = Literal["default", "nonrobust", "HC3"]
@@ -57,6 +60,14 @@ class Study:
         noise = np.sqrt(1 - self.rho**2) * rng.standard_normal((size, n))
         endog = self.effect_size * exog[:, :n, -1] + self.rho * auxiliary[:, :n, 0] + noise
         return endog, exog, auxiliary
+
+    def with_errors(self, cov_type: PlannedErrors) -> Studies:
+        """Classical tests come in batches. The others take one real fit each."""
+        cells = self.nobs_total * (self.k + self.q)
+        if cov_type == "nonrobust":
+            return Studies(self, cells)
+        options = {"cov_type": "HC3", "small_sample": True} if cov_type == "HC3" else {}
+        return Studies(one_at_a_time(partial(self.real_pvalue, options)), cells, 25)
 
     def real_pvalue(self, options: dict[str, Any], rng: np.random.Generator) -> float:
         """The p-value of one study, from ``fit`` itself."""

@@ -18,7 +18,7 @@ from samplepower.double_sampling.glm.planning.proportion import Proportion
 from samplepower.double_sampling.glm.planning.simulate import Population, Study
 from samplepower.double_sampling.glm.planning.values import PilotValues
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
-from samplepower.double_sampling.planning.goal import best_design
+from samplepower.double_sampling.planning.goal import best_design, size_domain
 from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.values import Costs
 from samplepower.numerics.glm import inverse_link, mean_and_variance
@@ -216,15 +216,10 @@ class DoubleSamplingGLMPower(StudyPower):
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         values = self._values
-        if name == "nobs":
-            most = check_number(
-                "nobs_total", known["nobs_total"], above=self._fewest, infinite=True
-            )
-            single = 8 * self.deff * values.unit_variance / known["effect_size"] ** 2
-            return Domain(self._fewest, most, self._fewest + single * (1 - values.rho**2 / 2))
+        if name in ("nobs", "nobs_total"):
+            unit_nobs = 8 * self.deff * values.unit_variance * (1 - values.rho**2 / 2)
+            return size_domain(name, known, self._fewest, unit_nobs)
         nobs = check_number("nobs", known["nobs"], at_least=self._fewest)
-        if name == "nobs_total":
-            return Domain(nobs, np.inf, 3 * nobs)
         if name == "alpha":
             return super()._domain(name, known)
         most = np.inf
