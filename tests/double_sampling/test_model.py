@@ -267,7 +267,7 @@ def test_every_dropped_row_is_counted():
         ({"z": 2 * DATA.x}, {}, "'z' is collinear with 'x'"),
         ({"z2": -DATA.z}, {"auxiliary": ["z", "z2"]}, "'z2' is collinear with 'z'"),
         ({}, {"auxiliary": "y"}, "its own auxiliary"),
-        ({}, {"cov_type": "hc3"}, "cov_type must be one of"),
+        ({}, {"cov_type": "HC4"}, "cov_type must be one of"),
         ({"p": 4.0}, {"subsample_prob": "p"}, "not weights"),
         ({"cluster": np.nan}, {"cov_type": "cluster"}, "groups is missing"),
         ({"cluster": DATA.y.isna()}, {"cov_type": "cluster"}, "only one cluster"),
