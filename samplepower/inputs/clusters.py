@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.inputs.columns import refuse_near_duplicates
 from samplepower.inputs.digest import as_column
 from samplepower.inputs.frames import Rows
 from samplepower.inputs.groups import given_groups, refuse_one_cluster
@@ -70,6 +72,8 @@ class Clusters:
         tables, found = partitions.reduce(count, added, "Reading clusters")
         index = found.sizes.index
         refuse_one_cluster(index)
+        if infer_dtype(index) == "string":
+            refuse_near_duplicates(name, index.tolist(), identifiers=True)
 
         def extras(rows: Rows) -> dict[str, Any]:
             codes, labels = rows.take_codes("groups", name)

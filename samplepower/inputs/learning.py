@@ -30,7 +30,7 @@ _POOLING = frozenset(
     {"mean", "median", "std", "var", "quantile", "percentile", "qcut", "rank", "groupby", "shift"}
     | {"nanmean", "nanmedian", "nanstd", "nanvar", "nanquantile", "nanpercentile", "diff", "zscore"}
     | {"cumsum", "cumprod", "cummax", "cummin", "rolling", "expanding", "ewm", "ffill", "bfill"}
-    | {"interpolate", "factorize", "get_dummies", "codes", "duplicated", "len", "index", "mode"}
+    | {"interpolate", "factorize", "get_dummies", "codes", "duplicated", "index", "mode"}
 )
 
 

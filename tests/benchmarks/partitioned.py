@@ -86,14 +86,15 @@ def bench_parquet():
         write(folder)
         found = {name: measure(name, folder, files) for name in JOBS}
         few = measure("DoubleSamplingOLS", folder, max(files // 5, 1))
-    base = found["Dask reads and sums"]["seconds"]
+    base = found["Dask reads and sums"]
     show(
         f"{ROWS:,} simulated rows in {files} files (aim: {AIM} times; limit: {MEMORY:,} MB)",
         [
             {
                 "job": name,
                 "seconds": round(each["seconds"], 1),
-                "times Dask's": round(each["seconds"] / base, 1),
+                "times Dask's": round(each["seconds"] / base["seconds"], 1),
+                "in processor time": round(each["processor"] / base["processor"], 1),
                 "peak MB": each["megabytes"],
             }
             for name, each in found.items()
@@ -108,8 +109,12 @@ if __name__ == "__main__":
     import dask.dataframe as dd
 
     paths = sorted(map(str, Path(sys.argv[2]).iterdir()))[: int(sys.argv[3])]
-    data, start = dd.read_parquet(paths), time.perf_counter()
+    data, start, used = dd.read_parquet(paths), time.perf_counter(), time.process_time()
     JOBS[sys.argv[1]](data)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak // (2**20 if sys.platform == "darwin" else 2**10)
-    print(json.dumps({"seconds": seconds, "megabytes": megabytes}))
+    print(
+        json.dumps(
+            {"seconds": seconds, "processor": time.process_time() - used, "megabytes": megabytes}
+        )
+    )

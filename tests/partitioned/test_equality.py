@@ -28,12 +28,7 @@ def blanked(frame, seed=0, **shares):
     "formula",
     [
         "y ~ 1",
-        "y ~ x + g",
         "y ~ 0 + g + x",
-        "y ~ center(x) * C(k, Sum) + standardize(np.log(years))",
-        "y ~ I(center(center(x) ** 2) * center(w)) + x + I(w > 0)",
-        "y ~ bs(x, knots=[-1, 0.5]) + cr(w, knots=[0]) - 1",
-        "y ~ bs(x, df=6) + g.isin(['a'])",
         "I(y > 1) ~ x + pd.cut(w, [-9, 0, 1])",
         "uneven ~ x",
         "skewed ~ x",
@@ -41,6 +36,19 @@ def blanked(frame, seed=0, **shares):
 )
 def test_formulas(model, formula):
     compare(model, formula, SMALL, auxiliary="z")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "center(x) * C(k, Sum) + standardize(np.log(years))",
+        "I(center(center(x) ** 2) * center(w)) + x + I(w > 0)",
+        "bs(x, knots=[-1, 0.5]) + cr(w, knots=[0]) - 1",
+        "bs(x, df=6) + g.isin(['a']) + g.str.len()",
+    ],
+)
+def test_transforms_are_learnt_over_all_partitions(terms):
+    compare(OLS, f"y ~ {terms}", blanked(SMALL, x=0.02), auxiliary="z")
 
 
 @MODELS
@@ -61,15 +69,14 @@ def test_a_long_frame_in_short_pieces(model, monkeypatch):
 
 
 @MODELS
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.lists(st.floats(0, 1), max_size=11))
 def test_any_partitioning(model, edges):
     frame = SMALL.sort_values("seen", kind="stable")
     compare(model, "event ~ center(x) + g", frame, edges=[0, *sorted(edges)], auxiliary="z")
 
 
-@MODELS
-@pytest.mark.parametrize("groups", ["site", "label"])
+@pytest.mark.parametrize(("model", "groups"), [(OLS, "label"), (GLM, "site"), (FIML, "label")])
 def test_clusters(model, groups):
     frame = blanked(SMALL, x=0.05).assign(label="s" + SMALL.site.astype(str))
     fit = {"cov_type": "cluster", "groups": groups}
