@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
+from samplepower.base.errors import collect_warnings
+
 
 def simulate(n_rows=3000, measured=0.1, seed=0):
     """``y`` and ``event`` are costly. The level "late" is in the last hundredth only."""
@@ -53,6 +55,11 @@ def assert_same(found, expected):
     assert found.dropped == expected.dropped
     for name in ("params", "bse", "df_inference", "llf"):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-8, err_msg=name)
+    if hasattr(expected, "patterns"):
+        with collect_warnings():
+            assert_allclose(
+                [found.aic, found.rsquared], [expected.aic, expected.rsquared], 1e-8, 1e-12
+            )
     assert str(found.summary()) == str(expected.summary())
 
 

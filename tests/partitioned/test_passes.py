@@ -118,6 +118,7 @@ def test_a_term_that_hides_its_use_of_other_rows(term):
         (GLM, "counts ~ x", {}, {"family": "binomial"}),
         (GLM, "y ~ x", {"y": FRAME.y * 0}, {"family": "poisson"}),
         (GLM, "y ~ x", {"y": FRAME.y.mask(FRAME.k == 2)}, {"subsample_strata": "k"}),
+        (FIML, "y ~ x + w", {"w": (2 * FRAME.x).mask(FRAME.k == 1)}, {}),
         (FIML, "y ~ x + w", {"x": FRAME.x.mask(FRAME.k < 2), "w": FRAME.w.mask(FRAME.k > 1)}, {}),
     ],
 )

@@ -104,7 +104,8 @@ class PartitionedPatterns(Patterns):
         return np.searchsorted(self.places, places)
 
     def reduce(self, weights: FloatArray | None = None) -> Reduced:
-        return self.reduced
+        # The change to working coordinates overwrites the rows.
+        return replace(self.reduced, rows=self.reduced.rows.copy())
 
     def two_values(self, j: int) -> bool:
         return len(self.few_values[j].values) == 2
