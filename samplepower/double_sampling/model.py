@@ -215,7 +215,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             unless the outcome has two values, its variance does not look constant, or
             ``subsample_prob`` varies; then it is "HC3". The result's ``cov_type`` says which.
         groups : str, Series or array, optional
-            The clusters, for ``cov_type="cluster"``.
+            The clusters. They imply ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
@@ -227,7 +227,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type)
+        cov_type = spelt(cov_type, groups, cov_kwds or None)
         check_option("cov_type", "nonrobust" if cov_type is None else cov_type, CovType)
         clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
         sample, moments = self._sample, self._moments

@@ -32,16 +32,23 @@ def unequal_reason(name: str) -> str:
 
 
 def skew_doubts(
-    name: str, skewness: float, nobs: int, estimates: Sequence[str], lopsided: BoolArray
+    name: str,
+    skewness: float,
+    nobs: int,
+    estimates: Sequence[str],
+    lopsided: BoolArray,
+    *,
+    transformable: bool = True,
 ) -> list[str]:
     """A warning for the ``estimates`` that are ``lopsided``, if any is."""
     if not lopsided.any():
         return []
     named = listed((estimates[j] for j in np.flatnonzero(lopsided).tolist()), 3)
+    transform = ", or fit a transform that is less skewed, such as np.log1p of a positive variable"
     return [
         f"{name!r} is too skewed for {nobs:,} rows (its residuals have skewness {skewness:.1f}), "
-        f"so the interval of {named} may miss more often than it says. Measure more rows, or fit a "
-        "transform that is less skewed, such as np.log1p of a positive variable."
+        f"so the interval of {named} may miss more often than it says. Measure more rows"
+        f"{transform * transformable}."
     ]
 
 

@@ -42,6 +42,8 @@ class Fit:
     notes: list[str] = field(default_factory=list)
     #: With small-sample robust errors, what gives each test its own df in place of ``df``.
     satterthwaite: Satterthwaite | None = None
+    #: The share of the variance that a design's finite-population correction removed.
+    sampled: float = 0.0
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         if self.cov_root is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -69,6 +70,8 @@ class Estimates:
         """As ``combination``, but also by position, or by default if there is only one."""
         if param is None and len(self.names) > 1:
             raise ValueError(f"param must say which of {listed(self.names, 12)} is meant.")
+        if isinstance(param, str) and param not in self.names:
+            param = re.sub(r"\s*=\s*0\s*$", "", param)
         if param is None or isinstance(param, int | np.integer):
             count = len(self.names)
             param = self.names[check_count("param", param or 0, at_least=-count, at_most=count - 1)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, Literal, NoReturn, TypeVar
+from typing import Any, Literal, NoReturn, TypeVar, cast
 
 from samplepower.base.errors import UndefinedError
 
@@ -23,8 +23,10 @@ DIAGNOSTICS = (
 ROBUST = "Use results.get_robustcov_results(cov_type), which gives a whole new result."
 
 
-def spelt(cov_type: _Option) -> _Option:
-    """A ``cov_type`` in any letter case, as the package spells it."""
+def spelt(cov_type: _Option, *clusters: Any) -> _Option:
+    """A ``cov_type`` in any letter case, as the package spells it. Clusters imply their own."""
+    if cov_type is None and any(each is not None for each in clusters):
+        return cast(_Option, "cluster")
     if not isinstance(cov_type, str):
         return cov_type
     found: Any = cov_type.upper() if cov_type.lower().startswith("hc") else cov_type.lower()

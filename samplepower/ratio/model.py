@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from samplepower.base.errors import warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimation.habits import Missing, spelt
@@ -123,6 +125,12 @@ class RatioOfMeans(Model[RatioInputs]):
         namespace = caller_namespace(eval_env)
         rows = _weighted_rows(Rows.of(data, subset), weights, design)
         outcome, predictors = read_formula(formula, rows, namespace)
+        if re.fullmatch(r"(I\()?(np|numpy|math)?\.?log(1p|2|10)?\(.*\)", outcome.name):
+            warn(
+                f"This is a ratio of means of {outcome.name!r}, which depends on the units and "
+                "is not the ratio of the values themselves. For a ratio of geometric means, take "
+                "np.exp of the difference of the two means, from results.regression.t_test."
+            )
         rows, keep = _complete_rows(rows, outcome.values, predictors.any_missing)
         exog, spec = predictors.build(keep)
         top, bottom, names = read_sides(numerator, denominator, spec, spec.column_names)
@@ -188,7 +196,7 @@ class RatioOfMeans(Model[RatioInputs]):
             outcome has two values or its variance does not look constant; then it is "HC2" for
             groups and otherwise "HC3". The result's ``cov_type`` says which.
         groups : str, Series or array, optional
-            The clusters, for ``cov_type="cluster"``.
+            The clusters. They imply ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
@@ -200,7 +208,7 @@ class RatioOfMeans(Model[RatioInputs]):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type)
+        cov_type = spelt(cov_type, groups, cov_kwds or None)
         linear = self._linear.fit(
             cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
         )._fit

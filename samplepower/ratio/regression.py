@@ -122,7 +122,7 @@ class LinearModel(Model[RatioInputs]):
         disp: Any = None,
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
-        cov_type = spelt(cov_type)
+        cov_type = spelt(cov_type, groups, cov_kwds or None)
         data, raw = self._data, self._least_squares
         (n, k), notes = data.exog.shape, self._doubts(cov_type, small_sample)
         # The covariance is found for orthonormal columns. Raw powers of a year would ruin it.

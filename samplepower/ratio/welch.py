@@ -101,4 +101,6 @@ class Welch:
             # Groups with unequal variances would look like one long tail.
             resid, loadings = (resid / np.where(flat, 1, spread))[~flat], loadings * spread[:, None]
         shape = Shape.of(resid)
-        return skew_doubts(name, shape.skewness, shape.nobs, names, shape.lopsided(loadings))
+        return skew_doubts(
+            name, shape.skewness, shape.nobs, names, shape.lopsided(loadings), transformable=False
+        )

@@ -93,6 +93,9 @@ class DesignVariance:
             "cov_type": self.method,
             "design_facts": self.facts,
             "srs_cov": srs_cov,
+            "sampled": 0.0
+            if self.sampled is None
+            else float(np.average(self.sampled, weights=self.weights**2)),
             "replicate_params": None if found.replicates is None else found.replicates[:, :k],
             "replicate_scales": found.scales,
         }

@@ -284,3 +284,17 @@ def test_marginaleffects():
     assert_allclose(sorted(theirs["estimate"]), sorted(ours.margeff), rtol=1e-4)
     assert_allclose(sorted(theirs["std_error"]), sorted(ours.margeff_se), rtol=1e-3)
     assert_allclose(effects.predictions(model)["estimate"], results.fittedvalues)
+
+
+@over(CLASSICAL)
+def test_groups_imply_cluster_errors(kind):
+    assert_allclose(
+        kind.fit(groups="cluster").bse, kind.fit(cov_type="cluster", groups="cluster").bse
+    )
+
+
+def test_a_ratio_of_mean_logarithms_warns():
+    with pytest.warns(sp.InferenceWarning, match="ratio of geometric means"):
+        sp.RatioOfMeans.from_formula(
+            "np.log(y + 9) ~ x", FRAME, numerator={"x": 1}, denominator={"x": 0}
+        )

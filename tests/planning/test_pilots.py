@@ -138,3 +138,41 @@ def test_close_values_get_a_curve_and_a_label_each():
     figure = sp.SurveyPower().plot_power(nobs=[50, 100], effect_size=[0.2001, 0.2004])
     labels = [line.get_label() for line in figure.axes[0].lines]
     assert labels == ["effect_size = 0.2001", "effect_size = 0.2004"]
+
+
+def test_a_ratio_is_planned_against_a_named_limit():
+    rng = np.random.default_rng(0)
+    data = {"g": np.repeat(["old", "new"], 10), "y": rng.normal(np.repeat([10, 11], 10), 1.5)}
+    sides = {"numerator": {"g": "new"}, "denominator": {"g": "old"}}
+    pilot = sp.RatioOfMeans.from_formula("y ~ g", data, **sides).fit(cov_type="nonrobust")
+    planner, mean = sp.RatioOfMeansPower.from_results(pilot, "ratio = 2"), data["y"][:10].mean()
+    old, new = rng.normal([[[mean]], [[1.8 * mean]]], planner.sigma, (2, 20_000, 10))
+    spread = np.sqrt((old.var(1, ddof=1) + new.var(1, ddof=1)) / 2 * 5 / 10)
+    rate = np.mean((new.mean(1) - 2 * old.mean(1)) / spread < stats.t.ppf(0.05, 18))
+    assert planner.power(-0.2, 20, alternative="smaller") == pytest.approx(rate, abs=0.01)
+    simulated = planner.simulate_power(-0.2, 20, alternative="smaller", rng=0)
+    assert simulated.power == pytest.approx(rate, abs=0.03)
+    options = {"effect_size": -0.2, "power": 0.9, "alternative": "smaller"}
+    plan, assured = (
+        planner.optimal_design({"g": {"old", "new"}}, **options, assurance=x) for x in (None, 0.8)
+    )
+    assert (plan.assumptions["Planned ratio"], plan.assumptions["Null ratio"]) == pytest.approx(
+        (1.8, 2)
+    )
+    assert assured.nobs > plan.nobs
+
+
+@pytest.mark.parametrize("fit", ["stats", "mean"])
+def test_a_survey_pilots_population_stays_finite(fit):
+    sample = MIDWEST.sample(300, random_state=0)
+    if fit == "stats":
+        pilot = sp.SurveyStats(sample, sp.SurveyDesign(fpc=437)).mean("perchsd")
+    else:
+        pilot = sp.PermutationRegressionEstimator.from_formula(
+            "perchsd ~ 1", sample, population_size=437
+        ).fit()
+    planner = sp.SurveyPower.from_results(pilot)
+    for effect in (0.03, 0.4):
+        unlimited = (2.8016 / effect) ** 2
+        needed = planner.solve_power(effect, None, 0.05, df=np.inf, power=0.8)
+        assert needed == pytest.approx(unlimited / (1 + unlimited / 437), rel=0.01)

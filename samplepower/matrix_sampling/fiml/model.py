@@ -91,7 +91,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             values, or the residuals speak against it; then "HC1" is. The result's ``cov_type``
             says which.
         groups : str, Series or array, optional
-            The clusters, for ``cov_type="cluster"``.
+            The clusters. They imply ``cov_type="cluster"``.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
@@ -106,7 +106,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type)
+        cov_type = spelt(cov_type, groups, cov_kwds or None)
         check_option("information", information, Information)
         ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
         check_option("cov_type", cov_type or "nonrobust", CovType)

@@ -110,7 +110,7 @@ class MatrixSampledMI(MatrixSampledModel):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type)
+        cov_type = spelt(cov_type, groups, cov_kwds or None)
         check_option("method", method, Method)
         m = check_count("n_imputations", n_imputations, at_least=2)
         n_sweeps, n_donors = check_count("n_sweeps", n_sweeps), check_count("n_donors", n_donors)

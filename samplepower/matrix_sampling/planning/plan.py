@@ -64,4 +64,5 @@ class MatrixSamplingPlan(Candidate, OptimalPlan):
         floor = f"Each pair of predictors is asked of at least {self.min_together:,} respondents."
         optimism = "The power is a large-sample value. Leave out method= for that of the real test."
         caution = self.caution or (optimism if self.method == "asymptotic" else None)
-        return [verdict, floor, *([caution] if caution else [])]
+        check = "To check this plan, use planner.with_design(plan.design).simulate_power."
+        return [verdict, floor, check, *([caution] if caution else [])]

@@ -149,6 +149,12 @@ class MatrixSamplingPower(Questionnaire):
         """
         return self._multiple(difference)
 
+    def with_design(self, design: MatrixDesign) -> MatrixSamplingPower:
+        """The same planner for other forms, such as ``plan.design``, to check or plot that plan."""
+        if not isinstance(design, MatrixDesign):
+            raise TypeError(f"design must be a MatrixDesign; got {type(design).__name__}.")
+        return self._with(design)
+
     def cov_params(self, nobs: float) -> pd.DataFrame:
         """The large-sample covariance of the coefficients: equations (10) to (20)."""
         unit = self._planned.estimates_cov(self._masks, self.design.shares)[:-2, :-2]

@@ -25,7 +25,7 @@ from samplepower.planning.solver import Domain
 from samplepower.power_curves.planning.plan import SurveyPlan
 from samplepower.power_curves.planning.search import Search
 from samplepower.power_curves.planning.simulate import simulated_pvalues
-from samplepower.power_curves.planning.values import pilot_noise
+from samplepower.power_curves.planning.values import pilot_noise, sampled_share
 from samplepower.simulation.results import SimulatedPower
 
 
@@ -56,6 +56,8 @@ class SurveyPower(StudyPower):
 
     #: The standard deviation that is the unit of ``effect_size``: the pilot's, or else 1.
     sd = 1.0
+    #: The size at which the variance would vanish, if the pilot had a finite-population correction.
+    population_size = math.inf
 
     def __init__(self) -> None:
         super().__init__()
@@ -66,14 +68,17 @@ class SurveyPower(StudyPower):
         """Plan from a pilot: the design effect and df of ``param`` become the defaults.
 
         The design effect is against the plain estimate from a simple random sample, so it keeps
-        what calibration gained.
+        what calibration gained. A finite-population correction is kept as ``population_size``.
         """
         check_pilot(results, Results, "samplepower")
         estimates, planner = Estimates.of(results), cls()
         contrast = estimates.one_parameter(param)[0]
         df = math.inf if results._fit.srs_cov is None else estimates.df(contrast)
         unit = check_number("The pilot's variance", results._fit.unit_variance(contrast), above=0)
-        deff = estimates.variance(contrast) * results.nobs / unit
+        sampled = sampled_share(results)
+        deff = estimates.variance(contrast) * results.nobs / unit / (1 - sampled)
+        if sampled:
+            planner.population_size = results.nobs / sampled
         planner.planned = {"deff": 1.0 if math.isclose(deff, 1) else deff, "df": df}
         planner.sd, planner._pilot = (
             math.sqrt(unit),
@@ -108,6 +113,7 @@ class SurveyPower(StudyPower):
         """The estimator's mean in standard errors, the test's error over the true one, and df."""
         mean = effect_size + check_number("bias", bias)
         precision = check_number("nobs", nobs, above=0) / check_number("deff", deff, above=0)
+        precision /= max(1 - nobs / self.population_size, 1e-12)
         ratio = check_number("variance_ratio", variance_ratio, above=0)
         return (
             mean * math.sqrt(precision),
@@ -269,7 +275,7 @@ class SurveyPower(StudyPower):
                 pilot = replace(self._pilot, df_deff=math.inf)
                 deff *= assured.factor(np.add(*pilot.variances(pilot.rho, assured.in_units)))
             values = effect - bias, count * size, alpha, bias, variance_ratio, deff, count - 1
-            return self._at(values, alternative)
+            return SurveyPower()._at(values, alternative)
 
         prices = (
             check_number("cost_cluster", cost_cluster, at_least=0),

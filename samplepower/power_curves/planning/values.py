@@ -11,10 +11,20 @@ from samplepower.estimation.results import Results
 from samplepower.planning.pilot import Pilot, Tails, extra_df
 
 
+def sampled_share(results: Results[Any]) -> float:
+    """The share of the variance that the pilot's finite-population correction removed."""
+    share = results._fit.sampled
+    if results._fit.design_facts is None:
+        share = results.nobs / (getattr(results._fit, "size", None) or math.inf)
+    return min(float(share), 1 - 1e-9)
+
+
 def pilot_noise(results: Results[Any], df_test: float, deff: float) -> Pilot:
     """A mean that is adjusted by auxiliaries also has the noise in what they explain."""
     fit, slopes = results._fit, getattr(results._fit, "slopes", np.empty(0))
     values = np.asarray(results.model._inputs.endog, dtype=float)
+    # Some results hold their estimates in place of rows.
+    values = values if len(values) >= results.nobs else values[:0]
     bounded = len(np.unique(values[np.isfinite(values)])) <= 2
     if len(values) and len(slopes):
         values = values - results.model._inputs.exog[:, 1:] @ slopes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,7 +41,15 @@ from samplepower.ratio.planning.candidates import Designer, read_costs
 from samplepower.ratio.planning.goal import Planner, WorstCase
 from samplepower.ratio.planning.plan import RatioPlan
 from samplepower.ratio.planning.simulate import simulated_pvalues
-from samplepower.ratio.planning.values import Doubt, Study, Truth, exact_power, unit_root, variances
+from samplepower.ratio.planning.values import (
+    Doubt,
+    Study,
+    Truth,
+    exact_power,
+    read_scenarios,
+    unit_root,
+    variances,
+)
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.simulation.results import SimulatedPower
@@ -66,6 +75,9 @@ class RatioOfMeansPower(StudyPower):
         As in ``RatioOfMeans.from_formula``, for one ratio.
     counts : str, Series or array, optional
         The runs, or their shares, at each row of ``points``.
+    null : float, optional
+        The ratio that is tested, such as a limit. The true ratio is then ``null + effect_size``.
+        Without it the coefficients fix the true ratio, and ``effect_size`` sets the null below it.
     deff : float
         The design effect, by which clustering or weighting multiplies the variance.
 
@@ -87,6 +99,7 @@ class RatioOfMeansPower(StudyPower):
         "alpha": "Significance level",
     }
 
+    null: float | None = None
     _doubt: Doubt | None = None
 
     def __init__(
@@ -99,6 +112,7 @@ class RatioOfMeansPower(StudyPower):
         denominator: Any,
         *,
         counts: PerRow = None,
+        null: float | None = None,
         deff: float = 1.0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> None:
@@ -118,10 +132,11 @@ class RatioOfMeansPower(StudyPower):
             params, check_number("sigma", sigma, above=0), top.contrasts[0], bottom.contrasts[0]
         )
         assert rows.frame is not None
-        self._begin(Study(truth, exog, shares / shares.sum(), rows.frame.copy(), spec), deff)
+        self._begin(Study(truth, exog, shares / shares.sum(), rows.frame.copy(), spec), deff, null)
 
-    def _begin(self, study: Study, deff: float) -> None:
+    def _begin(self, study: Study, deff: float, null: float | None) -> None:
         super().__init__(deff)
+        self.null = None if null is None else check_number("null", null)
         #: The true ratio, and the errors' standard deviation.
         self.ratio, self.sigma = study.truth.ratio, study.truth.sigma
         self._truth = replace(study.truth, sigma=self.sigma * math.sqrt(self.deff))
@@ -129,13 +144,20 @@ class RatioOfMeansPower(StudyPower):
 
     @classmethod
     def from_results(
-        cls, results: RatioOfMeansResults, ratio: str | int | None = None
+        cls,
+        results: RatioOfMeansResults,
+        ratio: str | int | None = None,
+        *,
+        null: float | None = None,
     ) -> RatioOfMeansPower:
         """Plan from a fit: its coefficients, its residual variance, and its runs as the design.
 
-        ``ratio`` picks one of several. After a weighted fit, new runs have the mean weight.
+        ``ratio`` picks one of several. ``null`` is the ratio to be tested, and may be written
+        in ``ratio``, as in ``"ratio = 1.25"``. After a weighted fit, new runs have the mean weight.
         """
         check_pilot(results, RatioOfMeansResults, "RatioOfMeans")
+        if isinstance(ratio, str) and (found := re.fullmatch(r"(ratio.*?) *= *([-+.\de]+)", ratio)):
+            ratio, null = found[1], float(found[2])
         j, data, linear = results._position(ratio), results.model._data, results._fit.regression
         if results._quotients[j].is_fixed:
             raise ValueError(
@@ -161,7 +183,7 @@ class RatioOfMeansPower(StudyPower):
         one = np.eye(len(results.params))[[j]]
         # Welch's variance is unbiased, but the jackknife of a small pilot overstates.
         plain = large_sample_fit(results) if results.cov_type == "HC3" else results
-        planner._begin(study, plain._fit.design_effect(one, normal * one.T @ one))
+        planner._begin(study, plain._fit.design_effect(one, normal * one.T @ one), null)
         planner.design_df = results._fit.design_df
         df, means = len(data.endog) - study.k, np.array([truth.top, truth.bottom])
         tails = Tails.of(data.endog - data.exog @ linear.params, bounded=len(set(data.endog)) <= 2)
@@ -179,8 +201,15 @@ class RatioOfMeansPower(StudyPower):
 
     def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
         assert self._doubt is not None
-        root = given.get("root", self._root)
-        return self._doubt.variance_ratios(self._truth, root, given["effect_size"], in_units)
+        root, effect = given.get("root", self._root), given["effect_size"]
+        return self._doubt.variance_ratios(
+            self._truth_at(effect), root, effect, in_units, self.null
+        )
+
+    def _truth_at(self, effect_size: float | None) -> Truth:
+        if self.null is None or effect_size is None:
+            return self._truth
+        return self._truth.with_ratio(self.null + float(np.clip(effect_size, -1e9, 1e9)))
 
     def _inflated(self, given: dict[str, Any], factor: float) -> dict[str, Any]:
         return given | {"inflation": factor}
@@ -198,7 +227,12 @@ class RatioOfMeansPower(StudyPower):
     ) -> float:
         root, df = self._root / math.sqrt(self._check_nobs(nobs)), self._df(nobs - self._study.k)
         return exact_power(
-            self._truth, root * math.sqrt(inflation), df, effect_size, alpha, alternative
+            self._truth_at(effect_size),
+            root * math.sqrt(inflation),
+            df,
+            effect_size,
+            alpha,
+            alternative,
         )
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
@@ -218,8 +252,9 @@ class RatioOfMeansPower(StudyPower):
     ) -> Numbers:
         """The probability of rejecting. The arguments broadcast.
 
-        ``effect_size`` is the true ratio, which the planning coefficients fix, minus its null
-        value. For the test of no change it is ``planner.ratio - 1``.
+        ``effect_size`` is the true ratio minus its null value. Unless the planner has a ``null``,
+        the planning coefficients fix the true ratio; the test of no change is then
+        ``planner.ratio - 1``.
         """
         return self._broadcast((effect_size, nobs, alpha), alternative)
 
@@ -308,7 +343,7 @@ class RatioOfMeansPower(StudyPower):
             Runs that must be made. They count toward ``nobs`` and the cost.
         effect_size, alpha, alternative : optional
             As in ``power``. With an effect size the design maximises that test's power; without,
-            it minimises the ratio's variance. A ``power`` goal without one tests a ratio of 1.
+            it minimises the ratio's variance. A ``power`` goal without one tests ``null``, or 1.
         cost : float, callable or str
             The cost of a run; a function from a frame of points to their costs; or the name of a
             column of ``region``.
@@ -339,31 +374,29 @@ class RatioOfMeansPower(StudyPower):
             found = f"not both {' and '.join(given)}" if given else "such as nobs=20"
             raise ValueError(f"Give one of nobs, budget and power, {found}.")
         if power is not None and effect_size is None:
-            effect_size = self.ratio - 1
+            effect_size = self.ratio - (1 if self.null is None else self.null)
         check_reachable(effect_size, check_probability("alpha", alpha), power, alternative)
         if assurance is not None and effect_size is None:
             raise ValueError("assurance is the chance of reaching a power. Give effect_size too.")
-        assured, truths = self._assurance(assurance, effect_size), [self._truth]
+        assured, truth = self._assurance(assurance, effect_size), self._truth_at(effect_size)
+        study, truths = replace(study, truth=truth), [truth]
         if scenarios is not None:
-            sets = (
-                scenarios.to_dict("records") if isinstance(scenarios, pd.DataFrame) else scenarios
-            )
-            truths = [
-                replace(self._truth, params=by_name_or_order("A scenario", each, spec.column_names))
-                for each in sets
-            ]
-            check_count("The number of scenarios", len(truths), at_most=1000)
+            truths = read_scenarios(scenarios, truth, spec.column_names)
         price = read_costs(cost, region, spec.variables)
-        designer = Designer(spec, region, required, price, self._truth.contrast())
+        designer = Designer(spec, region, required, price, truth.contrast())
         assumptions: dict[str, object] = {
-            "Planned ratio": self.ratio,
+            "Planned ratio": truth.ratio,
             "Sigma": self.sigma,
             **self._deff_fact,
         }
         if scenarios is not None:
             assumptions |= {"Scenarios": len(truths), "Worst case in": worst_case}
         if effect_size is not None:
-            assumptions |= {"Effect size": float(effect_size), "Significance level": float(alpha)}
+            assumptions |= {
+                "Null ratio": truth.ratio - effect_size,
+                "Effect size": float(effect_size),
+                "Significance level": float(alpha),
+            }
         planner = Planner(
             study, truths, designer, worst_case, effect_size, alpha, alternative, self.design_df
         )
@@ -403,5 +436,6 @@ class RatioOfMeansPower(StudyPower):
         names = study.spec.column_names if study.spec else [f"column {j}" for j in range(study.k)]
         check_full_rank(triangular_factor([exog]), names, f"{nobs} runs of this design")
         return Studies(
-            partial(simulated_pvalues, self._truth, exog, effect_size, alternative), nobs
+            partial(simulated_pvalues, self._truth_at(effect_size), exog, effect_size, alternative),
+            nobs,
         )
