@@ -88,6 +88,7 @@ class Checks:
         patterns = self.solution.problem.patterns
         return bool((patterns.sizes @ patterns.masks).min() < min(_SCARCE, patterns.sizes.sum()))
 
+    @cached_property
     def cannot_be_normal(self) -> list[int]:
         """The incomplete columns that are not normal by construction."""
         patterns, found = self.solution.problem.patterns, []
@@ -144,7 +145,7 @@ class Checks:
 
     def _misfits(self, j: int) -> bool:
         """Whether variable ``j`` is plainly not normal and linear in the others."""
-        if j in self.cannot_be_normal():
+        if j in self.cannot_be_normal:
             return True
         if not self._is_usable:
             return False

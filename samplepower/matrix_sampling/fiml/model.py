@@ -224,7 +224,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         self, checks: Checks, influence: Influence, naive: FloatArray
     ) -> str | None:
         """Why the normal-theory covariance ``naive`` does not apply, if the data show that."""
-        sources = [self._sources[j] for j in checks.cannot_be_normal()]
+        sources = [self._sources[j] for j in checks.cannot_be_normal]
         if names := dict.fromkeys(":".join(sorted(source.variables)) for source in sources):
             return f"incomplete terms in these variables cannot be normal: {listed(names, 4)}"
         if reason := checks.reason_for_robust():

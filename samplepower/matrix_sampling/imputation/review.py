@@ -82,7 +82,7 @@ class Review:
         if self.chosen:
             # These are settled now, so that the checks' arrays are gone before the donors come.
             self._reason = checks.reason_for_robust()
-            self._is_normal = checks.looks_normal and not checks.cannot_be_normal()
+            self._is_normal = checks.looks_normal and not checks.cannot_be_normal
         if self.chosen and self.solution.maximum.converged:
             doubts += checks.skew_doubts(self._response, np.diag(self._naive))
         for doubt in doubts:

@@ -157,7 +157,7 @@ class Patterns:
         order = np.argsort(ranks[codes], kind="stable").astype(np.min_scalar_type(len(codes)))
         return cls(columns, masks[ranking], sizes[ranking], order, origin)
 
-    @property
+    @cached_property
     def complete(self) -> list[bool]:
         """Whether each variable is observed in every row."""
         return [bool(mask.all()) for mask in self.masks.T]
