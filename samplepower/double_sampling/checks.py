@@ -9,6 +9,7 @@ import numpy as np
 
 from samplepower.base.errors import counted
 from samplepower.base.types import CovType, FloatArray, IntArray
+from samplepower.double_sampling import unequal
 from samplepower.double_sampling.inputs import DoubleSamplingInputs, is_measured
 from samplepower.double_sampling.kernel import FIRST_PHASE_ROWS
 from samplepower.double_sampling.robust import SecondPhase
@@ -124,21 +125,26 @@ class Checks:
         return doubts
 
     def _selection_doubts(self, codes: IntArray | None, *, predictors: bool) -> list[str]:
-        data = self.data
-        if data.subsample_prob is not None:
-            return []
+        data, moments = self.data, self.second.moments
 
         def columns(rows: Any) -> list[FloatArray]:
             return [*rows.auxiliary.T, *(rows.exog.T if predictors else [])]
 
-        found = assumptions.imbalance(is_measured(data), columns(data), STRICT / 2, codes)
+        measured, names = is_measured(data), data.auxiliary_names + data.exog_names
+        if (prob := data.subsample_prob) is not None:
+            n_others = moments.nobs_total - moments.nobs
+            return [
+                *unequal.of_balance(measured, prob, columns(data), names, n_others, codes),
+                *unequal.of_constants(data, [data.endog_name], measured, 1 / prob[measured]),
+            ]
+        found = assumptions.imbalance(measured, columns(data), STRICT / 2, codes)
         if found is None:
             return []
         if data.stream is not None:
             found = data.stream.restated(found, is_measured, columns)
         return [
             f"The rows in which {data.endog_name!r} is measured are not a random subsample: "
-            f"{found.describe(data.auxiliary_names + data.exog_names)}. The estimates may be "
+            f"{found.describe(names)}. The estimates may be "
             "biased. Give each row's chance of being measured as subsample_prob=, or name the "
             "strata that they were drawn from in DoubleSamplingGLM's subsample_strata=."
         ]

@@ -189,6 +189,58 @@ def imbalance(
     return Imbalance(j, name, *found, float(sizes[plain].max()))
 
 
+def weighted_imbalance(
+    chosen: BoolArray,
+    prob: FloatArray,
+    columns: Sequence[FloatArray],
+    n_others: int,
+    level: float,
+    groups: IntArray | None = None,
+) -> Imbalance | None:
+    """The column that most plainly shows that ``prob`` is not the chance of being ``chosen``.
+
+    Weighted by their odds against being chosen, the chosen rows must look like the ``n_others``,
+    of which the arrays may hold only some. ``overall`` is the figure for those that were read.
+    ``prob`` may be NaN there.
+    """
+    inside, others = np.flatnonzero(chosen), spread_out(np.flatnonzero(~chosen))
+    odds = 1 / prob[inside] - 1
+    if len(others) < 2 or not odds.any():
+        return None
+    shares, rows = odds / odds.sum(), np.append(inside, others)
+    # A subsample often lacks the rows with the largest weights, and then understates its own
+    # noise. The other rows' chances give a second estimate, and the larger counts.
+    own, expected = shares * (shares + 1 / n_others), np.nan_to_num(1 / prob[others]) / n_others
+    unread = 1 / len(others) - 1 / n_others
+    signed = np.append(shares, np.full(len(others), -1 / len(others)))
+    statistics = np.zeros((2, len(columns)))
+    for j, column in enumerate(columns):
+        clipped = np.clip(_standardised(column[rows]), -4, 4)
+        for kind, scores in enumerate(map(_standardised, (clipped, np.abs(clipped)))):
+            scores -= scores[len(inside) :].mean()
+            ours, theirs = np.split(scores, [len(inside)])
+            # One row's pull is forgiven, since a few large weights give the sum a long tail.
+            pulls = shares * ours
+            gap = abs(pulls.sum()) - (pulls * np.sign(pulls.sum())).max()
+            variance = max(own @ ours**2, np.mean(expected * theirs**2), shares @ shares)
+            variance += unread * np.mean(theirs**2)
+            if groups is not None:
+                variance = max(
+                    variance, np.square(np.bincount(groups[rows], signed * scores)).sum()
+                )
+            statistics[kind, j] = gap / math.sqrt(variance)
+    plain = statistics > -special.ndtri(level / (2 * statistics.size))
+    if not plain.any():
+        return None
+    kind = 0 if plain[0].any() else 1
+    j = int(statistics[kind].argmax())
+    ours, theirs = columns[j][inside], columns[j][others]
+    means = float(shares @ ours), float(theirs.mean())
+    spreads = math.sqrt(shares @ np.square(ours - means[0])), float(theirs.std())
+    name, found = (("mean", means), ("standard deviation", spreads))[kind]
+    return Imbalance(j, name, *found, abs(found[0] - found[1]) / max(spreads))
+
+
 def pseudo_events(endog: FloatArray, resid: FloatArray, leverages: FloatArray) -> FloatArray:
     """What each row adds to its squared residual when the outcome has two values.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.double_sampling import unequal
 from samplepower.double_sampling.glm.estimate import Estimate
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, is_measured
 from samplepower.double_sampling.glm.kernel import Estimates
@@ -37,6 +38,7 @@ def of_selection(
         )
     if sample.is_census:
         return
+    yield from unequal.of_constants(data, data.costly, data.measured, 1 + sample.stands_for)
     if data.strata is not None:
         counts = np.bincount(data.strata[data.measured])
         if len(lone := np.flatnonzero((counts == 1) & (sample.n_unmeasured > 0))):
@@ -45,8 +47,8 @@ def of_selection(
                 "subsample_strata has a single measured row, so its variance is a guess. Merge it "
                 "with a similar stratum."
             )
-    elif data.subsample_prob is not None:
-        yield from _of_probabilities(data, sample)
+    elif data.subsample_prob is not None and (plain := list(_of_probabilities(data, sample))):
+        yield from plain
     else:
         yield from _of_balance(data, sample, groups)
 
@@ -85,6 +87,10 @@ def _of_balance(
     def columns(rows: Any) -> list[FloatArray]:
         return [*rows.auxiliary.T, *(rows.exog[:, j] for j in cheap), *[rows.endog] * outcomes]
 
+    if (prob := data.subsample_prob) is not None:
+        n_others = sample.nobs_total - sample.nobs
+        yield from unequal.of_balance(data.measured, prob, columns(data), names, n_others, groups)
+        return
     found = assumptions.imbalance(data.measured, columns(data), assumptions.STRICT / 2, groups)
     if found is not None:
         found = found if data.stream is None else data.stream.restated(found, is_measured, columns)
