@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.errors import UndefinedError
 from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.estimation.glm_effects import MarginalEffects, changes
+from samplepower.estimation.glm_effects import At, MarginalEffects, changes
 from samplepower.estimation.glm_model import LINKS, read_offset
 from samplepower.estimation.lazy import predict_lazily
 from samplepower.estimation.regression import Prediction, RegressionFit, RegressionResults
@@ -156,6 +157,12 @@ class GLMResults(RegressionResults[_Fit]):
     def _is_one_mean(self) -> bool:
         return len(self.params) == 1 and self._fit.constant is not None
 
+    @property
+    def _mean_name(self) -> str:
+        """What the inverse link of the only coefficient is called; empty if it is no such mean."""
+        shifted = self._family != "poisson" and self.model._inputs.offset_sources
+        return _MEANS.get(self._family, "mean") if self._is_one_mean and not shifted else ""
+
     def _one_mean(self, alpha: float) -> pd.Series:
         row = np.atleast_2d(1 / np.asarray(self._fit.constant))
         eta, se = row @ self._fit.params, self._contrast_bse(row)
@@ -166,7 +173,7 @@ class GLMResults(RegressionResults[_Fit]):
 
     def prevalence(self, alpha: float = 0.05) -> pd.Series:
         """The share of ones from a binomial ``"y ~ 1"``, with an interval inside 0 and 1."""
-        if self._family != "binomial" or not self._is_one_mean or self.model._inputs.offset_sources:
+        if self._mean_name != "prevalence":
             raise ValueError(
                 "A prevalence needs the formula 'y ~ 1' with family='binomial' and no offset. For "
                 "the mean at given predictors, use get_prediction."
@@ -197,29 +204,40 @@ class GLMResults(RegressionResults[_Fit]):
         """What the choice of those rows adds to the covariance of the averages."""
         return 0.0
 
-    def get_margeff(self, *, dummy: bool = False) -> MarginalEffects:
+    def get_margeff(self, at: At = "overall", *, dummy: bool = False) -> MarginalEffects:
         """Each variable's effect on the mean response, averaged over the rows.
 
         A numeric variable has its derivative, through every term that it enters. A factor has the
         change from its first level to each other. With ``dummy``, a column of zeros and ones has
         the change from 0 to 1. The errors take the rows' predictors as given.
+
+        ``at="mean"`` gives the effects for one row instead, which has the mean of each column of
+        the design matrix and of the offset.
         """
+        check_option("at", at, At)
         data, (rows, weights) = self.model._data, self._averaged_rows()
         weights, offset = weights / weights.sum(), 0 if data.offset is None else data.offset[rows]
+        moves = changes(data, rows, dummy)
+        if at == "mean":
+            moves = map(methodcaller("at_mean", weights), moves)
+            offset, weights = np.sum(weights * offset), np.ones(1)
         found = {
-            change.name: change.effects(self._family, self._fit.params, offset, weights)
-            for change in changes(data, rows, dummy)
+            move.name: move.effects(self._family, self._fit.params, offset, weights)
+            for move in moves
         }
         if not found:
             raise ValueError("The model has no predictor, so it has no marginal effects.")
         names = list(found)
         effects, gradients = (np.array(part) for part in zip(*found.values(), strict=True))
-        cov = self._fit.contrast_cov(gradients) + self._averaging_cov(effects.T, weights)
+        cov = self._fit.contrast_cov(gradients)
+        if at == "overall":
+            cov = cov + self._averaging_cov(effects.T, weights)
         return MarginalEffects(
             pd.Series(effects @ weights, index=names),
             pd.DataFrame(cov, index=names, columns=names),
             pd.Series(self._contrast_df(gradients), index=names),
             self.model.endog_names,
+            at,
         )
 
     def _summary_facts(self) -> dict[str, object]:
@@ -230,7 +248,7 @@ class GLMResults(RegressionResults[_Fit]):
         tables, family = [self._coefficient_table(alpha)], self._family
         if family == "gaussian":
             return tables
-        if self._is_one_mean and (family == "poisson" or not self.model._inputs.offset_sources):
+        if self._mean_name:
             table = self._one_mean(alpha).to_frame(self.model.endog_names).T
         else:
             table = self._ratios(family, alpha).drop(["Intercept", "const"], errors="ignore")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from samplepower.estimation.glm_model import GLMInputs
 from samplepower.estimation.summary import Printable, Summary
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.numerics.glm import FamilyName, mean_and_variance, variance_slope
+
+At: TypeAlias = Literal["overall", "mean"]
 
 # The step of a central difference, as a share of the variable's spread.
 _STEP = 1e-5
@@ -36,6 +38,7 @@ class MarginalEffects(Printable):
     margeff_cov: pd.DataFrame
     df: pd.Series
     endog_name: str
+    at: At = "overall"
 
     @property
     def margeff_se(self) -> pd.Series:
@@ -65,10 +68,13 @@ class MarginalEffects(Printable):
         table = self.summary_frame(alpha).set_axis(names, axis=1)
         table["t"] = table["t"].map("{:.2f}".format)
         table["P>|t|"] = table["P>|t|"].map("{:.3f}".format)
-        facts = {"Dep. variable": self.endog_name, "Averaged over": "the rows"}
+        title, where = "Average Marginal Effects", {"Averaged over": "the rows"}
+        if self.at == "mean":
+            title, where = "Marginal Effects at the Mean", {"At": "the columns' means"}
+        facts = {"Dep. variable": self.endog_name, **where}
         levels = any("[T." in name for name in self.margeff.index)
         notes = ["A level's effect is the change from its factor's first level."] * levels
-        return Summary("Average Marginal Effects", facts, [table], notes)
+        return Summary(title, facts, [table], notes)
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,14 @@ class Change:
     before: FloatArray
     after: FloatArray | None = None
     rate: FloatArray | None = None
+
+    def at_mean(self, weights: FloatArray) -> Change:
+        """The move of the average row. ``weights`` sum to 1."""
+        before, after, rate = (
+            None if part is None else weights[None] @ np.broadcast_to(part, self.before.shape)
+            for part in (self.before, self.after, self.rate)
+        )
+        return Change(self.name, np.asarray(before), after, rate)
 
     def effects(
         self, family: FamilyName, params: FloatArray, offset: Any, weights: FloatArray

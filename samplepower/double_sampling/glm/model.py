@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.checks import check_option
+from samplepower.base.checks import check_count, check_option
 from samplepower.base.errors import ConvergenceWarning, InferenceWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
@@ -27,7 +27,7 @@ from samplepower.inputs.groups import read_groups
 from samplepower.numerics.glm import inverse_link
 from samplepower.survey.weights import Design, refuse_cov_options
 
-CovType = Literal["robust", "cluster"]
+CovType = Literal["robust", "HC3", "cluster"]
 
 
 @stored("DoubleSamplingGLM")
@@ -210,6 +210,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
+        maxiter: int | None = None,
         disp: Any = None,
     ) -> DoubleSamplingGLMResults:
         """Estimate, with errors that assume neither the family's variance nor the working models.
@@ -218,20 +219,30 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         ----------
         groups : str, Series or array, optional
             Clusters of rows. The subsample may have been drawn by row or by whole cluster.
-        cov_type : {"robust", "cluster"}, optional
-            It follows from ``groups``, and is accepted for code written for statsmodels.
+        cov_type : {"robust", "HC3", "cluster"}, optional
+            It follows from ``groups``, and is accepted for code written for statsmodels. "HC3" is
+            another name for "robust", whose residuals are corrected for leverage.
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         use_t : bool, optional
             False gives normal and chi-square tests and intervals, with no small-sample df.
-        disp : optional
-            Accepted as in statsmodels. A fit prints nothing.
+        maxiter, disp : optional
+            Accepted as in statsmodels, with no effect. A fit prints nothing, and runs until it
+            converges or can say why it does not.
         """
         cov_type = spelt(cov_type)
         if self._source.design is not None:
             refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
         cov_type = cov_type or ("robust" if groups is None and not cov_kwds else "cluster")
+        if cov_type in ("nonrobust", "HC0", "HC1", "HC2"):
+            raise ValueError(
+                f"cov_type={cov_type!r} is not offered, because it is too small when few rows are "
+                "measured or the working models are wrong. Leave cov_type out for robust errors "
+                "of the HC3 kind, or give groups= for clusters."
+            )
         check_option("cov_type", cov_type, CovType)
+        if maxiter is not None:
+            check_count("maxiter", maxiter)
         clusters = Clusters.read(self._inputs.stream, cov_type, groups, cov_kwds)
         data, sample, positions = self._held[0], self._sample, self._positions
         if clusters is None:

@@ -21,6 +21,16 @@ from samplepower.survey.variance import DesignVariance
 PADDED_NOISE = 1 / 3
 
 
+def bounded_noise(leverage: FloatArray) -> FloatArray:
+    """How noisy each row's part in the variance is, for an outcome with two values.
+
+    Leverage adds noise up to a half. Beyond that the pseudo-observations, which are fixed, take
+    over: for a row alone in its category they exceed the most that such an outcome can vary.
+    """
+    spare = np.maximum(1 - leverage, 0.01)
+    return PADDED_NOISE * np.minimum(1 / spare, 4 * spare)
+
+
 def influence(sample: Sample, positions: IntArray, estimate: Estimate) -> FloatArray:
     """Every row's influence values. The measured rows are at ``positions``."""
     values = estimate.own + estimate.second
@@ -48,7 +58,7 @@ def independent(sample: Sample, found: Estimates) -> dict[str, Any]:
         # The variance of heavy-tailed residuals is less well known.
         noise = noise * max(1 + Shape.of(best.resid).kurtosis / 2, 1)
     elif len(best.unseen):
-        noise = noise * PADDED_NOISE
+        noise = noise * PADDED_NOISE if sample.costly.any() else bounded_noise(best.leverage)
     df, steady = _spare(sample, best), square_root(best.cheap_cov).T
     return {
         "cov": best.cov,

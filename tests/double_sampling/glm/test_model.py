@@ -349,3 +349,37 @@ def test_summary_and_criteria():
     )
     with pytest.warns(sp.InferenceWarning, match="no aic or bic"):
         assert np.isnan(results.aic)
+
+
+@pytest.mark.parametrize("dummy", [False, True])
+def test_effects_at_the_mean_are_statsmodels(dummy):
+    data = two_phase(n_rows=500)
+    ours, theirs = fit(data), smf.logit(FORMULA, data).fit(disp=0)
+    theirs.normalized_cov_params = theirs._results.normalized_cov_params = ours.cov_params().values
+    found, expected = (each.get_margeff(at="mean", dummy=dummy) for each in (ours, theirs))
+    # A formula's derivatives are central differences.
+    assert_allclose(found.margeff, expected.margeff, rtol=1e-6)
+    assert_allclose(found.margeff_se, expected.margeff_se, rtol=1e-6)
+    assert "at the Mean" in str(found.summary())
+    with pytest.raises(ValueError, match=r"overall.*mean"):
+        ours.get_margeff(at="median")
+
+
+def test_the_options_of_statsmodels_work_or_say_what_does():
+    results = fit(hidden(two_phase(n_rows=500), "y", 200))
+    assert results.model.fit(maxiter=100, cov_type="hc3").bse.equals(results.bse)
+    for cov_type in ("HC1", "nonrobust"):
+        with pytest.raises(ValueError, match="Leave cov_type out"):
+            results.model.fit(cov_type=cov_type)
+
+
+@pytest.mark.parametrize("flagged", [[1], [0], [1, 0], [1, 1], [0, 0, 1]])
+def test_a_few_events_give_an_interval_like_wilsons(flagged):
+    surrogate, endog = (np.arange(4000) < 48) * 1.0, np.full(4000, np.nan)
+    endog[: len(flagged)], endog[-150:], endog[-1] = flagged, 0, not any(flagged)
+    with collect_warnings():
+        results = fit({"y": endog, "zy": surrogate}, formula="y ~ 1")
+    low, high = results.prevalence()[["lower", "upper"]]
+    assert 0.0005 < low < 0.007 < 0.025 < high < 0.1
+    test = results.t_test(f"Intercept = {np.log(high / (1 - high))}")
+    assert_allclose(test.pvalue, 0.05)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.double_sampling.glm.variance import PADDED_NOISE
+from samplepower.double_sampling.glm.variance import bounded_noise
 from samplepower.numerics.distributions import t_critical
 
 _NODES = 4
@@ -85,8 +85,9 @@ def table_fit(
     plain = (ones * (1 - share) ** 2 + zeros * share**2).sum(axis=0) / sizes.sum(axis=0)
     row = dispersion * mean * (1 - mean) + unseen / np.maximum(sizes, 1)
     row = (1 + reach) ** 2 * (row + (plain - row) * (sizes.sum(axis=0) / total) ** 2)
-    df = ((sizes * row).sum(axis=0) + cheap) ** 2 / (sizes * row**2 / spare + 1e-300).sum(axis=0)
-    df = np.clip(df / PADDED_NOISE, 1, np.maximum(sizes.sum(axis=0) - 2, 1))
+    noise = (sizes * row**2 * bounded_noise(1 / np.maximum(sizes, 1)) + 1e-300).sum(axis=0)
+    df = ((sizes * row).sum(axis=0) + cheap) ** 2 / noise
+    df = np.clip(df, 1, np.maximum(sizes.sum(axis=0) - 2, 1))
     return special.logit(share), np.sqrt(variance) / (total * share * (1 - share)), df
 
 
