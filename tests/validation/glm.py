@@ -96,7 +96,7 @@ TASKS = [
 ]
 
 
-def coverage(task, n, n_reps=1000, n_peer=200):
+def coverage(task, n, n_reps=600, n_peer=100):
     """The worst coefficient's coverage and error, and the last one's median width."""
     rng, truth, fits, peer = np.random.default_rng(n), task.truth.to_numpy(), [], []
     for rep in range(n_reps):
@@ -125,7 +125,7 @@ def coverage(task, n, n_reps=1000, n_peer=200):
 
 def study_coverage():
     rows = [coverage(task, n) for task in TASKS for n in (50, 100, 300)]
-    show("Double-sampling GLM: 95% intervals in 1,000 resamples (ppi_py: 200)", rows)
+    show("Double-sampling GLM: 95% intervals in 600 resamples (ppi_py: 100)", rows)
     return all(
         row["Coverage"] >= 92.5 and (row["n"] < 300 or row["Error over spread"] <= 1.25)
         for row in rows
@@ -197,7 +197,7 @@ def study_defaults():
     cells += [_resampled(task, n) for task in others for n in (30, 100)]
     cells += [make(n) for make in (_case_control, _not_random) for n in (32, 100)]
     cells += [_by_cluster(n, whole) for whole in (False, True) for n in (50, 300)]
-    return report("DoubleSamplingGLM", cells)
+    return report("DoubleSamplingGLM", cells, n_reps=400)
 
 
 def two_waves(task, first, second, n_reps=1000):

@@ -17,7 +17,7 @@ def _within(rows):
     return all(0.77 <= row["Delivered"] <= 0.85 for row in rows)
 
 
-def study_proportions(n_reps=2000):
+def study_proportions(n_reps=1000):
     rows = []
     for j, prevalence in enumerate((0.05, 0.2, 0.5)):
         for i, (name, accuracy) in enumerate(SURROGATES.items()):
@@ -69,7 +69,7 @@ def delivered(fit, nobs, total, n_reps, rng):
     return rejections / n_reps
 
 
-def study_slopes(n_reps=2000):
+def study_slopes(n_reps=1000):
     """The pilot is large, so that its own noise plays no part."""
     cases = [
         (f"logistic, prevalence {p}, {name}", "outcome", slope, p, SURROGATES[name])

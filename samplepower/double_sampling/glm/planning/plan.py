@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class DoubleSamplingGLMPlan(DoubleSamplingPlan):
-    """If ``is_uneven``, the measured rows are to be drawn in the pilot's unequal proportions."""
+    """If ``is_uneven``, the measured rows are to be drawn in the pilot's unequal proportions.
+
+    After a stratified pilot, ``nobs_by_stratum`` says how many to measure in each stratum.
+    """
 
     is_uneven: bool = False
+    nobs_by_stratum: dict[Any, int] = field(default_factory=dict)
 
     def _notes(self) -> list[str]:
         if self.is_single_sample:
@@ -19,8 +24,10 @@ class DoubleSamplingGLMPlan(DoubleSamplingPlan):
         how = (
             "drawn with chances in the pilot's proportions" if self.is_uneven else "drawn at random"
         )
+        counts = "; ".join(f"{n:,} in {label!r}" for label, n in self.nobs_by_stratum.items())
         return [
             f"Take the cheap measures on {self.nobs_total:,} units, and the costly ones on "
             f"{self.nobs:,} of them, {how}.",
+            *[f"By stratum, measure {counts}."] * bool(counts),
             *super()._notes()[1:],
         ]

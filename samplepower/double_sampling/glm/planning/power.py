@@ -16,7 +16,7 @@ from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.double_sampling.glm.planning.plan import DoubleSamplingGLMPlan
 from samplepower.double_sampling.glm.planning.proportion import Proportion
 from samplepower.double_sampling.glm.planning.simulate import Population, Study
-from samplepower.double_sampling.glm.planning.values import PilotValues
+from samplepower.double_sampling.glm.planning.values import PilotValues, counts_by_stratum
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
 from samplepower.double_sampling.planning.goal import best_design, size_domain
 from samplepower.double_sampling.planning.search import Search
@@ -98,6 +98,11 @@ class DoubleSamplingGLMPower(StudyPower):
         pilot's coefficients.
         """
         check_pilot(results, DoubleSamplingGLMResults, "DoubleSamplingGLM")
+        if results.model._inputs.stream is None and not len(results.model._inputs.endog):
+            raise ValueError(
+                "from_results needs the pilot's rows, which remove_data has removed, as saving "
+                "does for a fit to a Dask frame. Fit the pilot again, or save it with its data."
+            )
         (matrix, null), fit = results._hypothesis(hypothesis), results._fit
         difference, single = matrix @ fit.params - null, len(matrix) == 1
         if not (single or difference.any()):
@@ -116,7 +121,8 @@ class DoubleSamplingGLMPower(StudyPower):
     def effect_size_for(self, difference: float) -> float:
         """The ``effect_size`` of a difference in the outcome's mean, such as a risk or a rate.
 
-        For ``"y ~ 1"`` it is the pilot's mean less the null one. For a predictor of zeros and ones
+        For ``"y ~ 1"`` the pilot's mean is taken as true, and ``difference`` is that less the null
+        one: +0.05 tests against a value 0.05 below the pilot's. For a predictor of zeros and ones
         it is the average change from 0 to 1, and for any other the average slope.
         """
         difference, values = check_number("difference", difference), self._values
@@ -316,16 +322,36 @@ class DoubleSamplingGLMPower(StudyPower):
             return Search(power_at, costs, min(self._values.rho, 0.999), fewest, fewest, most)
 
         best, single, saving = best_design(search, goal)
-        facts = {"Effect size": float(effect_size), **self._values.facts, **goal.facts}
+        facts = {"Effect size": float(effect_size), **self._facts(effect_size), **goal.facts}
         plan = DoubleSamplingGLMPlan(
             **asdict(best),
             conventional=single,
             saving=saving,
             assumptions=facts | costs.facts | self._deff_fact,
             is_uneven=self._values.is_uneven,
+            nobs_by_stratum=self._by_stratum(best.nobs, best.nobs_total),
         )
         values = effect_size, best.nobs, alpha, best.nobs_total
         return self._with_range(plan, goal, partial(self._at, values, alternative))
+
+    def _facts(self, effect_size: float) -> dict[str, object]:
+        """What the plan assumes. For the test of one mean, that starts with its two values."""
+        values, results, facts = self._values, self._results, self._values.facts
+        if isinstance(values, Proportion):
+            name, means = "prevalence", values.prevalence - np.array([0, effect_size])
+            del facts["Prevalence"]
+        elif results is not None and (name := results._mean_name):
+            params = results._fit.params - np.array([0, effect_size]) / values.matrix[0]
+            means = inverse_link(results._family, params / np.asarray(results._fit.constant))
+        else:
+            return facts
+        return {f"True {name}": float(means[0]), f"Null {name}": float(means[1]), **facts}
+
+    def _by_stratum(self, nobs: int, total: int) -> dict[Any, int]:
+        if self._results is None or not (labels := self._results.model._inputs.strata_labels):
+            return {}
+        counts = counts_by_stratum(self._results.model._sample, nobs, total)
+        return dict(zip(labels, counts, strict=True))
 
     def simulate_power(
         self,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.double_sampling.glm.completions import Completions
+from samplepower.double_sampling.glm.completions import OUTCOME, Completions
 from samplepower.double_sampling.glm.estimate import Corrections
 from samplepower.double_sampling.glm.predictors import Augmented
 from samplepower.double_sampling.glm.sample import Block, Sample
@@ -43,6 +43,15 @@ def scaled_chances(chances: FloatArray, shares: FloatArray, fraction: float) -> 
     return np.minimum(np.interp(fraction, [0, *means], [0, *1 / ranked]) * chances, 1)
 
 
+def counts_by_stratum(sample: Sample, nobs: int, total: int) -> list[int]:
+    """Whole numbers that sum to ``nobs``, for chances in the proportions of a stratified sample."""
+    counts = sample.measured.by_stratum(np.ones((sample.nobs, 1)), len(sample.n_unmeasured))[:, 0]
+    sizes = counts + sample.n_unmeasured
+    shares = sizes / sizes.sum()
+    wanted = scaled_chances(counts / sizes, shares, nobs / total) * shares * total
+    return [int(count) for count in np.diff(np.round(np.cumsum([0, *wanted])))]
+
+
 def _products(
     rows: FloatArray, weights: FloatArray, others: FloatArray | None = None
 ) -> FloatArray:
@@ -57,6 +66,32 @@ def _df_per_row(variances: FloatArray) -> float:
 def _widening(n_params: float, size: float) -> float:
     """The factor by which estimating coefficients from this many rows raises a variance."""
     return 1 + n_params / size
+
+
+def _shortfall(sample: Sample, completions: Completions, contrasts: FloatArray) -> float:
+    """The factor by which the measured rows understate the unpredicted variance of an outcome.
+
+    Much of it lies in a few rows, with extreme predictors and a doubtful surrogate, and a subsample
+    holds too few or too many of those by luck. The cheap columns show by how much. The pilot's own
+    fit pays for having too few a second time, by leaning harder on each, and so does the plan: it
+    is not to promise more than its pilot achieved.
+    """
+    if sample.costly.any() or sample.is_census:
+        return 1.0
+    model, rows = completions.models[OUTCOME], sample.measured
+
+    def expected(block: Block, weights: FloatArray) -> FloatArray:
+        features = model.features(completions.base(block), block.auxiliary)
+        loadings = sample.glm.whitening.columns(block.exog).T @ contrasts
+        return _products(loadings, weights * model.mean(features, block.offset)[1])
+
+    cheap, weight = sample.unmeasured.total(
+        lambda block: [expected(block, block.weights), block.weights.sum()]
+    )
+    overall = (cheap + expected(rows, rows.weights)) / (weight + rows.weights.sum())
+    seen = expected(rows, sample.weights) / sample.weights.sum()
+    ratio = mean_ratio(np.eye(len(seen)), overall, seen)
+    return ratio * max(ratio, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +168,7 @@ class PilotValues:
         left -= rows.of_stratum(sums[:, :-1] / sums[:, -1:])
         fits, flips = augmented.residuals(at, weights, Corrections())
         leverage = np.minimum(np.max([fit.leverage for fit in fits], axis=0), 0.9)
-        left /= np.sqrt(1 - leverage)[:, None]
+        left *= np.sqrt(_shortfall(sample, completions, bread @ matrix.T) / (1 - leverage))[:, None]
         unseen = np.sqrt(sum(np.square(flip @ bread * unit) for flip in flips) + 0 * own)
         unseen *= np.sign(flips[0] @ bread) if flips else 1
 

@@ -180,3 +180,47 @@ def test_refusals():
         Planner()
     with pytest.raises(TypeError, match="DoubleSamplingGLM fit"):
         Planner.from_results(planner)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_plan_promises_what_its_own_pilot_achieved(family):
+    powers, ratios = [], []
+    for seed in range(40):
+        data = hidden(two_phase(family, 3000, seed), "y", 400)
+        with collect_warnings():
+            results = sp.DoubleSamplingGLM(
+                data["y"], data[["x"]].assign(const=1.0), data["zy"], family
+            ).fit()
+        planner = Planner.from_results(results, "x = 0")
+        powers.append(planner.power(2.8016 * results.bse["x"], 400, 0.05, 3000))
+        ratios.append(planner._values.variance(400, 3000) / results.bse["x"] ** 2)
+    # The fit's own variance is a little too large, by its correction for leverage.
+    assert 0.9 < np.median(ratios) < 1.1
+    assert max(powers) < 0.88
+
+
+def test_a_plan_for_a_prevalence_shows_the_true_and_the_null_one():
+    results = pilot(formula="y ~ 1")
+    planner, share = Planner.from_results(results), results.prevalence()["prevalence"]
+    direct = Planner.for_proportion(share, 0.9, 0.9)
+    for each in (planner, direct):
+        plan = each.optimal_design(each.effect_size_for(0.05))
+        shown = [plan.assumptions[f"{which} prevalence"] for which in ("True", "Null")]
+        assert_allclose(shown, [share, share - 0.05])
+        assert "Null prevalence" in str(plan)
+
+
+def test_a_plan_from_a_stratified_pilot_counts_by_stratum():
+    planner = Planner.from_results(pilot(**PILOTS["case-control"]), "b = 0")
+    plan = planner.optimal_design(0.4, cost_auxiliary=0.5)
+    assert sum(plan.nobs_by_stratum.values()) == plan.nobs
+    # The pilot measured as many in each of its four strata.
+    assert_allclose(list(plan.nobs_by_stratum.values()), [plan.nobs / 4] * 4, atol=1)
+    assert "By stratum" in str(plan)
+
+
+def test_a_pilot_without_its_rows_is_refused():
+    results = pilot()
+    results.remove_data()
+    with pytest.raises(ValueError, match="from_results needs the pilot's rows"):
+        Planner.from_results(results)
