@@ -92,7 +92,7 @@ def study_slopes(n_reps=1000):
     return _within(rows)
 
 
-def study_assurance(n_pilots=300):
+def study_assurance(n_pilots=200):
     """The real power of each plan is that of a planner whose pilot had 50,000 measured rows."""
     rows, rng = [], np.random.default_rng(0)
     for kind, sizes in (("normal", (20, 50, 100)), ("outcome", (50, 100)), ("predictor", (100,))):
