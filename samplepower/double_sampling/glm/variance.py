@@ -53,12 +53,13 @@ def _unknown(estimate: Estimate) -> FloatArray:
 
 def independent(sample: Sample, found: Estimates) -> dict[str, Any]:
     """The fields of a fit to independent rows. Each test gets its own degrees of freedom."""
-    best, noise = found.best, 1 / np.maximum(1 - found.best.leverage, 0.1)
+    best = found.best
+    noise: FloatArray = 1 / np.maximum(1 - best.leverage, 0.1)
     if best.resid is not None and not sample.is_census:
         # The variance of heavy-tailed residuals is less well known.
         noise = noise * max(1 + Shape.of(best.resid).kurtosis / 2, 1)
     elif len(best.unseen):
-        noise = noise * PADDED_NOISE if sample.costly.any() else bounded_noise(best.leverage)
+        noise = PADDED_NOISE * noise if sample.costly.any() else bounded_noise(best.leverage)
     df, steady = _spare(sample, best), square_root(best.cheap_cov).T
     return {
         "cov": best.cov,
