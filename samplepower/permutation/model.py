@@ -26,7 +26,7 @@ from samplepower.permutation.results import PermutationFit, PermutationRegressio
 from samplepower.permutation.variance import CovType
 from samplepower.survey.domains import blank_unusable, design_causes, rescaled_notes
 from samplepower.survey.shape import is_binary
-from samplepower.survey.weights import Design, refuse_cov_options
+from samplepower.survey.weights import Design, refuse_cov_options, refuse_groups
 
 Slope = Literal["sample", "population"]
 
@@ -209,6 +209,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         *,
         slope: Slope | Any = "sample",
         cov_type: CovType | None = None,
+        groups: None = None,
         ddof: int = 1,
         use_t: bool | None = None,
         disp: Any = None,
@@ -223,6 +224,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         cov_type : {"jackknife", "linearized", "nonrobust"}, optional
             By default the jackknife, which holds its coverage best. "linearized" is what R survey
             gives after ``calibrate``, and "nonrobust" is the paper's equation (12).
+        groups : None
+            Refused: clusters belong in the design.
         ddof : {1, 0}
             Moments are divided by n - ddof and N - ddof. The paper's worked example uses 0.
         use_t : bool, optional
@@ -230,6 +233,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
+        refuse_groups("PermutationRegressionEstimator", groups=groups)
         cov_type = spelt(cov_type)
         data = self._data
         calibration, source = self._with_slopes(

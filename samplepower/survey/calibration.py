@@ -16,6 +16,7 @@ from samplepower.base.errors import warn
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimation.summary import Printable, Summary
 from samplepower.inputs.frames import Rows
+from samplepower.survey.drawn import drawn_doubts
 from samplepower.survey.linearized import Linearized, Projection
 from samplepower.survey.raking import Method, Raking, Solution
 from samplepower.survey.replicate_weights import ReplicateWeights
@@ -119,6 +120,7 @@ class CalibratedDesign(Design, Printable):
         unweighted: bool,
     ) -> CalibratedDesign:
         design = base._bind(rows)
+        doubts = drawn_doubts(rows, None) if unweighted else []
         raking = Raking(*targets.whitened(), targets.size, method, bounds)
         # Without weights of its own, a design's bounds are relative to the average weight.
         growth = (targets.size or len(rows.kept)) / len(rows.kept) if unweighted else 1.0
@@ -143,7 +145,7 @@ class CalibratedDesign(Design, Printable):
         else:
             assert isinstance(design, Replicated)
             design = _recalibrated(design, raking, found, targets)
-        notes = list(design.notes)
+        notes = design.notes + doubts
         if negative := int((weights < 0).sum()):
             notes.append(
                 f"{negative:,} of {len(weights):,} calibrated weights are negative, because the "

@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import special
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.errors import listed, warn
-from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.base.errors import warn
+from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray, PerRow
 from samplepower.estimation.fit import Fit
 from samplepower.estimation.results import Results
 from samplepower.inputs.columns import read_column, refuse_near_duplicates
 from samplepower.inputs.frames import Rows
 from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
-from samplepower.survey.labels import columns_of, combine
+from samplepower.survey.labels import columns_of, combine, each_of
 from samplepower.survey.shape import hall_limits
 from samplepower.survey.variance import DesignCov
 
@@ -91,7 +91,7 @@ def blank_unusable(
     notes, blank = [], np.zeros(len(names), dtype=bool)
     for cause, mask in causes.items():
         if (new := mask & ~blank).any():
-            notes.append(f"{listed(names[j] for j in np.flatnonzero(new))} {cause}")
+            notes.append(f"{each_of(names, new)} {cause}")
             blank |= new
     if need_one and blank.all():
         raise ValueError(" ".join(notes))
@@ -120,12 +120,31 @@ def rescaled_notes(found: DesignCov, names: list[str]) -> list[str]:
     if not failed.any():
         return []
     note = (
-        f"{listed(names[j] for j in np.flatnonzero(failed.any(axis=0)))} has no weight in up to "
+        f"{each_of(names, failed.sum(axis=0) > 0)} has no weight in up to "
         f"{failed.sum(axis=0).max()} of the {len(failed)} replicates. Those failed, and its "
         "variance was scaled up from the rest."
     )
     warn(note)
     return [note]
+
+
+def both_tails(alpha: float, alternative: Alternative) -> float:
+    """The ``alpha`` of the two-sided interval that has the limit asked for as one of its ends."""
+    check_option("alternative", alternative, Alternative)
+    if alternative == "two-sided":
+        return alpha
+    if check_probability("alpha", alpha) >= 0.5:
+        raise ValueError(f"A one-sided limit needs alpha below 0.5; got {alpha!r}.")
+    return 2 * alpha
+
+
+def sided(limits: pd.DataFrame, alternative: Alternative) -> pd.DataFrame:
+    """Open the end of each interval that a one-sided ``alternative`` does not limit."""
+    if alternative == "larger":
+        limits[1] = np.inf
+    elif alternative == "smaller":
+        limits[0] = -np.inf
+    return limits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,7 +171,7 @@ class DomainFit(Fit):
 
     def check_usable(self, matrix: FloatArray) -> None:
         if (bad := self.unusable & matrix.any(axis=0)).any():
-            names = listed(self.names[j] for j in np.flatnonzero(bad))
+            names = each_of(self.names, bad)
             raise ValueError(f"{names} has no variance. Leave it out of the hypothesis.")
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
@@ -231,7 +250,13 @@ class DomainResults(Results[_Fit]):
         """The finite-population correction for a proportion of 0 or 1."""
         return 1.0
 
-    def conf_int(self, alpha: float = 0.05, *, method: IntervalMethod = "t") -> pd.DataFrame:
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: IntervalMethod = "t",
+        alternative: Alternative = "two-sided",
+    ) -> pd.DataFrame:
         """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
 
         "t" agrees with the tests. For a proportion, "wilson" (on the effective sample size) and
@@ -239,8 +264,17 @@ class DomainResults(Results[_Fit]):
         estimates keep their t intervals. "adjusted" allows for a skewed outcome by Hall's
         transformation, and for a few heavy rows or strata by their leverage and Satterthwaite's
         degrees of freedom.
+
+        ``alternative="larger"`` gives lower limits, and "smaller" upper ones. The other end is
+        infinite, or 0 or 1 by a method for proportions.
         """
         check_option("method", method, IntervalMethod)
+        limits = sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+        if method in ("wilson", "logit") and alternative != "two-sided":
+            limits[self._proportions] = limits[self._proportions].clip(0, 1)
+        return limits
+
+    def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
         fit, limits = self._fit, super().conf_int(alpha)
         if method == "t":
             return limits

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numbers as number_types
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from samplepower.base.types import IntArray, PerRow
+from samplepower.base.errors import listed
+from samplepower.base.types import BoolArray, IntArray, PerRow
 from samplepower.inputs.frames import Rows
 
 
@@ -30,6 +32,12 @@ def columns_of(rows: Rows, value: PerRow, *, numbers: bool = False) -> list[PerR
     ):
         return list(value)
     return [value]
+
+
+def each_of(names: Sequence[str], chosen: BoolArray, each: str = "Each") -> str:
+    """The chosen names, as the subject of a verb in the singular."""
+    found = [names[j] for j in np.flatnonzero(chosen).tolist()]
+    return f"{each} of {listed(found)}" if len(found) > 1 else listed(found)
 
 
 def present(codes: IntArray, size: int) -> IntArray:

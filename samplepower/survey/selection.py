@@ -15,6 +15,7 @@ from samplepower.inputs.columns import as_floats
 from samplepower.inputs.frames import Rows
 from samplepower.inputs.spreadsheets import refuse_total_row
 from samplepower.survey.design import SurveyDesign
+from samplepower.survey.drawn import COLUMNS
 from samplepower.survey.labels import columns_of, combine
 from samplepower.survey.selection_kernel import (
     Strata,
@@ -25,8 +26,6 @@ from samplepower.survey.selection_kernel import (
 )
 from samplepower.survey.selection_results import SampleSelection
 from samplepower.survey.weights import describe
-
-_COLUMNS = ("sample_weight", "sample_stratum", "stratum_rows")
 
 
 def select_sample(
@@ -244,10 +243,10 @@ def _with_design(
     frame: pd.DataFrame, positions: IntArray, plan: Strata
 ) -> tuple[pd.DataFrame, SurveyDesign]:
     """The drawn rows with their design in plain columns, which survive sorting and any file."""
-    names, number = list(_COLUMNS), 1
+    names, number = list(COLUMNS), 1
     while any(name in frame.columns for name in names):
         number += 1
-        names = [f"{name}_{number}" for name in _COLUMNS]
+        names = [f"{name}_{number}" for name in COLUMNS]
     codes = plan.codes[positions].astype(np.intp)
     values = ((plan.counts / plan.taken)[codes], codes + 1, plan.counts[codes])
     data = frame.take(positions).assign(**dict(zip(names, values, strict=True)))

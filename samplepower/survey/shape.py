@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.survey.cells import Cells
+from samplepower.survey.labels import each_of
 from samplepower.survey.linearized import Linearized
 from samplepower.survey.variance import DesignVariance
 
@@ -152,11 +152,7 @@ class Shape:
             "takes most of its variance from a few heavy rows or strata, so its t interval may "
             "cover too seldom. Use conf_int(method='adjusted').": few,
         }
-        return [
-            f"{listed(names[j] for j in np.flatnonzero(bad).tolist())} {cause}"
-            for cause, bad in causes.items()
-            if bad.any()
-        ]
+        return [f"{each_of(names, bad)} {cause}" for cause, bad in causes.items() if bad.any()]
 
 
 class Groups:
@@ -286,7 +282,7 @@ def flat_doubts(names: Sequence[str], flat: BoolArray) -> list[str]:
     """The doubt about estimates whose rows all have the same outcome."""
     if not flat.any():
         return []
-    which = listed(names[j] for j in np.flatnonzero(flat).tolist())
+    which = each_of(names, flat, "each")
     return [
         f"Every sampled outcome behind {which} is the same, so its standard error of zero says "
         "nothing. For a proportion, use conf_int(method='wilson')."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from samplepower.base.types import FloatArray, PerRow
 from samplepower.inputs.columns import read_column
 from samplepower.inputs.formula import caller_namespace
 from samplepower.inputs.frames import Rows, get_column
+from samplepower.survey.drawn import drawn_doubts
 from samplepower.survey.labels import columns_of
 from samplepower.survey.raking import Method
 from samplepower.survey.variance import DesignVariance
@@ -186,8 +188,11 @@ def bind(design: Design | None, rows: Rows, *, share: bool = False) -> DesignVar
     With ``share``, replicate weights stay in the caller's frame, and are not copied.
     """
     if design is None:
+        drawn_doubts(rows, None)
         return None
     bound = design._bind(rows)
+    if doubts := drawn_doubts(rows, bound.weights):
+        bound = replace(bound, notes=bound.notes + doubts)
     return bound if share else bound.own()
 
 
@@ -197,6 +202,15 @@ def refuse_negative(design: DesignVariance | None, model: str) -> None:
         raise ValueError(
             f"{model} cannot take the negative weights that calibration gave {counted(count)}. "
             "Calibrate with method='raking', or with bounds=(0, None)."
+        )
+
+
+def refuse_groups(model: str, **options: object) -> None:
+    """Raise if a model that takes clusters only from its design was given statsmodels' options."""
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(
+            f"{model} takes no {given[0]}: its design decides the covariance. For clusters, build "
+            "the model with design=sp.SurveyDesign(psu=...)."
         )
 
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.base.types import Alternative, BoolArray, FloatArray, PerRow
 from samplepower.estimation import glm_model
 from samplepower.estimation.glm import GLMResults
 from samplepower.estimation.glm_model import GLMInputs, GLMModel
@@ -21,8 +22,9 @@ from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outco
 from samplepower.numerics.glm import GLM, inverse_link, loglike
 from samplepower.numerics.linalg import square_root
 from samplepower.survey.design import SurveyDesign
+from samplepower.survey.domains import both_tails, sided
 from samplepower.survey.replicated import Replicated
-from samplepower.survey.weights import Design, bind, drop_weightless, refuse_cov_options
+from samplepower.survey.weights import Design, bind, drop_weightless, refuse_groups
 from samplepower.survey_models.glm_doubts import judge
 from samplepower.survey_models.glm_replicates import refit_all
 
@@ -194,11 +196,16 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         self,
         *,
         cov_type: None = None,
+        groups: None = None,
+        cov_kwds: None = None,
         use_t: bool | None = None,
         disp: Any = None,
     ) -> SurveyGLMResults:
-        """Estimate the coefficients, and their covariance under the design."""
-        refuse_cov_options(cov_type=cov_type)
+        """Estimate the coefficients, and their covariance under the design.
+
+        Clusters belong in the design, so ``cov_type``, ``groups`` and ``cov_kwds`` are refused.
+        """
+        refuse_groups("SurveyGLM", groups=groups, cov_kwds=cov_kwds, cov_type=cov_type)
         data = self._data
         design, names, (n, k) = data.design, data.exog_names, data.exog.shape
         if n <= k:
@@ -260,6 +267,12 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
     """
 
     _title: ClassVar[str] = "Survey Regression Results"
+
+    def conf_int(
+        self, alpha: float = 0.05, *, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """t intervals. ``alternative="larger"`` gives lower limits, and "smaller" upper ones."""
+        return sided(super().conf_int(both_tails(alpha, alternative)), alternative)
 
     def _summary_facts(self) -> dict[str, object]:
         return {**super()._summary_facts(), "No. observations": self.nobs}

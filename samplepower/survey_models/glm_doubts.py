@@ -6,17 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from samplepower.base.errors import counted, listed
+from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
 from samplepower.numerics.glm import GLM, Solution, mean_and_variance
 from samplepower.survey.cells import Cells
+from samplepower.survey.labels import each_of
 from samplepower.survey.linearized import Linearized
 from samplepower.survey.shape import FEW_ROWS, Groups, Shape, is_exact
 from samplepower.survey.variance import DesignVariance
 
-# The rate of misses that the predictors' leverage foretells is cautious, so the limit is higher
-# than that for a mean.
-_MISSES = 0.1
+# The rate of misses that the predictors' leverage foretells is cautious, so its limit lies in this
+# range, above that for a mean.
+_MISSES = (0.08, 0.1)
+# Lowered degrees of freedom make up for leverage, unless they fall below this.
+_LEAST_DF = 2
 # The fewest rows of the rarer outcome for each coefficient.
 _EVENTS = 3
 # The least sum of the binomial variances for each coefficient.
@@ -29,6 +32,18 @@ def _restored(squares: FloatArray, left: FloatArray) -> float:
     """The factor by which a variance grows if each row's part is divided by ``left``."""
     total = float(squares.sum())
     return float((squares / left).sum()) * (1 - 1 / len(left)) / total if total else 1.0
+
+
+def _effective_rows(weights: FloatArray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _most_misses(n_units: float, k: int) -> float:
+    """The limit on the foretold misses, which is near the most that normal data would give.
+
+    That was found by simulation, for ``k`` coefficients and 50 to 100 equally weighted rows.
+    """
+    return float(np.clip(0.05 + (1.5 + 0.55 * k) / n_units, *_MISSES))
 
 
 def _few_events(glm: GLM) -> list[str]:
@@ -51,9 +66,17 @@ def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> li
     informative = (weights @ variance) ** 2 / (np.square(weights) @ variance)
     if glm.family != "binomial" or informative >= _INFORMATIVE * len(glm.names):
         return []
+    effective = _effective_rows(weights)
+    if effective < 0.75 * len(weights) and variance.sum() >= _INFORMATIVE * len(glm.names):
+        return [
+            f"The weights are so unequal that the {counted(len(weights))} count as about "
+            f"{effective:,.0f}, too few for {counted(len(glm.names), 'coefficient')} of this "
+            "binary outcome, so the intervals may cover too seldom. Use fewer predictors, or "
+            "measure more rows like the heavy ones."
+        ]
     return [
-        "The fit predicts the outcome of all but a few rows, or of all but a few heavy ones, so "
-        "the intervals may cover too seldom. Use fewer predictors, or measure more rows."
+        "The fit predicts the outcome of all but a few rows, so the intervals may cover too "
+        "seldom. Use fewer predictors, or measure more rows."
     ]
 
 
@@ -102,9 +125,10 @@ def judge(
     skewed = np.zeros(len(shapes), dtype=bool)
     if glm.family != "binomial":
         skewed = judged & (shape.is_lopsided | _skewed_outcome(glm, resid, weights))
-    few = judged & ~skewed & (shape.misses(df, design.df) > _MISSES)
+    limit = _most_misses(min(design.df + 1, _effective_rows(weights)), len(shapes))
+    few = judged & ~skewed & (shape.misses(df, design.df) > limit)
     if lowered is not None:
-        few |= judged & ~skewed & (lowered < 3)
+        few |= judged & ~skewed & (lowered < _LEAST_DF)
     remedy = "Simplify the model or merge small categories."
     if is_linearized:
         remedy = "The errors from design.to_replicates(data, 'jackknife') are safer."
@@ -116,7 +140,5 @@ def judge(
     }
     sparse = _few_events(glm) or _nearly_separated(glm, spread * spread, weights)
     return lowered, sparse + [
-        f"{listed(glm.names[j] for j in np.flatnonzero(bad).tolist())} {cause}"
-        for cause, bad in causes.items()
-        if bad.any()
+        f"{each_of(glm.names, bad)} {cause}" for cause, bad in causes.items() if bad.any()
     ]

@@ -10,13 +10,14 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import warn
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import Alternative, FloatArray, IntArray
 from samplepower.estimation.hypotheses import read_hypothesis
 from samplepower.numerics.distributions import t_critical
 from samplepower.survey.cells import Cells
-from samplepower.survey.domains import blank_unusable
+from samplepower.survey.domains import blank_unusable, both_tails, sided
+from samplepower.survey.labels import each_of
 from samplepower.survey.shape import Shape
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
@@ -144,7 +145,7 @@ def estimate(
     doubtful = (overshoot > _OVERSHOOT) & (lower < limits[:, 0]) | (shape.misses(df) > _MISSES)
     if (doubtful := doubtful & np.isfinite(np.diag(fields["cov"])) & (bse > 0)).any():
         fields["notes"].append(
-            f"{listed(names[j] for j in np.flatnonzero(doubtful))} rests on tied values or on few "
+            f"{each_of(names, doubtful)} rests on tied values or on few "
             "heavy rows, so Woodruff's interval may cover too seldom. Use "
             "conf_int(method='adjusted')."
         )
@@ -183,14 +184,22 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
     _level: ClassVar[str] = "probability"
 
     def conf_int(  # type: ignore[override]
-        self, alpha: float = 0.05, *, method: QuantileInterval = "woodruff"
+        self,
+        alpha: float = 0.05,
+        *,
+        method: QuantileInterval = "woodruff",
+        alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
         """Confidence intervals. An end is NaN if too few rows lie beyond the quantile.
 
         "woodruff" is centred on the share at or below the estimate, as in R survey. "adjusted" is
         centred on the probability itself, which suits tied values, and allows for heavy rows.
+        ``alternative="larger"`` gives lower limits, and "smaller" upper ones.
         """
         check_option("method", method, QuantileInterval)
+        return sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+
+    def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
         fit, df = self._fit, self.df_inference.to_numpy()
         if method == "adjusted" and fit.effective_df is not None:
             critical = t_critical(

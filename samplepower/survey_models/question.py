@@ -20,6 +20,7 @@ from samplepower.survey.domains import (
     label_text,
     rescaled_notes,
 )
+from samplepower.survey.labels import each_of
 from samplepower.survey.shape import Groups, Shape, flat_doubts, is_binary, is_exact
 from samplepower.survey.sums import Quotients, Summed
 from samplepower.survey.variance import DesignVariance
@@ -226,7 +227,7 @@ class Question:
         if not (bad := np.concatenate(noisy)).any():
             return []
         note = (
-            f"The denominator of {listed(names[j] for j in np.flatnonzero(bad))} has a standard "
+            f"The denominator of {each_of(names, bad, 'each')} has a standard "
             f"error above {_NOISY:.0%} of itself, so the interval may cover too seldom. Use "
             "sp.fieller on the two totals."
         )

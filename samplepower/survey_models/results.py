@@ -200,6 +200,8 @@ class SurveyStatsResults(DomainResults[_Fit]):
             what = "share" if fit.statistic == "mean" and fit.proportions[chosen].all() else None
             label = f"{(what or fit.statistic).capitalize()}, with {100 * (1 - alpha):g}% interval"
             panel.set(ylim=(len(chosen) - 0.5, -0.5), xlabel=label)
+            if fit.by_columns:
+                panel.set_ylabel(literal(f"By {', '.join(fit.by_columns)}"))
             panel.locator_params(axis="x", nbins=5)
             panel.grid(axis="x", alpha=0.3)
         return panels[0].figure

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -12,7 +13,7 @@ from samplepower.base.checks import check_probability
 from samplepower.base.types import PerRow
 from samplepower.inputs.formula import caller_namespace
 from samplepower.inputs.frames import Rows
-from samplepower.survey.weights import Design, sampled_rows
+from samplepower.survey.weights import Design, bind, sampled_rows
 from samplepower.survey_models import quantiles, tables
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
 from samplepower.survey_models.question import Part, Question
@@ -32,6 +33,20 @@ def _fitted(
     return SurveyEstimates.of(fit, rows.dropped), fit
 
 
+@contextmanager
+def _from_the_copy() -> Iterator[None]:
+    """Explain why a column that the caller's frame has by now is not found."""
+    try:
+        yield
+    except ValueError as error:
+        if not any(words in str(error) for words in ("have no column", "is not a column")):
+            raise
+        raise ValueError(
+            f"{error} SurveyStats answers from a copy of the frame, taken when it was built. After "
+            "adding or changing a column, build it again: sp.SurveyStats(data, design)."
+        ) from None
+
+
 class SurveyStats:
     """Means, shares, totals, ratios, quantiles and tables, with design-based errors.
 
@@ -49,7 +64,8 @@ class SurveyStats:
     Parameters
     ----------
     data : DataFrame
-        The whole sample. Its replicate weights are read where they lie, and are not copied.
+        The whole sample. Answers come from a shallow copy taken now, so build the object again
+        after adding or changing a column. Replicate weights are read where they lie.
     design : SurveyDesign, ReplicateDesign or CalibratedDesign
 
     Examples
@@ -65,7 +81,9 @@ class SurveyStats:
 
     def __init__(self, data: Any, design: Design) -> None:
         self.design, self._rows = design, sampled_rows(Rows.of(data), design)
-        self._bound = design._bind(self._rows)
+        bound = bind(design, self._rows, share=True)
+        assert bound is not None
+        self._bound = bound
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}: {value}" for name, value in self._bound.facts.items())
@@ -102,7 +120,10 @@ class SurveyStats:
         eval_env: Namespace = 0,
     ) -> SurveyStatsResults[StatsFit]:
         """Each number's mean, each boolean's proportion, and the share of each factor's levels."""
-        return self._linear("mean", variables, self._ask(by, subset), caller_namespace(eval_env))
+        with _from_the_copy():
+            return self._linear(
+                "mean", variables, self._ask(by, subset), caller_namespace(eval_env)
+            )
 
     def total(
         self,
@@ -116,7 +137,10 @@ class SurveyStats:
 
         It covers only the part of the population that would have given the variable.
         """
-        return self._linear("total", variables, self._ask(by, subset), caller_namespace(eval_env))
+        with _from_the_copy():
+            return self._linear(
+                "total", variables, self._ask(by, subset), caller_namespace(eval_env)
+            )
 
     def ratio(
         self,
@@ -128,9 +152,10 @@ class SurveyStats:
         eval_env: Namespace = 0,
     ) -> SurveyStatsResults[StatsFit]:
         """The total of each numerator over that of each denominator, in the rows that have both."""
-        question, namespace = self._ask(by, subset), caller_namespace(eval_env)
-        tops = read_numbers("numerator", numerator, question.rows, namespace)
-        bottoms = read_numbers("denominator", denominator, question.rows, namespace)
+        with _from_the_copy():
+            question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+            tops = read_numbers("numerator", numerator, question.rows, namespace)
+            bottoms = read_numbers("denominator", denominator, question.rows, namespace)
         question.check_size(len(tops) * len(bottoms))
         parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
         fields = question.judged(parts, question.estimate(parts))
@@ -154,8 +179,9 @@ class SurveyStats:
         probabilities = [check_probability("q", each) for each in (q if np.ndim(q) else [q])]  # type: ignore[union-attr]
         if not probabilities:
             raise ValueError("q is empty. Give a probability, such as 0.5 for the median.")
-        question = self._ask(by, subset)
-        found = read_numbers("variables", variables, question.rows, caller_namespace(eval_env))
+        with _from_the_copy():
+            question = self._ask(by, subset)
+            found = read_numbers("variables", variables, question.rows, caller_namespace(eval_env))
         question.check_size(len(found) * len(probabilities))
         level = check_probability("alpha", alpha)
         parts, fields = quantiles.estimate(question, found, probabilities, level)
@@ -175,9 +201,10 @@ class SurveyStats:
         Each value of ``index`` and ``columns`` is a category, also if it is a number. For the
         shares within each row of the table, use ``mean("C(columns)", by=index)``.
         """
-        question, namespace = self._ask(by, subset), caller_namespace(eval_env)
-        first = read_factor("index", index, question.rows, namespace)
-        second = read_factor("columns", columns, question.rows, namespace)
+        with _from_the_copy():
+            question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+            first = read_factor("index", index, question.rows, namespace)
+            second = read_factor("columns", columns, question.rows, namespace)
         if first.name == second.name:
             second = replace(second, name=second.name + "_")
         part, fields = tables.estimate(question, first, second)

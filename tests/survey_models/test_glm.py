@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import samplepower as sp
 from tests.cases import simulated_frame
 from tests.survey_models.designs import BODY, BRR, NHANES, PEOPLE
+from tests.validation._defaults import measure
+from tests.validation.survey_stats import default_cells
 
 
 def test_clusters_alone_give_statsmodels_cluster_errors():
@@ -98,3 +100,49 @@ def test_a_logistic_fit_that_rests_on_a_few_rows_warns():
             sp.SurveyGLM.from_formula("y ~ x", {"y": y, "x": x}, family="binomial").fit()
     assert "predicts the outcome of all but a few rows" in said[0]
     assert any("rarer outcome is seen in only 4 rows" in text for text in said)
+
+
+def test_unequal_weights_are_not_taken_for_separation():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.random(200) < 0.5, "x": rng.normal(size=200)}
+    design = sp.SurveyDesign(np.where(np.arange(200) < 6, 200.0, 1.0))
+    with sp.base.errors.collect_warnings() as said:
+        sp.SurveyGLM.from_formula("y ~ x", data, design=design, family="binomial").fit()
+    assert "so unequal that the 200 rows count as about 8," in said[0]
+    assert said[1].startswith("Each of 'Intercept', 'x' rests on")
+
+
+@pytest.mark.parametrize(("nobs", "k"), [(51, 2), (70, 4), (100, 8)])
+def test_normal_data_seldom_warn_of_influential_rows(nobs, k):
+    rng = np.random.default_rng(0)
+    with sp.base.errors.collect_warnings() as said:
+        for _ in range(100):
+            exog = sm.add_constant(rng.normal(size=(nobs, k - 1)))
+            sp.SurveyGLM(rng.normal(size=nobs), exog).fit()
+    assert sum("influential" in text for text in said) <= 6
+
+
+def test_the_limit_on_influence_suits_the_sample():
+    cells = {(cell.data, cell.nobs): cell for cell in default_cells("regression")}
+    assert measure(cells["body mass (resampled), simple", 100], 200)["Warned"] > 25
+    assert measure(cells["normal (simulated), stratified", 30], 300)["Warned"] <= 3
+
+
+def test_clusters_are_sent_to_the_design():
+    data = simulated_frame(200)
+    model = sp.SurveyGLM.from_formula("y ~ x", data)
+    for call in (
+        lambda: model.fit(groups="cluster"),
+        lambda: model.fit(cov_type="cluster", cov_kwds={"groups": data.cluster}),
+        lambda: model.fit().get_robustcov_results("cluster", groups=data.cluster),
+        lambda: sp.PermutationRegressionEstimator.from_formula("y ~ 1", data).fit(groups="cluster"),
+    ):
+        with pytest.raises(ValueError, match=r"design=sp.SurveyDesign\(psu="):
+            call()
+
+
+def test_a_one_sided_limit_is_where_the_one_sided_test_rejects():
+    results = sp.SurveyGLM.from_formula("y ~ x", simulated_frame(200)).fit()
+    low, high = results.conf_int(alternative="larger").loc["x"]
+    assert high == np.inf
+    assert results.t_test(([0, 1], low)).pvalue / 2 == pytest.approx(0.05)

@@ -229,3 +229,47 @@ def test_every_form_of_a_frame_gives_the_same_quantiles(tmp_path):
 def test_errors_name_the_cause(ask, message):
     with pytest.raises(ValueError, match=message):
         ask(STATS)
+
+
+def test_a_column_added_later_says_to_build_again():
+    data = FRAME.copy()
+    stats = sp.SurveyStats(data, CLUSTERS)
+    data["late"] = data.x > 0
+    for call in (
+        lambda: stats.mean("late"),
+        lambda: stats.total("y", by="late"),
+        lambda: stats.ratio("y", "I(late + 1)"),
+        lambda: stats.quantile("y", subset="late"),
+        lambda: stats.crosstab("cluster", "late"),
+    ):
+        with pytest.raises(ValueError, match=r"'late'.*copy of the frame.*build it again"):
+            call()
+
+
+@lenient
+def test_one_sided_limits():
+    ratio = STATS.ratio("zinc", "highbp")
+    low, high = ratio.conf_int(alternative="smaller").iloc[0]
+    assert low == -np.inf
+    assert ratio.t_test(([1], high)).pvalue / 2 == pytest.approx(0.05)
+    for results, method, end in (
+        (STATS.mean("highbp"), "wilson", 1),
+        (STATS.mean("zinc"), "adjusted", np.inf),
+        (STATS.quantile("zinc"), "woodruff", np.inf),
+    ):
+        limits = results.conf_int(method=method, alternative="larger").iloc[0]
+        assert limits.tolist() == [results.conf_int(0.1, method=method).iloc[0, 0], end]
+    with pytest.raises(ValueError, match="alternative"):
+        ratio.conf_int(alternative="less")
+    with pytest.raises(ValueError, match="alpha below"):
+        ratio.conf_int(0.6, alternative="larger")
+
+
+def test_a_warning_about_several_estimates_is_grammatical():
+    with pytest.warns(sp.InferenceWarning, match="^Each of 'a', 'b' has an outcome"):
+        sp.SurveyStats(FRAME.assign(a=np.exp(3 * FRAME.x), b=FRAME.x**8), CLUSTERS).mean("a + b")
+
+
+@lenient
+def test_a_plot_names_its_domains():
+    assert STATS.mean("highbp", by="race").plot().axes[0].get_ylabel() == "By race"

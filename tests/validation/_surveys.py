@@ -134,17 +134,18 @@ def schemes():
     yield Scheme("skewed clusters", "clustered", 300)
 
 
-def report(title, columns):
+def report(title, columns, long=None):
     """Print one table for several calls' cells, and return whether each met its target.
 
     A cell that is near a limit in a first, short run is measured again in a long one.
+    ``long`` maps a column to that run's length, if it is not ``LONG``.
     """
     table, met = {}, True
     for name, cells in columns.items():
         for cell in cells:
             row = measure(cell, SHORT)
             if row["Silent misses"] > MAX_SILENT - 1 or (cell.clean and row["Warned"] > 2):
-                row = measure(cell, LONG)
+                row = measure(cell, (long or {}).get(name, LONG))
             met &= row["Silent misses"] <= MAX_SILENT
             met &= not cell.clean or row["Warned"] <= MAX_WARNED
             figures = (f"{row[x]:.1f}" for x in ("Coverage", "Warned", "Silent misses"))

@@ -113,4 +113,5 @@ def default_cells(name):
 
 
 def study_defaults():
-    return _surveys.report("Survey statistics", {name: default_cells(name) for name in CALLS})
+    long = {name: 1000 for name in CALLS if name != "regression"}
+    return _surveys.report("Survey statistics", {name: default_cells(name) for name in CALLS}, long)
