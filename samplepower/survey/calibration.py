@@ -21,9 +21,13 @@ from samplepower.survey.linearized import Linearized, Projection
 from samplepower.survey.raking import Method, Raking, Solution
 from samplepower.survey.replicate_weights import ReplicateWeights
 from samplepower.survey.replicated import Replicated
+from samplepower.survey.shape import FEW_ROWS
 from samplepower.survey.targets import Targets
 from samplepower.survey.variance import DesignVariance
 from samplepower.survey.weights import Design, check_same_rows, remember, sampled_rows
+
+# The share of the weights' sum up to which negative ones hardly move an estimate.
+_SLIGHT = 0.01
 
 
 def _read_bounds(bounds: Any) -> tuple[float, float]:
@@ -151,7 +155,9 @@ class CalibratedDesign(Design, Printable):
                 f"{negative:,} of {len(weights):,} calibrated weights are negative, because the "
                 "sample is far from its targets. method='raking' or bounds= keeps them positive."
             )
-            warn(notes[-1])
+            # A small sample has a slightly negative weight by chance, and the note is enough.
+            if len(weights) > FEW_ROWS or -weights[weights < 0].sum() > _SLIGHT * weights.sum():
+                warn(notes[-1])
         facts = design.facts | {"Calibration": method}
         by_row = np.full((2, len(rows.index)), [[0.0], [np.nan]])
         by_row[:, rows.kept] = weights, found.ratios / growth

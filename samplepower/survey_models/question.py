@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +29,8 @@ from samplepower.survey_models.variables import Variable
 
 # The relative error of a denominator beyond which a ratio is far from normal.
 _NOISY = 0.3
+# The fewest rows of a binary outcome that a calibration's variables must fail to predict.
+_SURPRISES = 3
 
 
 @dataclass(frozen=True)
@@ -62,9 +65,20 @@ class Part:
 
 
 class Question:
-    """The ``design`` on ``rows``, and any domains among them."""
+    """The ``design`` on ``rows``, and any domains among them.
 
-    def __init__(self, rows: Rows, design: DesignVariance, by: Any, is_subset: bool) -> None:
+    ``calibrated`` names the variables that the design was calibrated on.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        design: DesignVariance,
+        by: Any,
+        is_subset: bool,
+        calibrated: Collection[str] = (),
+    ) -> None:
+        self.calibrated = set(calibrated)
         self.rows, self.design, self.is_subset = rows, design, is_subset
         self.by = None if by is None else Domains.read(rows, by)
         self.notes: list[str] = []
@@ -234,6 +248,28 @@ class Question:
         warn(note)
         return [note]
 
+    def _is_calibrated(self, name: str) -> bool:
+        """Whether a term, such as ``C(g)``, has no column but the calibration's variables."""
+        assert self.rows.frame is not None
+        words = {name, *name.split(":"), *re.findall(r"\w+", name)}
+        used = {word for word in words if word in self.rows.frame.columns}
+        return bool(used) and used <= self.calibrated
+
+    def _predicted(self, parts: Sequence[Part], shape: Shape, gains: FloatArray) -> BoolArray:
+        """The proportions whose variance a calibration leaves to very few rows, or to none.
+
+        ``gains`` are the variances over those of a simple random sample.
+        """
+        sampled = self.design.sampled
+        left = 1.0 if sampled is None else 1 - float(sampled.mean())
+        if not self.calibrated or left <= 0:
+            return np.zeros(len(gains), dtype=bool)
+        free = [np.full(len(x.counts), not self._is_calibrated(x.name)) for x in parts]
+        shares = np.concatenate([part.quotients.params for part in parts])
+        gains = gains / shape.weighting / left
+        surprises = gains * shape.counts * shares * (1 - shares)
+        return np.concatenate(free) & shape.is_proportion & (gains < 0.5) & (surprises < _SURPRISES)
+
     def judged(
         self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
     ) -> dict[str, Any]:
@@ -242,6 +278,8 @@ class Question:
         shape, names = Shape.joined([part.shape for part in parts]), fields["names"]
         judged = np.isfinite(variances) & ~is_exact(variances, srs_variances)
         flat = judged & np.concatenate([part.is_flat for part in parts])
+        gains = variances / np.where(srs_variances > 0, srs_variances, np.nan)
+        predicted = self._predicted(parts, shape, gains) & ~flat
         if totals:
             # A total varies with the weights too, which says nothing of the outcome's clustering.
             flat &= fields["params"] == 0
@@ -250,7 +288,14 @@ class Question:
             shape = shape.clustered(variances, srs_variances)
         fields["domain_df"], shape = shape.allowing(fields["domain_df"], self.design.leverage)
         doubts = flat_doubts(names, flat)
-        doubts += shape.doubts(names, fields["domain_df"], judged & ~flat, totals=totals)
+        if predicted.any():
+            doubts.append(
+                f"{each_of(names, predicted)} is predicted by the calibration's variables in all "
+                "or nearly all sampled rows. Unless they define it, its standard error may be far "
+                "too small. Use the design from before calibrate, or measure more rows."
+            )
+        judged &= ~flat & ~predicted
+        doubts += shape.doubts(names, fields["domain_df"], judged, totals=totals)
         for doubt in doubts:
             warn(doubt)
         extra = {

@@ -13,6 +13,7 @@ from samplepower.base.checks import check_probability
 from samplepower.base.types import PerRow
 from samplepower.inputs.formula import caller_namespace
 from samplepower.inputs.frames import Rows
+from samplepower.survey.calibration import CalibratedDesign
 from samplepower.survey.weights import Design, bind, sampled_rows
 from samplepower.survey_models import quantiles, tables
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
@@ -91,8 +92,9 @@ class SurveyStats:
 
     def _ask(self, by: PerRow, subset: PerRow) -> Question:
         rows, design = self._rows, self._bound
+        known = list(self.design._built_for) if isinstance(self.design, CalibratedDesign) else []
         if subset is None:
-            return Question(rows, design, by, False)
+            return Question(rows, design, by, False, known)
         chosen = np.zeros(len(rows.index), dtype=bool)
         chosen[Rows.of(rows.frame, subset).kept] = True
         inside = chosen[rows.kept]
@@ -100,7 +102,9 @@ class SurveyStats:
             raise ValueError("subset selects no row that has a weight.")
         if not inside.all():
             design = design.take(np.flatnonzero(inside))
-        return Question(rows.drop(~inside, "outside the subset"), design, by, not inside.all())
+        return Question(
+            rows.drop(~inside, "outside the subset"), design, by, not inside.all(), known
+        )
 
     def _linear(
         self, statistic: str, variables: Variables, question: Question, namespace: Any

@@ -273,3 +273,24 @@ def test_a_warning_about_several_estimates_is_grammatical():
 @lenient
 def test_a_plot_names_its_domains():
     assert STATS.mean("highbp", by="race").plot().axes[0].get_ylabel() == "By race"
+
+
+def test_a_proportion_that_the_calibration_predicts_warns():
+    x = np.arange(100) % 2
+    flipped = {f"y{k}": np.where(np.arange(100) < k, 1 - x, x) for k in (0, 2, 12)}
+    data = pd.DataFrame({"x": x, **flipped})
+    design = sp.SurveyDesign().calibrate(data, "x", population_means={"x": 0.45})
+    stats = sp.SurveyStats(data, design)
+    for ask in (stats.mean, stats.total):
+        with pytest.warns(sp.InferenceWarning, match="^Each of 'y0', 'y2' is predicted by the cal"):
+            ask("y0 + y2 + y12 + x + C(x) + I(1 - x)")
+
+
+def test_a_slightly_negative_weight_in_a_small_sample_is_only_noted():
+    data = pd.DataFrame({"x": np.linspace(-1, 1, 30)})
+    with collect_warnings() as said:
+        slight = sp.SurveyDesign().calibrate(data, "x", population_means={"x": 0.38})
+        assert not said
+        sp.SurveyDesign().calibrate(data, "x", population_means={"x": 0.6})
+    assert "negative" in str(slight.summary())
+    assert "negative" in said[0]
