@@ -4,6 +4,7 @@
 """
 
 import json
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,10 @@ def figures(results):
         "joint": results.f_test(np.eye(len(results.params))).statistic,
         "endog": np.nansum(results.model.endog),
     }
-    if hasattr(results, "resid"):
-        found |= {"predict": results.predict(NEW), "resid": results.resid.abs().sum()}
+    if isinstance(results, sp.RegressionResults):
+        found["predict"] = results.predict(NEW)
+        with suppress(ValueError):  # a fit to a Dask frame holds no rows
+            found["resid"] = results.resid.abs().sum()
     if hasattr(results, "completed"):
         found["completed"] = results.completed(1)["x"].sum()
     if hasattr(results, "total"):
@@ -53,6 +56,8 @@ def test_every_model_has_a_file_in_the_current_format():
 
 
 if __name__ == "__main__":
+    from tests.partitioned.cases import saved_fits
+
     fits = {case.name: case.fit(case.data()) for case in MODELS}
     double = next(case for case in MODELS if case.name == "double")
     fits["transforms"] = double.fit(
@@ -61,6 +66,7 @@ if __name__ == "__main__":
     fits["sources"] = sp.combine_sources(
         {"a": 1.0, "b": 1.4, "c": 2.0}, np.eye(3), unbiased=["a", "b"]
     )
+    fits |= saved_fits()
     (FOLDER / f"format_{FORMAT}").mkdir(exist_ok=True)
     for name, results in fits.items():
         path = FOLDER / f"format_{FORMAT}" / f"{name}.pickle"

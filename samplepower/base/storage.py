@@ -3,8 +3,9 @@
 A saved object is a pickle of one call, ``samplepower.base.storage.restore(state)``. The state holds
 built-in values, NumPy arrays and a format number, so it does not depend on the version of pandas,
 patsy or statsmodels. The names given to ``stored``, and the fields of the classes that carry them,
-are the format: changing one needs a new ``FORMAT`` and a migration in ``restore``. Adding a field
-with a default does not.
+are the format: changing one needs a new ``FORMAT`` and a migration in ``restore``. A new class,
+or a new field with a default, needs no migration, which is why format 1 opens as it is. It still
+takes a new ``FORMAT``, so that an older release says to upgrade.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from typing import IO, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-FORMAT = 1
+FORMAT = 2
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, Any] = {}

@@ -18,7 +18,7 @@ def test_frozen_quantiles_and_tables_open_with_the_same_figures():
     table = sp.load(FOLDER / "survey_table.pickle")
     assert_allclose([table.statistic, *table.df, table.pvalue], R["test"])
     assert_allclose(table.table_bse.to_numpy().ravel(), R["cells"]["se"])
-    quantiles = sp.load(FOLDER / "format_1" / "survey-quantiles.pickle")
+    quantiles = sp.load(FOLDER / "format_2" / "survey-quantiles.pickle")
     assert_allclose(quantiles.to_frame()[["estimate", "lower", "upper", "std_err"]], R["quantiles"])
 
 

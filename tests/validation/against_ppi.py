@@ -39,7 +39,7 @@ def study_nhanes():
     rows = []
     for n in (30, 100, 300):
         estimators = {
-            "default": partial(ours, "nonrobust", n),
+            "nonrobust": partial(ours, "nonrobust", n),
             "HC3": partial(ours, "HC3", n),
             "ppi_py": partial(theirs, n),
         }
