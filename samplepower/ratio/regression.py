@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -11,11 +12,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from samplepower.base.checks import check_option
-from samplepower.base.errors import counted, warn
+from samplepower.base.errors import UndefinedError, counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
-from samplepower.estimation.habits import spelt
+from samplepower.estimation.habits import ANOVA, spelt
 from samplepower.estimation.model import Inputs, Model
 from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.estimation.summary import number
@@ -64,11 +65,10 @@ class LinearResults(RegressionResults[LinearFit]):
     @property
     def ssr(self) -> float:
         """The residual sum of squares."""
-        if self._fit.srs_cov is not None:
-            warn(
-                "A table made from ssr, as anova_lm's is, ignores the clusters or the design. Use "
-                "anova() or compare_f_test."
-            )
+        # anova_lm compares fits by this alone, and offers no other way to refuse it.
+        caller = sys._getframe(1).f_globals.get("__name__")
+        if caller == "statsmodels.stats.anova" and self.cov_type != "nonrobust":
+            raise UndefinedError(ANOVA)
         return self.scale * self.df_resid
 
     def _classical_cov(self) -> FloatArray | None:

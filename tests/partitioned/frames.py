@@ -68,6 +68,6 @@ def compare(model, formula, frame, fit=None, edges=None, **options):
     expected, said = fitted(model, formula, frame, fit, **options)
     parts = cut(frame) if edges is None else cut(frame, edges)
     found, warned = fitted(model, formula, parts, fit, **options)
-    assert warned == said
+    assert warned == said, (warned, said)
     assert_same(found, expected)
     return found, " ".join(message for _, message in warned)
