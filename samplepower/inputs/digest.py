@@ -57,6 +57,8 @@ def _level_codes(values: Any) -> IntArray:
     """Codes from 0, with one for a missing value."""
     if isinstance(values, pd.Categorical):
         return values.codes.astype(np.intp) + 1
+    if type(values).__name__ in ("NumpyExtensionArray", "PandasArray"):
+        values = values.to_numpy()  # pandas 2 warns when it is asked to factorize the wrapper
     is_whole = isinstance(values, np.ndarray) and values.dtype.kind in "bi"
     if is_whole and values.min() >= 0 and values.max() < MAX_COLUMNS:
         return values

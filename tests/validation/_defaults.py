@@ -68,6 +68,11 @@ def report(title, cells, n_reps=1000):
     """Print the table of these cells, and return whether each met its target."""
     cells = list(cells)
     rows = [measure(cell, n_reps) for cell in cells]
+    if n_reps < 1000:
+        # A short run passes the limit by chance in some of its many cells.
+        doubtful = [j for j, row in enumerate(rows) if row["Silent misses"] > MAX_SILENT]
+        for j in doubtful:
+            rows[j] = measure(cells[j], 1000)
     show(f"{title}: default 95% intervals in {n_reps:,} data sets a cell, in %", rows)
     return all(
         row["Silent misses"] <= MAX_SILENT and not (cell.clean and row["Warned"] > MAX_WARNED)

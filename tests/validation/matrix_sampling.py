@@ -49,7 +49,9 @@ def study_fiml():
 def study_imputation():
     """The paper's Tables 4 and 5, for imputation. It takes about half an hour of processor time."""
     estimators = {
-        f"{method}, {m} imputations": partial(imputed, method=method, n_imputations=m)
+        f"{method}, {m} imputations": partial(
+            imputed, method=method, n_imputations=m, cov_type="nonrobust"
+        )
         for method in ("normal", "pmm")
         for m in (5, 50)
     }
