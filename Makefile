@@ -49,7 +49,7 @@ r-peers:
 NEEDS_demo = -e ".[plot]"
 NEEDS_test = -e ".[test,lint]"
 NEEDS_docs = -e ".[docs]"
-NEEDS_peers = -e ".[plot]" pyarrow ppi-python svy
+NEEDS_peers = -e ".[plot,dask]" pyarrow ppi-python svy
 NEEDS_oldest = -e ".[test]" "statsmodels==0.14.*" "pandas==2.*"
 NEEDS_newest = -e ".[test]"
 # marginaleffects 0.6 fails on polars 2.
