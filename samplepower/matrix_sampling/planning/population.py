@@ -17,13 +17,13 @@ from samplepower.numerics.linalg import row_blocks
 SAFE, FRAGILE = 0.03, 0.04
 
 
-def fragility_note(
-    fragility: float, nobs: float, remedy: str = "leave out method='asymptotic' to plan for it"
-) -> str:
+def fragility_note(fragility: float, nobs: float, *, corrected: bool = False) -> str:
+    remedy = "The real power is lower: leave out method='asymptotic' to plan for it."
+    if corrected:
+        remedy = "The model is too large for more than a rough correction, so run simulate_power."
     return (
         f"With {nobs:,.0f} respondents some pairs of predictors are asked together too seldom for "
-        f"the large-sample power, which leaves out at least {fragility:.0%} more variance. The "
-        f"real power is lower: {remedy}."
+        f"the large-sample power, which leaves out at least {fragility:.0%} more variance. {remedy}"
     )
 
 

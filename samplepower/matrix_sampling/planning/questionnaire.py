@@ -250,13 +250,11 @@ class Questionnaire(StudyPower):
 
     def _caution(self, effect_size: float, nobs: float) -> str | None:
         truth = self._truth(self._test, effect_size)
-        counts, remedy = self.design.shares * nobs / self.deff, {}
-        if self.method != "asymptotic":
-            if not is_too_large(Surveys(truth, self._masks, np.round(counts).astype(int))):
-                return None
-            remedy = {"remedy": "the model is too large to correct well, so run simulate_power"}
+        counts, corrected = self.design.shares * nobs / self.deff, self.method != "asymptotic"
+        if corrected and not is_too_large(Surveys(truth, self._masks, counts.round().astype(int))):
+            return None
         fragility = truth.fragility(self._masks, counts, self._test.contrast(truth).on_slopes)
-        return fragility_note(fragility, nobs, **remedy) if fragility > FRAGILE else None
+        return fragility_note(fragility, nobs, corrected=corrected) if fragility > FRAGILE else None
 
     def _warn_if_fragile(self, effect_size: float, nobs: float) -> None:
         if caution := self._caution(effect_size, nobs):
