@@ -30,3 +30,10 @@ def close_figures():
     from matplotlib import pyplot
 
     pyplot.close("all")
+
+
+@pytest.fixture
+def with_patsy(monkeypatch):
+    """For tests that take statsmodels' formulas as the reference. Ours follow patsy's rules."""
+    if hasattr(statsmodels.formula, "options"):
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")

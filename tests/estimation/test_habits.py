@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -147,10 +146,8 @@ def test_robust_results_are_those_of_a_new_fit(kind, options):
 
 
 @over(CLASSICAL)
-def test_complete_data_give_what_least_squares_gives(kind, monkeypatch):
-    if hasattr(statsmodels.formula, "options"):
-        # anova_lm fails on this interaction with formulaic.
-        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", "patsy")
+@pytest.mark.usefixtures("with_patsy")
+def test_complete_data_give_what_least_squares_gives(kind):
     formulas = "y ~ x * g + w", "y ~ I(x + w) + g"
     (ours, our_small), (theirs, small) = (
         [kind.fit(f, FRAME, **kind.classical) for f in formulas],

@@ -131,6 +131,7 @@ TYPES = {
     st.booleans(),
 )
 @pytest.mark.filterwarnings("ignore:Mean of empty slice")
+@pytest.mark.usefixtures("with_patsy")
 def test_generated_formulas_match_statsmodels(terms, index, types, holes):
     frame = INDEXES[index](make_frame(1, holes).astype(types))
     names = {"other": frame, "vector": frame.z.to_numpy() ** 2, "series": frame.z + 1}
