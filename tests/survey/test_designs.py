@@ -151,7 +151,9 @@ def test_double_sampling_and_fiml_match_with_replicates():
     model = sp.DoubleSamplingOLS.from_formula(
         "weight ~ x", hidden, auxiliary="height", subsample_prob="chance", design=BRR
     )
-    assert_matches(model.fit(), R["double_sampling"], rtol=1e-8)
+    # These chances only exercise the weights: every fourth row was measured.
+    with pytest.warns(sp.InferenceWarning, match="subsample_prob does not match"):
+        assert_matches(model.fit(), R["double_sampling"], rtol=1e-8)
     hidden = data.assign(height=data.height.mask(row % 3 == 0), x=data.x.mask(row % 6 == 4))
     results = sp.MatrixSampledFIML.from_formula("weight ~ height + x", hidden, design=BRR).fit()
     assert_matches(results, R["fiml"], rtol=1e-6)  # both are iterative
