@@ -48,9 +48,10 @@ class Checks:
         if self._is_exact:
             return False
         fit, k = self.second.fit, self.second.moments.k
-        resid, regressors = fit.standardised_resid, fit.exog[fit.informative]
-        slopes = np.ptp(fit.exog[:, :k], axis=0) > 0
-        loadings = self.second.loadings[fit.informative][:, slopes]
+        rows = slice(None) if fit.informative.all() else fit.informative
+        resid, regressors = fit.standardised_resid, fit.exog[rows]
+        slopes = (fit.exog[:, :k] != fit.exog[0, :k]).any(axis=0)
+        loadings = self.second.loadings[rows][:, slopes]
         level = assumptions.pretest_level(len(resid), int(slopes.sum()))
         surrogates = regressors[:, k:] - regressors[:, k:].mean(axis=0)
         return (

@@ -58,7 +58,7 @@ class SecondPhase:
         """The change in the coefficients (n, k) for a unit change in each outcome."""
         fit, k = self.fit, self.moments.k
         unit = unit_influence(fit.exog, fit.factor[:-1, :-1], fit.weights)
-        return unit[:, :k] + unit[:, k:] @ self.moments.auxiliary_params.T
+        return (np.hstack([np.eye(k), self.moments.auxiliary_params]) @ unit.T).T
 
     @cached_property
     def is_binary(self) -> bool:

@@ -169,11 +169,12 @@ class Checks:
             return []  # This is least squares on the rows with an outcome.
         for group in incomplete:
             others = [j for j in range(len(names)) if j not in group]
-            if not self._may_be_selective(group[0], others):
+            level = 2 * STRICT / len(incomplete)
+            if not self._may_be_selective(group[0], others, level):
                 continue
             if not (misfits := list(filter(self._misfits, group))):
                 continue
-            found = patterns.imbalance(group[0], others, 2 * STRICT / len(incomplete), codes)
+            found = patterns.imbalance(group[0], others, level, codes)
             if found is None or found.size < _SELECTIVE:
                 continue
             for j in misfits:
@@ -193,11 +194,23 @@ class Checks:
         sums, squares = data.sums_by_partner()
         return sums / data.together, squares / data.together
 
-    def _may_be_selective(self, j: int, others: list[int]) -> bool:
-        """A screen that needs no pass over the rows: do the others shift where ``j`` is seen?"""
+    @cached_property
+    def _imbalance_bounds(self) -> FloatArray:
+        patterns = self.solution.problem.patterns
+        if len(patterns.columns[0]) < patterns.sizes.sum():  # Only some rows are in memory.
+            return np.full((len(patterns.columns),) * 2, np.inf)
+        return assumptions.imbalance_bounds(patterns.columns)
+
+    def _may_be_selective(self, j: int, others: list[int], level: float) -> bool:
+        """A cheap screen: do the others shift where ``j`` is seen?"""
         means, squares = (each[others, j] for each in self._moments_by_partner)
         counts = self.solution.problem.data.together[others, j]
         shifts = np.array([means, (squares - 1) / 2])
         rest = np.maximum(1 - counts / np.diag(self.solution.problem.data.together)[others], 1e-9)
         plain = (np.square(shifts) * counts / rest).sum(axis=1).max() > 4
-        return bool(plain and np.linalg.norm(shifts, axis=1).max() > _SELECTIVE / 2)
+        return bool(
+            plain
+            and np.linalg.norm(shifts, axis=1).max() > _SELECTIVE / 2
+            and self._imbalance_bounds[j, others].max()
+            > assumptions.imbalance_limit(level, len(others))
+        )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Numbers
+from samplepower.numerics.linalg import row_blocks
 
 #: The level of a check whose failure gives a warning, which must be rare on good data.
 STRICT = 0.004
@@ -40,14 +41,19 @@ def pretest_level(nobs: float, n_directions: int) -> float:
 
 def trends(values: FloatArray, directions: FloatArray) -> FloatArray:
     """The z statistics of ``values``, of variance 1, on each column; NaN marks a missing entry."""
-    seen = ~np.isnan(directions)
-    centred = np.where(seen, directions, 0)
-    sizes = np.einsum("ij,ij->j", centred, centred)
-    centred -= centred.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    centred *= seen
-    squares = np.einsum("ij,ij->j", centred, centred)
-    varies = squares > 1e-18 * sizes
-    return (values @ centred)[varies] / np.sqrt(squares[varies])
+    counts, totals = np.full(directions.shape[1], len(directions)), directions.sum(axis=0)
+    if has_gaps := np.isnan(totals).any():
+        counts, totals = counts - np.isnan(directions).sum(axis=0), np.nansum(directions, axis=0)
+    means = totals / np.maximum(counts, 1)
+    products, squares = np.zeros((2, len(means)))
+    for rows in row_blocks(len(values)):
+        centred = directions[rows] - means
+        if has_gaps:
+            centred[np.isnan(centred)] = 0
+        products += values[rows] @ centred
+        squares += np.einsum("ij,ij->j", centred, centred)
+    varies = squares > 1e-18 * (squares + totals * means)
+    return products[varies] / np.sqrt(squares[varies])
 
 
 def variance_pvalue(resid: FloatArray, loadings: FloatArray, predictors: FloatArray) -> float:
@@ -133,7 +139,8 @@ def spread_positions(count: int, most: int = _MOST_COMPARED) -> IntArray:
         return np.arange(count)
     # Steps of the golden ratio cannot fall in with a period in the data.
     shares = np.arange(most) * (math.sqrt(5) - 1) / 2 % 1
-    return np.unique((shares * count).astype(np.intp))
+    positions = np.sort((shares * count).astype(np.intp))
+    return positions[np.diff(positions, prepend=-1) > 0]
 
 
 def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
@@ -166,6 +173,32 @@ def _compare(values: FloatArray, inside: BoolArray, groups: IntArray | None) -> 
     return found
 
 
+def imbalance_limit(level: float, n_columns: int) -> float:
+    """The z that the mean or the spread of one of so many columns must pass."""
+    return -float(special.ndtri(level / (4 * n_columns)))
+
+
+def imbalance_bounds(columns: Sequence[FloatArray]) -> FloatArray:
+    """At [j, i], a bound on the z that ``imbalance`` finds in column i for the rows that have j.
+
+    It is infinite where there are more rows than ``imbalance`` would read.
+    """
+    if len(columns[0]) > _MOST_COMPARED:
+        return np.full((len(columns), len(columns)), np.inf)
+    values = np.array(columns)
+    seen = (~np.isnan(values)).astype(float)
+    together, counts = seen @ seen.T, seen.sum(axis=1)
+
+    def standardised(scores: FloatArray) -> FloatArray:
+        centred = (scores - (scores.sum(axis=1) / counts)[:, None]) * seen
+        spreads = np.sqrt(np.einsum("ij,ij->i", centred, centred) / counts)
+        return centred / np.where(spreads > 0, spreads, 1)[:, None]
+
+    clipped = np.clip(standardised(np.where(seen, values, 0)), -4, 4)
+    totals = [np.abs(seen @ standardised(each).T) for each in (clipped, np.abs(clipped))]
+    return np.maximum(*totals) / np.sqrt(np.maximum(together * (1 - together / counts), 0.25))
+
+
 def imbalance(
     chosen: BoolArray, columns: Sequence[FloatArray], level: float, groups: IntArray | None = None
 ) -> Imbalance | None:
@@ -179,7 +212,7 @@ def imbalance(
     inside, codes = chosen[rows], None if groups is None else groups[rows]
     contrasts = np.array([_compare(column[rows], inside, codes) for column in columns])
     statistics, sizes = contrasts[:, 0].T, contrasts[:, 1].T * (1 - chosen.mean())
-    plain = statistics > -special.ndtri(level / (2 * statistics.size))
+    plain = statistics > imbalance_limit(level, len(columns))
     if not plain.any():
         return None
     kind = 0 if plain[0].any() else 1
@@ -229,7 +262,7 @@ def weighted_imbalance(
                     variance, np.square(np.bincount(groups[rows], signed * scores)).sum()
                 )
             statistics[kind, j] = gap / math.sqrt(variance)
-    plain = statistics > -special.ndtri(level / (2 * statistics.size))
+    plain = statistics > imbalance_limit(level, len(columns))
     if not plain.any():
         return None
     kind = 0 if plain[0].any() else 1
