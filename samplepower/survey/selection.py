@@ -22,9 +22,9 @@ from samplepower.survey.selection_kernel import (
     allocate,
     draw,
     spreads_by_stratum,
-    stratify_by_size,
 )
 from samplepower.survey.selection_results import SampleSelection
+from samplepower.survey.size_strata import stratify_by_size
 from samplepower.survey.weights import describe
 
 

@@ -17,6 +17,7 @@ from scipy import stats
 import samplepower as sp
 from samplepower import select_sample
 from samplepower.base.errors import collect_warnings
+from samplepower.survey import size_strata
 from samplepower.survey.selection_kernel import Strata, allocate, draw
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
@@ -66,7 +67,11 @@ def test_any_request_that_can_be_met_is(data):
     by_stratum = dict(enumerate(rng.choice([0, 1e-6, 1, 50], len(counts))))
     options = data.draw(st.sampled_from([{}, {"size": "x"}, {"sd": by_stratum}]))
     nobs = data.draw(st.integers(int(np.minimum(counts, 2).sum()), len(frame)))
-    chosen = select_sample(frame, nobs, "g", **options)
+    with pytest.MonkeyPatch.context() as patch:
+        # Small frames then take the way of long ones, too.
+        patch.setattr(size_strata, "_LARGEST", 1)
+        patch.setattr(size_strata, "_SPREAD", data.draw(st.sampled_from([1, 4, 1000])))
+        chosen = select_sample(frame, nobs, "g", **options)
     assert chosen.nobs == len(chosen.data) == nobs
     assert_allclose([chosen.prob.sum(), chosen.data.sample_weight.sum()], [nobs, len(frame)])
     assert_allclose(chosen.data.sample_weight, 1 / chosen.prob[chosen.selected])
@@ -119,6 +124,39 @@ def test_giants_are_certain_and_chances_grow_with_size(strata):
     assert stats.spearmanr(chosen.prob, COUNTIES.poptotal).statistic > 0.8
     rescaled = select_sample(COUNTIES, 60, strata, COUNTIES.poptotal[::-1] / 1e9)
     assert rescaled.selected.equals(chosen.selected)
+
+
+LONG_SIZES = {
+    "lognormal": lambda rng, n: rng.lognormal(0, 2, n),
+    "giants": lambda rng, n: rng.pareto(0.8, n),
+    "few values": lambda rng, n: rng.poisson(1.0, n).astype(float),
+    "nearly all zero": lambda rng, n: rng.lognormal(size=n) * (rng.random(n) < 1e-3),
+    "in order": lambda rng, n: np.sort(rng.lognormal(0, 2, n)),
+    "periodic": lambda rng, n: rng.lognormal(size=n) * 10.0 ** (np.arange(n) % 4),
+}
+
+
+@pytest.mark.parametrize("strata", [None, "g"])
+@pytest.mark.parametrize("make", LONG_SIZES.values(), ids=LONG_SIZES)
+def test_a_long_frame_is_cut_as_well_as_if_every_size_were_sorted(make, strata, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": make(rng, 250_000), "g": rng.random(250_000) < 0.4})
+    chosen = select_sample(frame, 300, strata, "x")
+    for _, row in chosen.strata.iterrows():
+        inside = frame.x.between(row["size from"], row["size to"])
+        inside &= (frame.g == row["label"]) if strata else True
+        assert inside.sum() == row["rows"]
+        assert (frame.x[inside].min(), frame.x[inside].max()) == (row["size from"], row["size to"])
+        assert chosen.selected[inside].sum() == row["selected"]
+        assert (chosen.prob[inside] == row["prob"]).all()
+    assert (chosen.strata.rows.sum(), chosen.nobs) == (250_000, 300)
+
+    monkeypatch.setattr(size_strata, "_SPREAD", 250_000)
+    exact = select_sample(frame, 300, strata, "x")
+    # The variance of a total whose errors grow as the allocation assumes.
+    ours, best = (frame.x**1.5 @ (1 / each.prob - 1) for each in (chosen, exact))
+    assert ours <= 1.03 * best
+    assert abs((chosen.prob == 1).sum() - (exact.prob == 1).sum()) <= 1
 
 
 @every_request
