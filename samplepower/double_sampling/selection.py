@@ -184,7 +184,8 @@ class SelectsSubsample:
         spread = Spread.of(sample, self._fit.params, matrix, linear=not is_glm)
         now = np.diag(self._fit.contrast_cov(matrix))
 
-        wanted = np.concatenate([np.sqrt((1 / now) @ spread(rows[at])) for at in blocks(total)])
+        hedged = spread.hedged()
+        wanted = np.concatenate([np.sqrt((1 / now) @ hedged(rows[at])) for at in blocks(total)])
         wanted = FLOOR + (1 - FLOOR) * (wanted / wanted.mean() if wanted.any() else wanted + 1)
         chances = top_up(before, wanted, free, nobs)
         prob = np.minimum(before + (1 - before) * chances, 1)

@@ -9,11 +9,45 @@ import numpy as np
 
 from samplepower.base.types import FloatArray
 from samplepower.double_sampling.glm.completions import OUTCOME, Completions
+from samplepower.double_sampling.glm.estimate import Corrections
 from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.double_sampling.glm.working import Working, fit_working
 from samplepower.numerics.glm import inverse_link, mean_and_variance
+from samplepower.numerics.linalg import square_root
 
 _Variance = Callable[[Block, FloatArray], FloatArray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hedged(Working):
+    """A logistic working model whose chances are averaged over the noise in its coefficients.
+
+    ``root`` times its transpose is their covariance. The average is the usual probit approximation.
+    """
+
+    root: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        model: Working,
+        values: FloatArray,
+        features: FloatArray,
+        weights: FloatArray,
+        offset: FloatArray | None,
+    ) -> Hedged:
+        fit = model.residuals(values, features, offset, weights, Corrections())
+        cov = (fit.sensitivity.T * (model.size * fit.variance)) @ fit.sensitivity
+        root = square_root(cov)
+        # Doubt of how steep a sharp surrogate is would only blur it, so that direction is left out.
+        steeper = np.linalg.lstsq(root, model.params, rcond=1e-8)[0]
+        steeper /= np.linalg.norm(steeper) or 1
+        return cls(**vars(model), root=root - np.outer(root @ steeper, steeper))
+
+    def _eta(self, features: FloatArray, offset: FloatArray | None) -> FloatArray:
+        moves = self.root.T @ features
+        doubt = np.einsum("ji,ji->i", moves, moves)
+        return super()._eta(features, offset) / np.sqrt(1 + np.pi / 8 * doubt)
 
 
 def _outcome_variance(model: Working, predicted: FloatArray, sample: Sample) -> _Variance:
@@ -72,6 +106,19 @@ class Spread:
             if linear and model.family == "binomial":
                 variance = _with_linear_misfit(variance, completions, sample)
         return cls(sample, params, glm.whitening.inverse @ loadings, completions, variance)
+
+    def hedged(self) -> Spread:
+        """The same without faith in a small pilot's slopes, which would starve some rows."""
+        rows, weights, completions = self.sample.measured, self.sample.weights, self.completions
+        base, observed = completions.base(rows), completions.observed(rows)
+        models = {
+            j: Hedged.of(
+                model, observed[j], model.features(base, rows.auxiliary), weights, rows.offset
+            )
+            for j, model in completions.models.items()
+            if model.family == "binomial"
+        }
+        return replace(self, completions=replace(completions, models=completions.models | models))
 
     def _parts(self, rows: Block) -> tuple[FloatArray, FloatArray]:
         mean = inverse_link(self.sample.family, rows.shifted(rows.exog @ self.params))

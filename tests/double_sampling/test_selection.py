@@ -4,10 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import special
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
 from samplepower.double_sampling import selection
+from samplepower.double_sampling.selection_spread import Spread
 from samplepower.numerics import glm
 from tests.double_sampling.glm.cases import hidden, two_phase
 
@@ -73,6 +75,28 @@ def test_three_waves_deliver_the_expected_error(family, data_family, costly, aux
             assert chosen.variance_ratio["x"] < 0.9
     assert prob.min() >= 0.05
     assert prob.sum() == pytest.approx(2000, rel=0.05)
+
+
+def test_a_small_pilots_noisy_slopes_cost_less_than_if_they_were_believed(monkeypatch):
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame(rng.normal(size=(2000, 3)), columns=["a", "b", "c"])
+    full["z"] = 1.0 * (rng.random(2000) < 0.1)
+    chance = special.expit(-3.3 + 4.5 * full["z"])
+
+    def variance_over_randoms():
+        ratios, rng = [], np.random.default_rng(1)
+        for _ in range(25):
+            data = hidden(full.assign(y=1.0 * (rng.random(2000) < chance)), "y", 80)
+            with collect_warnings():
+                prob = pilot(data, "y ~ 1", auxiliary="z + a + b + c").select_subsample(220).prob
+            ratios.append(
+                np.average(1 / prob - 1, weights=chance * (1 - chance)) / (2000 / 300 - 1)
+            )
+        return np.mean(ratios)
+
+    hedged = variance_over_randoms()
+    monkeypatch.setattr(Spread, "hedged", lambda self: self)
+    assert hedged < min(1, variance_over_randoms() - 0.02)
 
 
 def test_it_follows_the_frame_and_the_seed():
