@@ -14,6 +14,7 @@ from samplepower.double_sampling.inputs import DoubleSamplingInputs, is_measured
 from samplepower.double_sampling.kernel import FIRST_PHASE_ROWS
 from samplepower.double_sampling.robust import SecondPhase
 from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
+from samplepower.inputs.frames import constant_column
 from samplepower.numerics import assumptions
 from samplepower.numerics.assumptions import MATERIAL, STRICT, Shape, spread_positions
 from samplepower.numerics.least_squares import unit_influence
@@ -50,9 +51,10 @@ class Checks:
         fit, k = self.second.fit, self.second.moments.k
         rows = slice(None) if fit.informative.all() else fit.informative
         resid, regressors = fit.standardised_resid, fit.exog[rows]
-        slopes = (fit.exog[:, :k] != fit.exog[0, :k]).any(axis=0)
-        loadings = self.second.loadings[rows][:, slopes]
-        level = assumptions.pretest_level(len(resid), int(slopes.sum()))
+        loadings, constant = self.second.loadings[rows], constant_column(fit.exog[:, :k])
+        if constant is not None:
+            loadings = np.delete(loadings, constant, axis=1) if constant else loadings[:, 1:]
+        level = assumptions.pretest_level(len(resid), loadings.shape[1])
         surrogates = regressors[:, k:] - regressors[:, k:].mean(axis=0)
         return (
             assumptions.variance_pvalue(resid, loadings, regressors[:, :k]) < level
@@ -67,10 +69,16 @@ class Checks:
         read, sums = spread_positions(len(predictors), most), np.zeros((4, k))
         slopes = moments.auxiliary_params @ moments.gamma
         for block in row_blocks(len(read)):
-            exog = predictors[read[block]]
-            squares = np.square(unit_influence(exog, moments.total[:k, :k], None))
-            sizes = np.square(auxiliary[read[block]].dot(moments.gamma) - exog @ slopes)
-            sums[:3] += sizes @ squares, squares.sum(axis=0), np.square(squares).sum(axis=0)
+            rows = block if len(read) == len(predictors) else read[block]
+            exog = predictors.T[:, rows].T
+            squares = unit_influence(exog, moments.total[:k, :k], None).T
+            squares *= squares
+            sizes = np.square(auxiliary[rows].dot(moments.gamma) - exog @ slopes)
+            sums[:3] += (
+                squares @ sizes,
+                squares.sum(axis=1),
+                np.einsum("ji,ji->j", squares, squares),
+            )
             sums[3] += sizes.sum()
         robust, unit, fourth, explained = sums
         # The ratio of the two variances, times unit, has this standard deviation on normal data.
@@ -83,7 +91,8 @@ class Checks:
         if second.is_binary or self._is_exact:
             return []
         fit, moments = second.fit, second.moments
-        share = np.minimum(fit.scale * np.square(second.loadings).sum(axis=0) / np.diag(cov), 1)
+        sizes = np.einsum("ij,ij->j", second.loadings, second.loadings)
+        share = np.minimum(fit.scale * sizes / np.diag(cov), 1)
         shape = Shape.of(fit.resid)
         lopsided = shape.lopsided(second.loadings, share)
         if not lopsided.any() and moments.nobs_total <= FIRST_PHASE_ROWS:

@@ -85,9 +85,10 @@ def from_formula(
         {code: factor.missing for code, factor in predictors.factors.items()},
         predictors.any_missing,
     )
+    measured = keep & ~np.isnan(outcome.values)
     for terms in (predictors, surrogates):
         terms.count_columns(keep)
-        _check_levels(terms, keep, keep & ~np.isnan(outcome.values))
+        _check_levels(terms, keep, measured)
     endog = outcome.values if keep.all() else outcome.values[keep]
     exog, spec = predictors.build(keep)
     columns, auxiliary_spec = surrogates.build(keep)

@@ -41,7 +41,17 @@ class Sample:
     @cached_property
     def regressors(self) -> FloatArray:
         """Predictors and auxiliaries side by side, on the measured rows."""
-        return np.hstack([self.exog[self.measured], self.auxiliary[self.measured]])
+        k, everywhere = self.exog.shape[1], len(self.measured) == len(self.exog)
+        joined = np.empty((len(self.measured), k + self.auxiliary.shape[1]), order="F")
+        for column, source in zip(joined.T, (*self.exog.T, *self.auxiliary.T), strict=True):
+            column[:] = source if everywhere else source[self.measured]
+        return joined
+
+    @property
+    def is_plain_census(self) -> bool:
+        """Whether every row is measured and none is weighted, so that the phases are one."""
+        unweighted = self.weights is None and self.subsample_weights is None
+        return unweighted and len(self.measured) == len(self.exog)
 
     @property
     def first_phase(self) -> tuple[FloatArray, int]:
@@ -88,14 +98,12 @@ class Moments:
 
     @classmethod
     def of(cls, sample: Sample) -> Moments:
-        total, nobs_total = sample.first_phase
-        return cls(
-            triangular_factor([sample.regressors, sample.endog[:, None]], sample.subsample_weights),
-            total,
-            sample.exog.shape[1],
-            len(sample.endog),
-            nobs_total,
+        parts, nobs = [sample.regressors, sample.endog[:, None]], len(sample.endog)
+        subsample = triangular_factor(parts, sample.subsample_weights)
+        total, nobs_total = (
+            (subsample[:-1, :-1].copy(), nobs) if sample.is_plain_census else sample.first_phase
         )
+        return cls(subsample, total, sample.exog.shape[1], nobs, nobs_total)
 
     @property
     def q(self) -> int:

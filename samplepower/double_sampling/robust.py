@@ -57,8 +57,8 @@ class SecondPhase:
     def loadings(self) -> FloatArray:
         """The change in the coefficients (n, k) for a unit change in each outcome."""
         fit, k = self.fit, self.moments.k
-        unit = unit_influence(fit.exog, fit.factor[:-1, :-1], fit.weights)
-        return (np.hstack([np.eye(k), self.moments.auxiliary_params]) @ unit.T).T
+        combined = np.hstack([np.eye(k), self.moments.auxiliary_params])
+        return unit_influence(fit.exog, fit.factor[:-1, :-1], fit.weights, on=combined)
 
     @cached_property
     def is_binary(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -127,22 +128,38 @@ def _surely_finite(values: FloatArray) -> bool:
         return bool(np.isfinite(flat @ flat))
 
 
+def _screened(values: FloatArray) -> tuple[FloatArray, bool]:
+    """``with_true_zeros`` and ``_surely_finite``, from one reading of the memory."""
+    flat, (low, high) = values.ravel(order="K") if values.ndim > 1 else values, _SAS_ZERO
+    squares = 0.0
+    with np.errstate(all="ignore"):
+        for start in range(0, len(flat), _BLOCK):
+            block = flat[start : start + _BLOCK]
+            squares += float(block @ block)
+            if np.count_nonzero(block > low) != np.count_nonzero(block > high):
+                mended = values.copy(order="K")
+                mended[(values > low) & (values <= high)] = 0
+                return mended, _surely_finite(mended)
+    return values, math.isfinite(squares)
+
+
 def with_true_zeros(values: FloatArray) -> FloatArray:
     """The array itself, or a copy of it if SAS's zeros have to be mended."""
-    flat, (low, high) = values.ravel(order="K") if values.ndim > 1 else values, _SAS_ZERO
-    for start in range(0, len(flat), _BLOCK):
-        block = flat[start : start + _BLOCK]
-        if np.count_nonzero(block > low) != np.count_nonzero(block > high):
-            mended = values.copy(order="K")
-            mended[(values > low) & (values <= high)] = 0
-            return mended
+    return _screened(values)[0]
+
+
+def checked_floats(name: str, values: FloatArray) -> FloatArray:
+    """``with_true_zeros``, for values that must not be infinite."""
+    values, is_finite = _screened(values)
+    if not is_finite:
+        refuse_infinite(name, values)
     return values
 
 
 def _numeric_column(values: Any, missing: BoolArray | None = None) -> Column:
     if values.dtype.kind == "f":
-        values = with_true_zeros(values.astype(float, copy=False))
-        if _surely_finite(values):
+        values, is_finite = _screened(values.astype(float, copy=False))
+        if is_finite:
             return Column(values, np.zeros(values.shape, dtype=bool), is_finite=True)
         return Column(values, np.isnan(values))
     if values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
@@ -292,8 +309,6 @@ def refuse_near_duplicates(name: str, levels: Any, *, identifiers: bool = False)
 
 def refuse_infinite(name: str, values: FloatArray) -> None:
     """Raise if a numeric column holds an infinite value."""
-    if _surely_finite(values):
-        return
     infinite = np.isinf(values)
     if infinite.any():
         rows = int(infinite.reshape(len(values), -1).any(axis=1).sum())

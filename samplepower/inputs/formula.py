@@ -10,7 +10,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -209,7 +209,7 @@ class Terms:
     def variables(self) -> set[str]:
         return {name for factor in self.factors.values() for name in factor.expression.columns}
 
-    @property
+    @cached_property
     def any_missing(self) -> BoolArray:
         missing = np.zeros(self.n_rows, dtype=bool)
         for factor in self.factors.values():
@@ -246,7 +246,7 @@ class Terms:
 
     def count_columns(self, keep: BoolArray) -> int:
         """How many columns ``build`` would give. It raises if they are beyond the limits."""
-        factors, n_rows = self._select(keep), int(keep.sum())
+        factors, n_rows = self._select(keep), int(np.count_nonzero(keep))
         count = _count(self.terms, factors, n_rows, {}, self.behind)
         return (
             count - _count(((), *self.omitted), factors, n_rows, {}, self.behind) + 1
@@ -256,7 +256,7 @@ class Terms:
 
     def build(self, keep: BoolArray) -> tuple[FloatArray, DesignSpec]:
         """The matrix on the rows where ``keep`` is true, and how to build it again."""
-        factors, n_rows = self._select(keep), int(keep.sum())
+        factors, n_rows = self._select(keep), int(np.count_nonzero(keep))
         _count(self.terms, factors, n_rows, {}, self.behind)
         spec = _plan(self.terms, factors)
         if self.omitted:

@@ -17,10 +17,10 @@ from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.columns import (
     as_floats,
+    checked_floats,
     read_column,
     refuse_infinite,
     refuse_near_duplicates,
-    with_true_zeros,
 )
 from samplepower.inputs.spreadsheets import check_column, header_hint
 from samplepower.numerics.linalg import by_column
@@ -306,8 +306,7 @@ def read_matrix(name: str, value: Any, rows: Rows, prefix: str) -> tuple[FloatAr
         if len(set(names)) < len(names):
             raise ValueError(f"{name} has repeated column names: {listed(names)}.")
     if type(value) is np.ndarray and value.dtype.kind in "biuf":
-        matrix = with_true_zeros(by_column(value[:, None] if value.ndim == 1 else value))
-        refuse_infinite(name, matrix)
+        matrix = checked_floats(name, by_column(value[:, None] if value.ndim == 1 else value))
     else:
         table = pd.DataFrame(value)
         matrix = np.empty(table.shape, order="F")
@@ -337,6 +336,8 @@ def constant_column(matrix: FloatArray) -> int | None:
     for j, column in enumerate(matrix.T):
         if np.fmax.reduce(column[:20]) > np.fmin.reduce(column[:20]):
             continue
+        if (column == column[0]).all() and column[0]:
+            return j
         if np.fmax.reduce(column) == np.fmin.reduce(column) != 0:
             return j
     return None

@@ -28,7 +28,8 @@ def _is_total(column: pd.Series, at: int) -> bool:
     if len(values) > _HEAD and not abs(claimed) > np.fmax.reduce(np.abs(head)):
         return False
     with np.errstate(all="ignore"):
-        rest = float(np.nansum(values, dtype=float)) - claimed
+        total = float(values.sum(dtype=float))
+        rest = (float(np.nansum(values, dtype=float)) if math.isnan(total) else total) - claimed
     return math.isclose(claimed, rest, rel_tol=1e-4) and int(np.count_nonzero(values)) > 4
 
 

@@ -17,7 +17,7 @@ from samplepower.inputs.formula import read_formula, read_terms
 from samplepower.inputs.frames import Excerpt, Rows
 from samplepower.inputs.limits import SizeError
 from samplepower.inputs.passes import Partitions, added
-from samplepower.numerics.assumptions import Imbalance, spread_positions
+from samplepower.numerics.assumptions import Imbalance, rows_outside, spread_positions
 from samplepower.numerics.merging import Spread
 
 # A partition is built in pieces of about this many numbers, whatever its size.
@@ -245,7 +245,7 @@ class Stream:
                 chosen = np.flatnonzero(choose(piece))
                 sizes = [len(piece) - len(chosen), len(chosen)]
                 others, some = map(among, ranks, before, sizes)
-                others += np.searchsorted(chosen - np.arange(len(chosen)), others, side="right")
+                others = rows_outside(chosen, others)
                 rows = np.sort(np.append(others, chosen if every_chosen else chosen[some]))
                 taken = piece.take(rows), piece.take(among(evenly, before.sum(), len(piece)))
                 before += sizes

@@ -154,7 +154,7 @@ class Checks:
         (rows, resid), columns = self._observed(j), self.solution.problem.patterns.columns
         others = np.column_stack([column[rows] for i, column in enumerate(columns) if i != j])
         others -= np.nansum(others, axis=0) / np.maximum((~np.isnan(others)).sum(axis=0), 1)
-        bends = np.abs(assumptions.trends(resid, np.abs(others)))
+        bends = np.abs(assumptions.trends(resid, others, absolute=True))
         return (
             bool((bends > 3).any()) or assumptions.variance_pvalue(resid, others, others) < STRICT
         )

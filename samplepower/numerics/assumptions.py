@@ -39,21 +39,34 @@ def pretest_level(nobs: float, n_directions: int) -> float:
     return max(min(5 * math.sqrt(n_directions) / nobs, 0.3 * min(nobs / 30, 1) ** 3), 0.01)
 
 
-def trends(values: FloatArray, directions: FloatArray) -> FloatArray:
-    """The z statistics of ``values``, of variance 1, on each column; NaN marks a missing entry."""
-    counts, totals = np.full(directions.shape[1], len(directions)), directions.sum(axis=0)
-    if has_gaps := np.isnan(totals).any():
-        counts, totals = counts - np.isnan(directions).sum(axis=0), np.nansum(directions, axis=0)
-    means = totals / np.maximum(counts, 1)
-    products, squares = np.zeros((2, len(means)))
+def trends(values: FloatArray, directions: FloatArray, *, absolute: bool = False) -> FloatArray:
+    """The z statistics of ``values``, of variance 1, on each column that varies, or on its sizes.
+
+    NaN marks a missing entry.
+    """
+    counts, totals, squares, products, sums = np.zeros((5, directions.shape[1]))
+    origin = None
     for rows in row_blocks(len(values)):
-        centred = directions[rows] - means
-        if has_gaps:
-            centred[np.isnan(centred)] = 0
-        products += values[rows] @ centred
-        squares += np.einsum("ij,ij->j", centred, centred)
-    varies = squares > 1e-18 * (squares + totals * means)
-    return products[varies] / np.sqrt(squares[varies])
+        block, part = directions[rows].T, values[rows]
+        block = np.abs(block) if absolute else block
+        if origin is None:
+            # Any value of a column keeps its offset out of the sums of squares.
+            origin = np.nan_to_num(np.fmax.reduce(block, axis=1))
+        shifted = block - origin[:, None]
+        total = shifted.sum(axis=1)
+        if np.isnan(total).any():
+            gaps = np.isnan(shifted)
+            shifted[gaps] = 0
+            total, counts, sums = shifted.sum(axis=1), counts - gaps.sum(axis=1), sums - gaps @ part
+        counts, totals, sums = counts + len(part), totals + total, sums + part.sum()
+        products += shifted @ part
+        squares += np.einsum("ji,ji->j", shifted, shifted)
+    means = totals / np.maximum(counts, 1)
+    squares -= totals * means
+    varies = squares > 1e-18 * (
+        squares + counts * np.square(means + (0 if origin is None else origin))
+    )
+    return (products - means * sums)[varies] / np.sqrt(squares[varies])
 
 
 def variance_pvalue(resid: FloatArray, loadings: FloatArray, predictors: FloatArray) -> float:
@@ -63,7 +76,7 @@ def variance_pvalue(resid: FloatArray, loadings: FloatArray, predictors: FloatAr
     estimate, which make the classical error too small. The rest goes to trends in ``predictors``.
     """
     sizes = np.abs(resid) / math.sqrt(1 - 2 / math.pi)
-    harmful, other = trends(sizes, np.abs(loadings)), np.abs(trends(sizes, predictors))
+    harmful, other = trends(sizes, loadings, absolute=True), np.abs(trends(sizes, predictors))
     return min(
         len(harmful) * float(special.ndtr(-harmful.max())) / 0.75 if len(harmful) else 1.0,
         2 * len(other) * float(special.ndtr(-other.max())) / 0.25 if len(other) else 1.0,
@@ -148,6 +161,11 @@ def spread_out(rows: IntArray, most: int = _MOST_COMPARED) -> IntArray:
     return rows if len(rows) <= most else rows[spread_positions(len(rows), most)]
 
 
+def rows_outside(inside: IntArray, ranks: IntArray) -> IntArray:
+    """The rows that have these ``ranks`` among those not ``inside``. Both are in order."""
+    return ranks + np.searchsorted(inside - np.arange(len(inside)), ranks, side="right")
+
+
 def _standardised(values: FloatArray) -> FloatArray:
     centred = values - values.mean()
     spread = math.sqrt(centred @ centred / len(values))
@@ -208,10 +226,14 @@ def imbalance(
     """
     if chosen.all() or not len(columns):
         return None
-    rows = np.concatenate([spread_out(np.flatnonzero(side)) for side in (chosen, ~chosen)])
+    rows = np.flatnonzero(chosen)
+    share = len(rows) / len(chosen)
+    rows = np.append(
+        spread_out(rows), rows_outside(rows, spread_positions(len(chosen) - len(rows)))
+    )
     inside, codes = chosen[rows], None if groups is None else groups[rows]
     contrasts = np.array([_compare(column[rows], inside, codes) for column in columns])
-    statistics, sizes = contrasts[:, 0].T, contrasts[:, 1].T * (1 - chosen.mean())
+    statistics, sizes = contrasts[:, 0].T, contrasts[:, 1].T * (1 - share)
     plain = statistics > imbalance_limit(level, len(columns))
     if not plain.any():
         return None

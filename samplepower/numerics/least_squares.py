@@ -42,15 +42,21 @@ def fitted_exactly(leverages: FloatArray) -> int:
 
 
 def unit_influence(
-    exog: FloatArray, factor: FloatArray, weights: FloatArray | None, *, leave_out: bool = False
+    exog: FloatArray,
+    factor: FloatArray,
+    weights: FloatArray | None,
+    *,
+    leave_out: bool = False,
+    on: FloatArray | None = None,
 ) -> FloatArray:
     """Each row's influence on the coefficients per unit of its residual: w (X'WX)^-1 x.
 
     With ``leave_out`` it is divided by 1 - h, which gives the exact change on deleting the row.
+    With ``on`` it is the influence on those contrasts of the coefficients.
     """
     inverse = np.linalg.inv(factor)
     # Stored by column, so that scaling the rows runs over long vectors.
-    influence = (inverse @ inverse.T @ exog.T).T
+    influence = ((inverse if on is None else on @ inverse) @ inverse.T @ exog.T).T
     if weights is not None:
         influence *= weights[:, None]
     if leave_out:
@@ -84,7 +90,7 @@ class LeastSquares:
     def params(self) -> FloatArray:
         return np.linalg.solve(self.factor[:-1, :-1], self.factor[:-1, -1])
 
-    @property
+    @cached_property
     def resid(self) -> FloatArray:
         return self.endog - self.exog @ self.params
 

@@ -148,7 +148,7 @@ class ReplicateDesign(Design):
                 "the weight 0."
             )
         look = slice(None, None, max(1, len(weights) // _LOOK))
-        some, full = replicates.part(look), weights[look]
+        some, full = np.ascontiguousarray(replicates.part(look)), weights[look].copy()
         if self._built_for is None:
             halves = self.method in ("brr", "fay") and self.scale is None
             given = some / full if self.multipliers else some
