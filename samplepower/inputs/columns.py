@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -156,11 +157,19 @@ def checked_floats(name: str, values: FloatArray) -> FloatArray:
     return values
 
 
+@lru_cache(maxsize=4)
+def _none_missing(shape: tuple[int, ...]) -> BoolArray:
+    """One mask for all the complete columns of a frame, since fresh memory is slow to touch."""
+    mask = np.zeros(shape, dtype=bool)
+    mask.flags.writeable = False
+    return mask
+
+
 def _numeric_column(values: Any, missing: BoolArray | None = None) -> Column:
     if values.dtype.kind == "f":
         values, is_finite = _screened(values.astype(float, copy=False))
         if is_finite:
-            return Column(values, np.zeros(values.shape, dtype=bool), is_finite=True)
+            return Column(values, _none_missing(values.shape), is_finite=True)
         return Column(values, np.isnan(values))
     if values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
         values = values.astype(object)

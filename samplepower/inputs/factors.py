@@ -67,7 +67,7 @@ def _numeric(expression: Expression, column: Column) -> Factor:
     values = np.asarray(column.values, dtype=float)
     values = values[:, None] if values.ndim == 1 else values
     if not column.is_finite:
-        if column.missing.any() and not (np.isnan(values) >= column.missing[:, None]).all():
+        if any((column.missing > np.isnan(each)).any() for each in values.T):
             values = np.where(column.missing[:, None], np.nan, values)
         refuse_infinite(expression.code, values)
     return Factor(expression, values, column.missing)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import FloatArray
 
 # Rows per block, which keeps the working copy in cache and memory flat.
 _BLOCK = 4096
-# Up to this many columns, BLAS's general product is about twice as fast as its symmetric one.
-_NARROW = 15
+# Up to this many columns, OpenBLAS's general product is about twice as fast as its symmetric one
+# on these processors, for which it has kernels for small matrices. On others it is slower.
+_NARROW, _SMALL_KERNELS = 15, ("SkylakeX", "Cooperlake", "SapphireRapids")
 # Cholesky squares the condition number. Below this one it still gives ten digits.
 _CHOLESKY_CONDITION = 1e3
 # A column is collinear when the earlier ones leave less than this share of its spread.
@@ -42,10 +45,15 @@ def by_column(matrix: FloatArray) -> FloatArray:
     return copy
 
 
+@cache
+def _has_small_kernels() -> bool:
+    return any(pool.get("architecture") in _SMALL_KERNELS for pool in threadpool_info())
+
+
 def cross_products(matrix: FloatArray) -> FloatArray:
     """M'M."""
     n_rows, width = matrix.shape
-    if not 1 < width <= _NARROW or n_rows < _BLOCK:
+    if not 1 < width <= _NARROW or n_rows < _BLOCK or not _has_small_kernels():
         return matrix.T @ matrix
     # Leaving a column out keeps NumPy from choosing the symmetric product.
     products = np.empty((width, width))

@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from samplepower.numerics.assumptions import trends
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_power
 from samplepower.numerics.least_squares import LeastSquares, independent_columns
 from samplepower.numerics.linalg import (
@@ -28,12 +29,29 @@ def test_least_squares_matches_statsmodels(cov_type):
 
 
 @pytest.mark.parametrize("shape", [(10, 3), (4096, 1), (4096, 2), (9001, 15), (9001, 16)])
-def test_blocked_passes_equal_plain_ones(shape):
+@pytest.mark.parametrize("small_kernels", [False, True])
+def test_blocked_passes_equal_plain_ones(shape, small_kernels, monkeypatch):
+    monkeypatch.setattr("samplepower.numerics.linalg._has_small_kernels", lambda: small_kernels)
     matrix = np.random.default_rng(0).integers(-9, 10, shape)
     copy = by_column(matrix)
     assert copy.flags.f_contiguous
     assert (copy == matrix).all()
     assert (cross_products(copy) == matrix.T @ matrix).all()
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.parametrize("n_rows", [30, 9001])
+def test_trends_are_correlations_whatever_the_offsets_and_gaps(n_rows, absolute):
+    rng = np.random.default_rng(0)
+    values, columns = 1 + rng.normal(size=n_rows), rng.normal(size=(n_rows, 5))
+    columns[:, 1] += 1e8
+    columns[rng.random(n_rows) < 0.3, 2] = np.nan
+    columns[: n_rows // 2, 3] = np.nan
+    columns[:, 4] = 0.1
+    centred = np.abs(columns[:, :4]) if absolute else columns[:, :4]
+    centred = np.nan_to_num(centred - np.nanmean(centred, axis=0))
+    expected = (values - values.mean()) @ centred / np.linalg.norm(centred, axis=0)
+    assert_allclose(trends(values, columns, absolute=absolute), expected, atol=1e-6)
 
 
 def test_least_squares_is_accurate_with_offsets_and_bad_scaling():
