@@ -225,7 +225,7 @@ def influence_blocks(
     factor, weights = moments.total[: moments.k, : moments.k], sample.weights
     second, on_gamma = second_phase(sample, moments, leave_out=leave_out)
     slopes = moments.auxiliary_params @ moments.gamma
-    for rows in row_blocks(len(sample.exog)):
+    for rows in row_blocks(*sample.exog.shape):
         exog, auxiliary = sample.exog[rows], sample.auxiliary[rows]
         span = slice(*np.searchsorted(sample.measured, [rows.start, rows.stop]))
         measured = sample.measured[span] - rows.start

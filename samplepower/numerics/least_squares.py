@@ -28,7 +28,7 @@ def leverage(exog: FloatArray, factor: FloatArray, weights: FloatArray | None) -
     """The diagonal of the hat matrix, given the triangular factor of ``exog``."""
     inverse = np.linalg.inv(factor)
     leverages = np.empty(len(exog))
-    for rows in row_blocks(len(exog)):
+    for rows in row_blocks(*exog.shape):
         whitened = inverse.T @ exog[rows].T
         np.einsum("ji,ji->i", whitened, whitened, out=leverages[rows])
     if weights is not None:

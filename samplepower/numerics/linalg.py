@@ -33,8 +33,10 @@ def upper_factor(matrix: FloatArray) -> FloatArray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def row_blocks(n_rows: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
+def row_blocks(n_rows: int, width: int | None = None) -> Iterator[slice]:
+    """Slices of rows. They are longer if the rows are known to be narrow."""
+    step = _BLOCK * (1 if width is None else max(16 // width, 1))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 def by_column(matrix: FloatArray) -> FloatArray:

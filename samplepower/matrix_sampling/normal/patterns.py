@@ -12,10 +12,10 @@ import pandas as pd
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.numerics import assumptions
-from samplepower.numerics.linalg import row_blocks, upper_factor
+from samplepower.numerics.linalg import row_blocks, triangular_factor, upper_factor
 from samplepower.numerics.sandwich import group_totals
 
-_BLOCK = 4096
+_BLOCK, _RUN = 4096, 32_768
 #: A variable that more rows than this have needs no small-sample adjustment.
 PLENTY = 20_000
 # The checks read a tenth of the rows, within these limits.
@@ -143,9 +143,10 @@ class Patterns:
         codes = np.zeros(len(columns[0]), dtype=np.int64)
         # 24 variables at a time join the codes so far, so any number of variables fits.
         for start in range(0, len(columns), 24):
-            for column in columns[start : start + 24]:
-                codes <<= 1
-                codes += np.isnan(column)
+            for missing in map(np.isnan, columns[start : start + 24]):
+                if missing.any():
+                    codes <<= 1
+                    codes += missing
             codes = pd.factorize(codes)[0]
         sizes = np.bincount(codes)
         examples = np.empty(len(sizes), dtype=np.intp)
@@ -239,10 +240,13 @@ class Patterns:
             reduced[targets[start : start + _BLOCK]] = weighted(sources[start : start + _BLOCK])
         for p in np.flatnonzero(large):
             members = self.order[firsts[p] : firsts[p] + self.sizes[p]]
-            factor = upper_factor(weighted(members[:_BLOCK], self.masks[p]))
-            for start in range(_BLOCK, len(members), _BLOCK):
-                block = upper_factor(weighted(members[start : start + _BLOCK], self.masks[p]))
-                factor = upper_factor(np.vstack([factor, block]))
+            # Cross-products are far quicker than QR on many rows, and QR on few.
+            runs = (members[start : start + _RUN] for start in range(0, len(members), _RUN))
+            factors = [
+                triangular_factor([block]) if len(block) > _BLOCK else upper_factor(block)
+                for block in (weighted(run, self.masks[p]) for run in runs)
+            ]
+            factor = factors[0] if len(factors) == 1 else upper_factor(np.vstack(factors))
             reduced[starts[p] : starts[p + 1], np.append(True, self.masks[p])] = factor
         counts = np.add.reduceat(np.square(reduced[:, 0]), starts[:-1])
         return Reduced(self.masks, counts, starts, reduced)
