@@ -200,7 +200,7 @@ def study_defaults():
     return report("DoubleSamplingGLM", cells, n_reps=400)
 
 
-def two_waves(task, first, second, n_reps=400):
+def two_waves(task, first, second, n_reps=3000):
     """The last coefficient after a chosen second wave, against one random subsample.
 
     Errors are from the fit to all the drawn rows, whose own error no choice of rows can lessen.
@@ -233,7 +233,7 @@ def study_waves():
         Task("Mean BMI, useless surrogate", noisy, "bmi", "", "noise", "gaussian"): 1.1,
     }
     rows = [two_waves(task, 100, 300) for task in tasks]
-    show("Two waves against one random subsample, in 400 resamples of NHANES", rows)
+    show("Two waves against one random subsample, in 3,000 resamples of NHANES", rows)
     return all(
         row["Variance ratio"] <= most and row["Coverage"] >= 92.5
         for row, most in zip(rows, tasks.values(), strict=True)
