@@ -16,7 +16,7 @@ import pandas as pd
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, IntArray
 from samplepower.inputs import learning
-from samplepower.inputs.columns import as_floats, read_column
+from samplepower.inputs.columns import as_floats, read_column, refuse_infinite
 from samplepower.inputs.expressions import Evaluated, Expression, reevaluate
 from samplepower.inputs.formula import factor_codes
 from samplepower.inputs.frames import Excerpt, Rows, get_column, is_dask
@@ -145,6 +145,9 @@ class Reader:
         shown = [firsts, np.linspace(0, len(frame) - 1, _ORDINARY).astype(np.intp)]
         for j, (code, each) in enumerate(found.items()):
             column, wrapped = each.column, each.wrapped or parse(code).categorised is not None
+            if column.is_numeric and not (wrapped or column.is_finite):
+                # Only the digest's own rows would be counted later.
+                refuse_infinite(code, column.values[~column.missing])
             if np.ndim(column.values) > 1:
                 continue
             if wrapped or not column.is_numeric or column.values.dtype.kind == "b":

@@ -133,7 +133,7 @@ def test_bad_data_get_the_error_of_pandas(model, formula, changes, options):
 
 def test_faults_in_one_partition_are_named():
     frame = FRAME.assign(x=FRAME.x.mask(FRAME.index == 901, np.inf))
-    with pytest.raises(ValueError, match="'x' is infinite in 1 row"):
+    with pytest.raises(ValueError, match=r"'x' is infinite in 1 row.*a part of the Dask frame"):
         OLS.from_formula("y ~ x", cut(frame), auxiliary="z").fit()
     sample = FRAME[FRAME.g != "late"].head(50)
     with pytest.raises(ValueError, match="population has the category 'late'"):
