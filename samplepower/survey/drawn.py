@@ -42,6 +42,17 @@ def _ignored(draw: list[str], given: FloatArray) -> str:
     )
 
 
+def _partly_ignored(draws: list[list[str]]) -> str:
+    names = [draw[0] for draw in draws]
+    product = " * ".join(f"data[{name!r}]" for name in names)
+    return (
+        f"select_sample drew these rows from an earlier sample with unequal chances. {names[0]!r} "
+        "weights them up to that sample alone, so estimates for its population are biased. For "
+        f"those pass design=sp.SurveyDesign({product}), whose errors err on the large side. "
+        f"Drop {listed(names[1:])} if you mean to describe the earlier sample."
+    )
+
+
 def _deleted(frame: pd.DataFrame, draw: list[str]) -> list[str]:
     """Say if a stratum has some of its drawn rows, but not all. A row of weight zero is there."""
     weight, stratum, count = draw
@@ -66,13 +77,14 @@ def drawn_doubts(rows: Rows, weights: FloatArray | None) -> list[str]:
     if rows.frame is None or rows.excerpt is not None or not len(rows.kept):
         return []
     doubts = []
-    for draw in _draws(rows.frame):
-        given = _numbers(rows.frame[draw[0]])[rows.kept]
-        if np.isnan(given).any():
-            # Rows that were not drawn are in use too, so this is not the sample alone.
-            continue
+    draws = [(draw, _numbers(rows.frame[draw[0]])[rows.kept]) for draw in _draws(rows.frame)]
+    # Where rows that were not drawn are in use too, this is not that sample alone.
+    draws = [(draw, given) for draw, given in draws if not np.isnan(given).any()]
+    for j, (draw, given) in enumerate(draws):
         if weights is not None and np.allclose(weights, given, rtol=1e-9, atol=0):
             doubts = _deleted(rows.frame, draw)
+            if not all(_is_even(earlier) for _, earlier in draws[j + 1 :]):
+                doubts.append(_partly_ignored([each for each, _ in draws[j:]]))
             break
         if (weights is None or _is_even(weights)) and not _is_even(given):
             doubts = [_ignored(draw, given)]

@@ -65,6 +65,16 @@ def test_a_suffix_is_followed():
     assert named_design(message).weights == "sample_weight_2"
 
 
+def test_a_draw_from_a_draw_names_the_design_for_the_whole_population():
+    second = sp.select_sample(DATA, 60, "state")
+    data = second.data
+    (message,) = said(sp.SurveyStats, data, second.design)
+    design = eval(message[message.index("sp.SurveyDesign") : message.rindex(")") + 1])
+    assert not said(sp.SurveyStats, data, design)
+    assert np.allclose(1 / design.weights, (CHOSEN.prob * second.prob)[data.index])
+    assert not said(sp.SurveyStats, data.drop(columns="sample_weight"), second.design)
+
+
 def test_deleted_rows_are_counted_and_the_named_design_restores_the_total():
     data = DATA.drop(DATA.index[DATA.sample_stratum == 2][:2]).assign(one=1.0)
     (message,) = said(sp.SurveyStats, data, DESIGN)
