@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -88,7 +88,7 @@ class DoubleSamplingGLMPower(StudyPower):
 
     @classmethod
     def from_results(
-        cls, results: DoubleSamplingGLMResults, hypothesis: Any = None
+        cls, results: DoubleSamplingGLMResults, hypothesis: Any = None, *, keep_prob: bool = False
     ) -> DoubleSamplingGLMPower:
         """Plan from a pilot fit, keeping its surrogates, strata and design effect.
 
@@ -96,6 +96,9 @@ class DoubleSamplingGLMPower(StudyPower):
         constraint, ``effect_size`` is in the coefficient's units, such as a log odds ratio. With
         several it is a multiple of the pilot's own estimates. The variances are those at the
         pilot's coefficients.
+
+        After a pilot with ``subsample_prob``, the plan is for a simple random subsample. With
+        ``keep_prob=True`` it is for rows drawn with chances in the proportions of those.
         """
         check_pilot(results, DoubleSamplingGLMResults, "DoubleSamplingGLM")
         if results.model._inputs.stream is None and not len(results.model._inputs.endog):
@@ -108,7 +111,9 @@ class DoubleSamplingGLMPower(StudyPower):
         if not (single or difference.any()):
             raise ValueError("The pilot meets the hypothesis exactly, so it shows no effect.")
         sample = results.model._sample
-        values = PilotValues.of(sample, fit.params, matrix, np.ones(1) if single else difference)
+        at_random = not keep_prob and sample.measured.strata is None
+        direction = np.ones(1) if single else difference
+        values = PilotValues.of(sample, fit.params, matrix, direction, at_random=at_random)
         planner = cls(*values.clustered(sample, fit.design_effect(matrix), fit.second_covs))
         planner._results, planner.design_df = type(results)(results.model, fit), fit.design_df
         planner.pilot_effect_size = float(difference[0]) if single else 1.0
@@ -376,7 +381,8 @@ class DoubleSamplingGLMPower(StudyPower):
     @cached_property
     def _population(self) -> Population:
         assert self._results is not None
-        return Population.of_pilot(self._results.model)
+        found = Population.of_pilot(self._results.model)
+        return found if self._values.is_uneven else replace(found, chances=found.chances**0)
 
     def _studies(
         self, effect_size: float, nobs: int, nobs_total: int, alternative: Alternative

@@ -2,7 +2,7 @@
 
 Each measured row has an influence on the tested contrasts, and a part of it that the cheap columns
 do not predict. The first sets the variance with every row measured, and the second what measuring
-only some adds. Those are measured in the pilot's own proportions, whatever its strata.
+only some adds. Those are drawn at random, or with chances in the pilot's proportions.
 """
 
 from __future__ import annotations
@@ -58,9 +58,9 @@ def _products(
     return (rows.T * weights) @ (rows if others is None else others)
 
 
-def _df_per_row(variances: FloatArray) -> float:
+def _df_per_row(variances: FloatArray, counts: FloatArray) -> float:
     """Satterthwaite's rule for sums of these variances, one for each column, over their number."""
-    return float(np.mean(np.square(variances.mean(axis=0)) / np.square(variances).mean(axis=0)))
+    return float(np.mean(np.square(counts @ variances) / (counts @ variances**2)) / counts.sum())
 
 
 def _widening(n_params: float, size: float) -> float:
@@ -119,6 +119,8 @@ class PilotValues:
         The design effect that is included in ``first``.
     event_share
         The chance that a measured row has an event; None if a fit needs none.
+    at_random
+        Whether the study's subsample will be a simple random one, whatever the pilot's was.
     """
 
     matrix: FloatArray
@@ -139,10 +141,17 @@ class PilotValues:
     event_share: float | None
     resid: FloatArray | None
     clustering: float = 1.0
+    at_random: bool = False
 
     @classmethod
     def of(
-        cls, sample: Sample, params: FloatArray, matrix: FloatArray, direction: FloatArray
+        cls,
+        sample: Sample,
+        params: FloatArray,
+        matrix: FloatArray,
+        direction: FloatArray,
+        *,
+        at_random: bool = False,
     ) -> PilotValues:
         rows, glm, weights = sample.measured, sample.glm, sample.weights
         completions, at = Completions.of(sample, weights), glm.whitening.factor @ params
@@ -178,7 +187,9 @@ class PilotValues:
         loading = glm.columns.T @ bread @ matrix[0]
         slope = variance * variance_slope(sample.family, mean)
         resid = next((fit.pearson for fit in fits if fit.pearson is not None), None)
-        loadings = np.square(glm.columns.T @ bread @ matrix.T * weights[:, None])
+        # How often a row of each kind will be measured in the study, for each time in the pilot.
+        counts = 1 + sample.stands_for * at_random
+        loadings = np.square(glm.columns.T @ bread @ matrix.T * (weights / counts)[:, None])
         working = variance if sample.costly.any() else fits[0].variance
         # A study sees less of the kurtosis than there is, so less than all of it is counted.
         tails = 1 if resid is None else max(1 + Shape.of(resid).kurtosis / 2, 1)
@@ -196,11 +207,14 @@ class PilotValues:
             n_params=max(len(model.params) for model in completions.models.values()),
             nobs_total=sample.nobs_total,
             is_binary=resid is None,
-            single_df=_df_per_row(loadings * variance[:, None]),
-            double_df=_df_per_row(loadings * working[:, None]) / tails**0.7,
+            single_df=_df_per_row(loadings * variance[:, None], counts),
+            double_df=_df_per_row(loadings * working[:, None], counts) / tails**0.7,
             worth=1.0 if sample.family == "gaussian" else min(_WORTH * typical, 1),
-            event_share=None if sample.family == "gaussian" else float(np.mean(rows.endog > 0)),
+            event_share=None
+            if sample.family == "gaussian"
+            else float(np.average(rows.endog > 0, weights=counts)),
             resid=resid,
+            at_random=at_random,
         )
 
     def clustered(
@@ -217,7 +231,9 @@ class PilotValues:
         both, total = uneven * mean_ratio(self.matrix, *second_covs), sample.nobs_total
         if deff <= both:
             return self, deff
-        share = self.unit_variance / total / self.variance(sample.nobs, total)
+        share = (
+            self.unit_variance / total / replace(self, at_random=False).variance(sample.nobs, total)
+        )
         factor = 1 + (deff / both - 1) / share
         return replace(self, first=self.first * factor, clustering=factor), both
 
@@ -227,7 +243,7 @@ class PilotValues:
 
     @property
     def is_uneven(self) -> bool:
-        return bool(np.ptp(self.chances))
+        return not self.at_random and bool(np.ptp(self.chances))
 
     def _along(self, cov: FloatArray) -> float:
         """The variance of the effect size, when the contrasts lie along ``direction``."""
@@ -255,7 +271,8 @@ class PilotValues:
 
     def _odds(self, nobs: float, total: float) -> FloatArray:
         """How many unmeasured rows a measured one will stand for."""
-        return 1 / scaled_chances(self.chances, self.shares, nobs / total) - 1
+        chances = self.chances if self.is_uneven else np.ones(len(self.chances))
+        return 1 / scaled_chances(chances, self.shares, nobs / total) - 1
 
     def _covs(self, nobs: float, total: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The covariance from the first phase and the second, and that of pseudo-observations."""

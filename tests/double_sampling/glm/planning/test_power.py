@@ -97,6 +97,28 @@ def test_simulation_agrees(name, hypothesis, effect):
     assert found.power == pytest.approx(planner.power(effect, 150, 0.05, 600), abs=3 * found.mcse)
 
 
+@pytest.mark.parametrize(("family", "options"), [("binomial", {}), ("poisson", {"exposure": "t"})])
+def test_a_plan_after_chosen_rows_is_for_a_random_subsample(family, options):
+    def fit(measured, **more):
+        more |= {"auxiliary": "zy", "family": family, **options}
+        with collect_warnings():
+            return sp.DoubleSamplingGLM.from_formula(
+                "y ~ x", hidden(full, "y", measured), **more
+            ).fit()
+
+    full, rng = two_phase(family, 12_000), np.random.default_rng(0)
+    chosen = fit(300).select_subsample(900)
+    refit = fit((full.index < 300) | chosen.selected, subsample_prob=chosen.prob)
+    at_random = np.mean([fit(rng.permutation(12_000) < 1200).bse["x"] for _ in range(8)])
+    for keep_prob, error in ((False, at_random), (True, refit.bse["x"])):
+        planner = Planner.from_results(refit, "x", keep_prob=keep_prob)
+        effect = planner.solve_power(None, 1200, 0.05, 12_000, power=0.8)
+        assert effect == pytest.approx(2.8 * error, rel=0.08)
+        plan = planner.optimal_design(0.1, cost_auxiliary=0.1)
+        assert ("at random" in " ".join(str(plan).split())) != keep_prob
+    assert at_random > 1.15 * refit.bse["x"]
+
+
 @pytest.mark.parametrize("by_cluster", [False, True])
 def test_clustering_stays_in_the_phase_that_has_it(by_cluster):
     rng, groups = np.random.default_rng(0), np.arange(60_000) // 10
