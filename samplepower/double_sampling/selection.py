@@ -18,6 +18,7 @@ from samplepower.base.checks import check_count
 from samplepower.base.errors import counted
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
 from samplepower.double_sampling.glm.sample import Block, Sample
+from samplepower.double_sampling.selection_errors import expected_variances
 from samplepower.double_sampling.selection_spread import Spread
 from samplepower.estimation.summary import Summary
 from samplepower.numerics.glm import blocks
@@ -177,15 +178,16 @@ class SelectsSubsample:
         offset, strata = (data.offset, data.strata) if is_glm else (None, None)
         rows = Block(data.endog, data.exog, data.auxiliary, offset, weights, strata)
         family: Any = data.family if is_glm else "gaussian"
-        sample = Sample.of(
-            family, data.exog_names, rows, np.flatnonzero(~free), data.subsample_prob
-        )
+        measured = np.flatnonzero(~free)
+        sample = Sample.of(family, data.exog_names, rows, measured, data.subsample_prob)
         before = earlier_chances(data, sample, rows)
         spread = Spread.of(sample, self._fit.params, matrix, linear=not is_glm)
         now = np.diag(self._fit.contrast_cov(matrix))
 
         hedged = spread.hedged()
-        wanted = np.concatenate([np.sqrt((1 / now) @ hedged(rows[at])) for at in blocks(total)])
+        wanted = np.concatenate(
+            [np.sqrt((1 / now) @ hedged.moments(rows[at])[1]) for at in blocks(total)]
+        )
         wanted = FLOOR + (1 - FLOOR) * (wanted / wanted.mean() if wanted.any() else wanted + 1)
         chances = top_up(before, wanted, free, nobs)
         prob = np.minimum(before + (1 - before) * chances, 1)
@@ -193,17 +195,11 @@ class SelectsSubsample:
         selected = np.zeros(len(data.rows.index), dtype=bool)
         selected[data.rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
 
-        # Clusters and a design keep what they add to the variance now.
-        lasting = spread.full_variance
-        if self._fit.srs_cov is not None:
-            lasting = lasting + np.maximum(now - np.diag(matrix @ self._fit.srs_cov @ matrix.T), 0)
-        odds = total / (sample.nobs + nobs) - 1
-        added = sum(
-            spread(rows[at]) @ np.column_stack([1 / prob[at] - 1, np.full_like(prob[at], odds)])
-            for at in blocks(total)
+        later = expected_variances(
+            spread, rows, measured, prob, sample.nobs + nobs, self._fit, data.design
         )
         expected = pd.DataFrame(
-            np.sqrt(np.column_stack([now, lasting[:, None] + added])),
+            np.sqrt(np.column_stack([now, later])),
             index=[_contrast_name(row, self._fit.names) for row in matrix],
             columns=["now", "selected", "random"],
         )

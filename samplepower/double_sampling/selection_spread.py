@@ -96,16 +96,26 @@ class Spread:
     @classmethod
     def of(cls, sample: Sample, params: FloatArray, matrix: FloatArray, linear: bool) -> Spread:
         """With ``linear``, the next fit will be least squares whatever the outcome's values."""
-        glm, rows, weights = sample.glm, sample.measured, sample.weights
-        slope = mean_and_variance(sample.family, glm.eta(params))[1]
-        information = (glm.columns * (slope * weights)) @ glm.columns.T
-        loadings = np.linalg.solve(information, (matrix @ glm.whitening.inverse).T)
-        completions, variance = Completions.of(sample, weights), None
+        rows, whitening = sample.measured, sample.glm.whitening
+        completions, variance = Completions.of(sample, sample.weights), None
         if (model := completions.models.get(OUTCOME)) is not None:
             variance = _outcome_variance(model, completions.predicted(rows)[OUTCOME], sample)
             if linear and model.family == "binomial":
                 variance = _with_linear_misfit(variance, completions, sample)
-        return cls(sample, params, glm.whitening.inverse @ loadings, completions, variance)
+
+        def information(block: Block) -> FloatArray:
+            columns = whitening.columns(block.exog)
+            slope = mean_and_variance(sample.family, block.shifted(block.exog @ params))[1]
+            return (columns * (slope * block.weights)) @ columns.T
+
+        # Every row shows the predictors far better than a small pilot does.
+        (cheap,) = sample.unmeasured.total(
+            lambda block: [
+                sum(map(information, completions(block) if sample.costly.any() else [block]))
+            ]
+        )
+        loadings = np.linalg.solve(cheap + information(rows), (matrix @ whitening.inverse).T)
+        return cls(sample, params, whitening.inverse @ loadings, completions, variance)
 
     def hedged(self) -> Spread:
         """The same without faith in a small pilot's slopes, which would starve some rows."""
@@ -127,19 +137,18 @@ class Spread:
     def _versions(self, rows: Block) -> Iterator[Block]:
         return self.completions(replace(rows, weights=np.ones(len(rows.endog))))
 
-    def __call__(self, rows: Block) -> FloatArray:
-        """The variance of each row's influence, given its cheap columns: (contrasts, rows)."""
+    def moments(self, rows: Block) -> tuple[FloatArray, FloatArray]:
+        """The mean and variance of each row's influence given its cheap columns, by contrast."""
         mean = square = np.zeros((1, 1))
         for version in self._versions(rows):
             unit, resid = self._parts(version)
             own = 0 if self.outcome_variance is None else self.outcome_variance(rows, version.endog)
             mean = mean + unit * (resid * version.weights)
             square = square + unit**2 * ((resid**2 + own) * version.weights)
-        return np.maximum(square - np.square(mean), 0) * rows.weights**2
+        return mean * rows.weights, np.maximum(square - np.square(mean), 0) * rows.weights**2
 
     @property
-    def full_variance(self) -> FloatArray:
-        """The contrasts' variances if every row were measured."""
-        rows = self.sample.measured
-        unit, resid = self._parts(rows)
-        return np.square(unit * resid) @ (rows.weights * self.sample.weights)
+    def observed(self) -> FloatArray:
+        """The measured rows' influence (contrast, row), if every row were measured."""
+        unit, resid = self._parts(rows := self.sample.measured)
+        return unit * (resid * rows.weights)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -75,6 +76,60 @@ def test_three_waves_deliver_the_expected_error(family, data_family, costly, aux
             assert chosen.variance_ratio["x"] < 0.9
     assert prob.min() >= 0.05
     assert prob.sum() == pytest.approx(2000, rel=0.05)
+
+
+def surveyed(seed, clustered=None):
+    """``clustered`` names the part of the outcome that clusters share."""
+    rng, psu = np.random.default_rng(seed), np.arange(3000) // 15
+    parts = {name: rng.normal(size=3000) for name in ("zy", "error")}
+    if clustered:
+        parts[clustered] += rng.normal(size=200)[psu]
+    frame = pd.DataFrame({"zy": parts["zy"], "y": parts["zy"] + parts["error"] / 2, "psu": psu})
+    return frame.assign(weight=rng.lognormal(0, 0.8, 3000), half=parts["zy"] > 0)
+
+
+@pytest.mark.parametrize("model", [sp.DoubleSamplingOLS, sp.DoubleSamplingGLM])
+@pytest.mark.parametrize(
+    ("design", "clustered"),
+    [
+        (sp.SurveyDesign("weight"), None),
+        (sp.SurveyDesign(strata="half"), None),
+        (sp.SurveyDesign("weight", psu="psu"), "zy"),
+        ("jackknife", "zy"),
+        (None, None),
+        (None, "zy"),
+        (None, "error"),
+    ],
+)
+def test_the_expected_error_holds_under_weights_strata_and_clusters(model, design, clustered):
+    def fit(data, **options):
+        given = design
+        if design == "jackknife":
+            given = sp.SurveyDesign(psu=data.psu // 5).to_replicates(data, "jackknife")
+        found = model.from_formula("y ~ 1", data, auxiliary="zy", design=given, **options)
+        return found.fit(groups=None if design else "psu")
+
+    ratios = []
+    with collect_warnings():
+        for seed in range(5):
+            full = surveyed(seed, clustered)
+            first = np.random.default_rng(seed).random(3000) < (
+                0.1 if clustered == "error" else 0.03
+            )
+            chosen = fit(hidden(full, "y", first)).select_subsample(700)
+            refit = fit(hidden(full, "y", first | chosen.selected), subsample_prob=chosen.prob)
+            ratios.append(chosen.expected["selected"].iloc[0] / refit.bse.iloc[0])
+    assert np.median(ratios) == pytest.approx(1, abs=0.13)
+
+
+def test_no_wave_is_promised_more_than_measuring_everyone_gives():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=5000)
+    full = pd.DataFrame({"x": x, "y": x + x * rng.normal(size=5000)}).assign(zy=lambda d: 2 * d.y)
+    everyone = smf.ols("y ~ x", full).fit(cov_type="HC0").bse["x"]
+    with collect_warnings():
+        chosen = pilot(hidden(full, "y", 50), "y ~ x", None).select_subsample(500)
+    assert_allclose(chosen.expected.loc["x", ["selected", "random"]], everyone, rtol=1e-6)
 
 
 def test_a_small_pilots_noisy_slopes_cost_less_than_if_they_were_believed(monkeypatch):

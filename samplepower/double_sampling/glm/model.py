@@ -254,6 +254,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             inside = np.unique(codes[positions], return_inverse=True)[1]
             found = kernel.estimate(sample, Corrections(inside, leave_out=False))
             fields = variance.clustered(sample, positions, found, codes)
+            fields["groups"] = codes if clusters is None else None
         elif data.design is not None:
             found, codes = self._estimates, getattr(data.design, "psu", None)
             fields = variance.designed(sample, positions, found, data.design)

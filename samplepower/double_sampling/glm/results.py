@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +24,11 @@ class DoubleSamplingGLMFit(RegressionFit):
     subsample_cov: FloatArray
     #: With clusters, the second phase's covariance, and what it would be for single rows.
     second_covs: tuple[FloatArray, FloatArray] | None = None
+    #: Each row's cluster, if ``groups`` was given for rows in memory.
+    groups: IntArray | None = None
+
+    def without_rows(self) -> DoubleSamplingGLMFit:
+        return replace(super().without_rows(), groups=None)
 
 
 @stored("DoubleSamplingGLMResults")
