@@ -8,6 +8,7 @@ that they had over all the waves, since counting them as certain would waste the
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.double_sampling.selection_errors import expected_variances
 from samplepower.double_sampling.selection_spread import Spread
 from samplepower.estimation.summary import Summary
-from samplepower.numerics.glm import blocks
+from samplepower.numerics.glm import blocks, by_block
 from samplepower.survey.selection_results import Selection
 
 #: The share of equal probability that is mixed in, so that a poor pilot does little harm.
@@ -84,16 +85,21 @@ def top_up(before: FloatArray, wanted: FloatArray, free: BoolArray, nobs: int) -
         gap = multiple * wanted[rows] - before[rows]
         return np.clip(gap / np.maximum(1 - before[rows], 1e-12), 0, 1)
 
+    @cache
     def excess(multiple: float) -> float:
         return sum(float(chances(multiple, at) @ free[at]) for at in blocks(len(free))) - nobs
 
     if nobs == free.sum():
         return np.ones(len(free))
-    high = (before.sum() + nobs) / wanted.sum()
+    # This would be the answer if every row could be lifted, so the search starts close to it.
+    low = high = float((before.sum() + nobs) / wanted.sum())
+    step = 1.1
     while excess(high) < 0:
-        high *= 2
-    multiple = optimize.brentq(excess, 0, high, xtol=1e-300, rtol=1e-12)
-    return np.concatenate([chances(multiple, rows) for rows in blocks(len(free))])
+        low, high, step = high, high * step, step**2
+    while excess(low) > 0:
+        low, high, step = low / step, low, step**2
+    multiple = optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-12)
+    return by_block(partial(chances, multiple), len(free))
 
 
 def draw(chances: FloatArray, nobs: int, rng: np.random.Generator) -> IntArray:
@@ -104,7 +110,8 @@ def draw(chances: FloatArray, nobs: int, rng: np.random.Generator) -> IntArray:
     certain = np.flatnonzero(chances >= _CERTAIN)
     if not (left := nobs - len(certain)):
         return certain
-    chances = np.where(chances < _CERTAIN, chances, 0)
+    if len(certain):
+        chances = np.where(chances < _CERTAIN, chances, 0)
     spans = list(blocks(len(chances)))
     ends = np.cumsum([chances[rows].sum() for rows in spans])
     points = (rng.random() + np.arange(left)) * (ends[-1] / left)
@@ -185,12 +192,13 @@ class SelectsSubsample:
         now = np.diag(self._fit.contrast_cov(matrix))
 
         hedged = spread.hedged()
-        wanted = np.concatenate(
-            [np.sqrt((1 / now) @ hedged.moments(rows[at])[1]) for at in blocks(total)]
-        )
-        wanted = FLOOR + (1 - FLOOR) * (wanted / wanted.mean() if wanted.any() else wanted + 1)
+        wanted = by_block(lambda at: np.sqrt((1 / now) @ hedged.moments(rows[at])[1]), total)
+        wanted *= (1 - FLOOR) / (wanted.mean() or 1)
+        wanted += FLOOR
         chances = top_up(before, wanted, free, nobs)
-        prob = np.minimum(before + (1 - before) * chances, 1)
+        prob = by_block(
+            lambda at: np.minimum(before[at] + (1 - before[at]) * chances[at], 1), total
+        )
         chances *= free
         selected = np.zeros(len(data.rows.index), dtype=bool)
         selected[data.rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
@@ -205,8 +213,10 @@ class SelectsSubsample:
         )
 
         def on_frame(values: FloatArray, filler: float, name: str) -> pd.Series:
-            full = np.full(len(selected), filler)
-            full[data.rows.kept] = values
+            full = values
+            if total < len(selected):
+                full = np.full(len(selected), filler)
+                full[data.rows.kept] = values
             return pd.Series(full, index=data.rows.index, name=name, copy=False)
 
         return SubsampleSelection(

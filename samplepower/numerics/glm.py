@@ -229,6 +229,14 @@ def blocks(n_rows: int) -> Iterator[slice]:
     return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
 
 
+def by_block(function: Callable[[slice], FloatArray], n_rows: int) -> FloatArray:
+    """A number for each row from ``function`` of each block, with no second array as long."""
+    values = np.empty(n_rows)
+    for rows in blocks(n_rows):
+        values[rows] = function(rows)
+    return values
+
+
 @dataclass(frozen=True)
 class GLM:
     """Rows that are ready to be fitted, under any number of sets of weights.
