@@ -15,7 +15,7 @@ from samplepower.base.types import FloatArray, IntArray
 def pack(positions: IntArray, bits: int) -> Any:
     """The lowest ``bits`` bits of ``positions`` (chain, row), as (chain, bit, byte)."""
     narrow = positions.astype(np.min_scalar_type(2**bits - 1))
-    planes = [np.packbits((narrow >> bit) & 1, axis=1) for bit in range(bits)]
+    planes = [np.packbits((narrow & 2**bit) != 0, axis=1) for bit in range(bits)]
     return np.stack(planes, axis=1)
 
 

@@ -33,6 +33,16 @@ _JITTER = 1e-10
 PRIOR_ROWS = 2.0
 
 
+def _inverse_wishart_root(df: float, b: int, size: int, rng: np.random.Generator) -> FloatArray:
+    """Roots of ``size`` standard inverse Wishart matrices, by Bartlett's decomposition."""
+    normal = rng.standard_normal((size, b, b))
+    if b == 1:
+        return 1 / np.sqrt(rng.chisquare(df, normal.shape))
+    bartlett = np.tril(normal, -1)
+    bartlett[:, range(b), range(b)] = np.sqrt(rng.chisquare(df - np.arange(b), (size, b)))
+    return transposed(np.linalg.inv(bartlett))
+
+
 class _Step:
     """What stays the same each time that a block is imputed."""
 
@@ -61,18 +71,18 @@ class _Step:
         if prior is not None:
             self.extra[1:, 1:] += PRIOR_ROWS * prior
             self.df += PRIOR_ROWS
+        order = np.append(self.others, self.targets)
+        self.targets_last = order[:, None] * width + order
 
     def draw(
         self, gram: FloatArray, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Fitted and drawn coefficients (chain, target, column), and a drawn root of the errors."""
         k, b, size = len(self.others), len(self.targets), len(gram)
-        order = np.append(self.others, self.targets)
-        lower = np.linalg.cholesky((gram * self.gram_scale + self.extra)[:, order[:, None], order])
+        scaled = (gram * self.gram_scale + self.extra).reshape(size, -1)
+        lower = np.linalg.cholesky(scaled.take(self.targets_last, axis=1))
         inverse = np.linalg.inv(lower[:, :k, :k])
-        bartlett = np.tril(rng.standard_normal((size, b, b)), -1)
-        bartlett[:, range(b), range(b)] = np.sqrt(rng.chisquare(self.df - np.arange(b), (size, b)))
-        root = lower[:, k:, k:] @ transposed(np.linalg.inv(bartlett))
+        root = lower[:, k:, k:] @ _inverse_wishart_root(self.df, b, size, rng)
         fitted, drawn = np.zeros((2, size, b, k + b))
         fitted[..., self.others] = lower[:, k:, :k] @ inverse
         drawn[..., self.others] = (

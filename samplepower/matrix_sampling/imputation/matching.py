@@ -36,12 +36,18 @@ def _draw_between(
     return np.clip(chosen, low, high - 1)
 
 
+def _rough_order(values: FloatArray) -> IntArray:
+    """Nearly each row's order, in linear time: NumPy sorts two-byte integers by their digits."""
+    scale = (2**15 - 1) / max(values.max(), -values.min(), _TIE)
+    return (values * scale).astype(np.int16).argsort(axis=1, kind="stable")
+
+
 def _nearest_on_a_line(ordered: FloatArray, wanted: FloatArray, k: int) -> IntArray:
     """Where the k nearest donors start. They are neighbours, and move on at these midpoints."""
     midpoints = (ordered[:, :-k] + ordered[:, k:]) / 2
     first = np.empty(wanted.shape, dtype=np.int32)
     # A search is several times faster when its keys are in order.
-    for i, order in enumerate(wanted.argsort(axis=1)):
+    for i, order in enumerate(_rough_order(wanted)):
         first[i, order] = midpoints[i].searchsorted(wanted[i, order])
     return first
 
