@@ -105,16 +105,19 @@ def bench_parquet():
     return flat and all(each["megabytes"] < MEMORY for each in found.values())
 
 
+def peak_megabytes():
+    """This process's own peak. On Linux, ``getrusage`` would also count that of its parent."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) // 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak // (2**20 if sys.platform == "darwin" else 2**10)
+
+
 if __name__ == "__main__":
     import dask.dataframe as dd
 
     paths = sorted(map(str, Path(sys.argv[2]).iterdir()))[: int(sys.argv[3])]
     data, start, used = dd.read_parquet(paths), time.perf_counter(), time.process_time()
     JOBS[sys.argv[1]](data)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak // (2**20 if sys.platform == "darwin" else 2**10)
-    print(
-        json.dumps(
-            {"seconds": seconds, "processor": time.process_time() - used, "megabytes": megabytes}
-        )
-    )
+    spent = {"seconds": time.perf_counter() - start, "processor": time.process_time() - used}
+    print(json.dumps(spent | {"megabytes": peak_megabytes()}))
