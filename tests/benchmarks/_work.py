@@ -38,6 +38,29 @@ def shown(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
 
 
+def growth(call, small, large, rounds=9):
+    """A table row on how the time grows from ``small`` to ``large``, which has ten times the rows.
+
+    Each round sets ten small calls around one large one, so a slow spell hits them both.
+    """
+
+    def spent(data, times):
+        start = time.perf_counter()
+        for _ in range(times):
+            call(data)
+        return time.perf_counter() - start
+
+    with collect_warnings():
+        found = [(spent(small, 5), spent(large, 1), spent(small, 5)) for _ in range(1 + rounds)]
+    before, long, after = np.transpose(found[1:])
+    short = (before + after) / 10
+    return {
+        "Time": shown(np.median(short)),
+        "At ten times the rows": shown(np.median(long)),
+        "Growth": round(float(np.median(long / short)), 1),
+    }
+
+
 @dataclass(frozen=True)
 class Work:
     make: Callable

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 import samplepower as sp
-from tests.benchmarks._work import in_turn, shown
+from tests.benchmarks._work import growth, in_turn
 from tests.benchmarks.peers import compare
 from tests.benchmarks.scaling import peak_over_input
 from tests.reporting import show
@@ -54,17 +54,13 @@ def bench_logistic():
     return met
 
 
-def _growth(name, run, small, large):
-    times = [t for t, _ in in_turn(partial(run, small), partial(run, large), rounds=3)]
-    row = {"Work": name, "Time": shown(times[0]), "At ten times the rows": shown(times[1])}
-    return row | {"Growth": round(times[1] / times[0], 1)}
-
-
 def bench_rows():
     rows = []
     for name, predictor in (("outcome", False), ("predictor", True)):
         small, large = labelled(100_000, predictor), labelled(1_000_000, predictor)
-        rows.append(_growth(f"Logistic, costly {name}, 100,000 rows", logistic, small, large))
+        rows.append(
+            {"Work": f"Logistic, costly {name}, 100,000 rows"} | growth(logistic, small, large)
+        )
         rows[-1]["Peak memory over input"] = round(peak_over_input(logistic, large), 1)
     show("The double-sampling GLM at ten times the rows", rows)
     return all(row["Growth"] <= 12 and row["Peak memory over input"] <= 3 for row in rows)
@@ -72,7 +68,7 @@ def bench_rows():
 
 def bench_selection():
     small, large = (fitted(labelled(rows)) for rows in (1_000_000, 10_000_000))
-    name = "Choose 5,000 of 1,000,000 rows"
-    row = _growth(name, lambda results: results.select_subsample(5000).nobs, small, large)
+    row = {"Work": "Choose 5,000 of 1,000,000 rows"}
+    row |= growth(lambda results: results.select_subsample(5000), small, large)
     show("select_subsample at ten times the rows", [row])
     return row["Growth"] <= 12

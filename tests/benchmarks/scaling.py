@@ -1,14 +1,13 @@
 """How time and memory grow."""
 
 import tracemalloc
-from functools import partial
 
 import numpy as np
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
 from tests.benchmarks import _work
-from tests.benchmarks._work import WORK, in_turn, shown, timed
+from tests.benchmarks._work import WORK, growth, shown, timed
 from tests.reporting import show
 
 
@@ -37,10 +36,8 @@ def bench_rows():
     rows = []
     for name, work in {**WORK, "Population frame, 1,000,000 rows": frame}.items():
         small, large = work.make(work.rows), work.make(10 * work.rows)
-        times = [t for t, _ in in_turn(partial(work.run, small), partial(work.run, large))]
-        growth, memory = times[1] / times[0], peak_over_input(work.run, large)
-        row = {"Work": name, "Time": shown(times[0]), "At ten times the rows": shown(times[1])}
-        rows.append({**row, "Growth": round(growth, 1), "Peak memory over input": round(memory, 1)})
+        rows.append({"Work": name} | growth(work.run, small, large))
+        rows[-1]["Peak memory over input"] = round(peak_over_input(work.run, large), 1)
     show("Ten times the rows", rows)
     # Matching keeps a donor for each missing value in each of its 50 imputations.
     limits = [8 if row["Work"].startswith("Matching") else 3 for row in rows]

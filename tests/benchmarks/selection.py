@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower import select_sample
-from tests.benchmarks._work import in_turn, shown
+from tests.benchmarks._work import growth
 from tests.reporting import show
 
 REQUESTS = {
@@ -23,11 +23,11 @@ def population(rows):
 
 
 def bench_growth():
-    frames, rows = [population(1_000_000), population(10_000_000)], []
-    for name, options in REQUESTS.items():
-        calls = [partial(select_sample, frame, 1000, **options) for frame in frames]
-        small, large = (seconds for seconds, _ in in_turn(*calls, rounds=3))
-        row = {"Selecting 1,000": name, "From a million": shown(small)}
-        rows.append({**row, "From ten million": shown(large), "Growth": round(large / small, 1)})
+    frames = population(1_000_000), population(10_000_000)
+    rows = [
+        {"Choose 1,000 of 1,000,000 rows": name}
+        | growth(partial(select_sample, nobs=1000, **options), *frames)
+        for name, options in REQUESTS.items()
+    ]
     show("Selection from ten times the rows", rows)
     return all(row["Growth"] <= 12 for row in rows)
