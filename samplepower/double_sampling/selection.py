@@ -140,7 +140,7 @@ def earlier_chances(data: Any, sample: Sample, rows: Block) -> FloatArray:
     if rows.strata is not None:
         return 1 - (sample.n_unmeasured / np.bincount(rows.strata))[rows.strata]
     if data.subsample_prob is None:
-        return np.full(sample.nobs_total, sample.nobs / sample.nobs_total)
+        return np.broadcast_to(sample.nobs / sample.nobs_total, sample.nobs_total)
     if unknown := int(np.isnan(data.subsample_prob).sum()):
         raise ValueError(
             f"subsample_prob is missing in {counted(unknown)}. To add a wave, fit with the chance "
@@ -181,7 +181,9 @@ class SelectsSubsample:
                 f"nobs={nobs:,} is more than the {counted(int(free.sum()))} that the fit used and "
                 "that are not yet measured."
             )
-        weights = np.ones(total) if data.design is None else np.abs(data.design.unit_weights)
+        weights = (
+            np.broadcast_to(1.0, total) if data.design is None else np.abs(data.design.unit_weights)
+        )
         offset, strata = (data.offset, data.strata) if is_glm else (None, None)
         rows = Block(data.endog, data.exog, data.auxiliary, offset, weights, strata)
         family: Any = data.family if is_glm else "gaussian"
@@ -195,10 +197,10 @@ class SelectsSubsample:
         wanted = by_block(lambda at: np.sqrt((1 / now) @ hedged.moments(rows[at])[1]), total)
         wanted *= (1 - FLOOR) / (wanted.mean() or 1)
         wanted += FLOOR
-        chances = top_up(before, wanted, free, nobs)
-        prob = by_block(
-            lambda at: np.minimum(before[at] + (1 - before[at]) * chances[at], 1), total
-        )
+        # The overall chances overwrite the wishes, since fresh memory is slow for a long frame.
+        chances, prob = top_up(before, wanted, free, nobs), wanted
+        for at in blocks(total):
+            prob[at] = np.minimum(before[at] + (1 - before[at]) * chances[at], 1)
         chances *= free
         selected = np.zeros(len(data.rows.index), dtype=bool)
         selected[data.rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
