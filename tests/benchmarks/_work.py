@@ -27,10 +27,14 @@ def timed(call, runs=7, patience=20.0):
 
 def in_turn(*calls, rounds=7):
     """``timed`` for each call, taking turns so that a slow spell of the machine hits them all."""
-    found = [[timed(call, runs=3, patience=1) for call in calls] for _ in range(rounds)]
+    return medians([[timed(call, runs=3, patience=1) for call in calls] for _ in range(rounds)])
+
+
+def medians(rounds):
+    """Each side's median time and last result, from rounds of such pairs."""
     return [
         (statistics.median(seconds for seconds, _ in each), each[-1][1])
-        for each in zip(*found, strict=True)
+        for each in zip(*rounds, strict=True)
     ]
 
 

@@ -1,4 +1,5 @@
-# Usage: Rscript peers.R task data.csv. Prints the median seconds, the estimates and their errors.
+# Usage: Rscript peers.R task data.csv. For each line of input it runs the task once, and prints
+# the seconds, the estimates and their errors.
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[2])
 predictors <- grep("^x", names(data), value = TRUE)
@@ -31,8 +32,9 @@ tasks <- list(
   }
 )
 
-times <- c()
-while (length(times) <= 7 && (length(times) < 2 || sum(times) < 20)) {
-  times <- c(times, system.time(result <- suppressWarnings(tasks[[arguments[1]]]()))[["elapsed"]])
+requests <- file("stdin", "r")
+while (length(readLines(requests, 1))) {
+  seconds <- system.time(result <- suppressWarnings(tasks[[arguments[1]]]()))[["elapsed"]]
+  cat(sprintf("%.17g", c(seconds, unlist(result))), "\n")
+  flush(stdout())
 }
-cat(sprintf("%.17g", c(median(times[-1]), unlist(result))), "\n")

@@ -10,19 +10,41 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import samplepower as sp
-from tests.benchmarks._work import WORK, formula_of, in_turn, regression_frame, shown, timed
+from tests.benchmarks._work import (
+    WORK,
+    formula_of,
+    in_turn,
+    medians,
+    regression_frame,
+    shown,
+    timed,
+)
 from tests.reporting import show
+
+
+def _take_turns(ours, r, rounds=15, patience=30):
+    """Our median time and R's, each with its answer. R times itself."""
+
+    def theirs():
+        print(file=r.stdin, flush=True)
+        seconds, *values = map(float, r.stdout.readline().split())
+        return seconds, np.reshape(values, (2, -1))
+
+    theirs()
+    found = []
+    while len(found) < rounds and sum(seconds for _, (seconds, _) in found) < patience:
+        found.append((timed(ours, runs=3), theirs()))
+    return medians(found)
 
 
 def in_r(task):
     def run(ours, frame):
-        measured = timed(partial(ours, frame))
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder) / "data.csv", index=False)
             command = ["Rscript", Path(__file__).with_suffix(".R"), task, Path(folder) / "data.csv"]
-            printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        seconds, *values = map(float, printed.splitlines()[-1].split())
-        return measured, (seconds, np.reshape(values, (2, -1)))
+            pipe = subprocess.PIPE
+            with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as r:
+                return _take_turns(partial(ours, frame), r)
 
     return run
 

@@ -115,9 +115,7 @@ def jobs():
 
 def bench_surveys():
     found = [
-        compare(
-            name, *in_turn(partial(ours, frame), partial(theirs, frame), rounds=3), "svy", *goals
-        )
+        compare(name, *in_turn(partial(ours, frame), partial(theirs, frame)), "svy", *goals)
         for name, frame, ours, theirs, *goals in jobs()
     ]
     show("Surveys against svy", [row for row, _ in found])
