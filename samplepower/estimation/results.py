@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import IO, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -47,6 +48,12 @@ def chi2_result(statistic: float, df: int) -> ContrastResults:
     result = ContrastResults(statistic=statistic, distribution="chi2", df_denom=df, dist_args=(df,))
     result.pvalue, result.df_num = np.float64(result.pvalue), df
     return result
+
+
+@lru_cache(maxsize=8, typed=True)
+def _index(*names: str) -> pd.Index:
+    """Remembered, since building an index of text is a twentieth of a small fit."""
+    return pd.Index(list(names))
 
 
 class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
@@ -117,7 +124,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         )
 
     def _labelled(self, values: Any) -> pd.Series:
-        return pd.Series(np.array(values, dtype=float), index=self._fit.names)
+        index = _index(*self._fit.names).view()
+        return pd.Series(np.array(values, dtype=float), index=index, copy=False)
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The degrees of freedom of each row of ``matrix``, tested by itself."""

@@ -11,6 +11,7 @@ from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
+from samplepower.matrix_sampling.normal.likelihood import REMEMBERED
 from samplepower.matrix_sampling.normal.patterns import checked_rows, pair_counts
 from samplepower.matrix_sampling.normal.robust import influence_with, on_the_others
 from samplepower.numerics import assumptions
@@ -19,7 +20,8 @@ from samplepower.numerics.least_squares import LeastSquares, unit_influence
 
 # Observed rows that differ from the whole by fewer standard deviations can bias little.
 _SELECTIVE = 0.1
-_CHUNK = 256
+# Residuals are found for this many rows at a time, or for more if their matrices fit in _CELLS.
+_CHUNK, _CELLS = 256, 20_000
 _SCARCE = 60
 # With more outcomes than this, no likely skewness matters.
 _PLENTY = 5000
@@ -45,11 +47,13 @@ class Checks:
         Under the model it is standard normal, and independent of the rest of the row.
         """
         problem, point = self.solution.problem, self.solution.maximum.point
-        patterns, (rows, owner) = problem.patterns, self._sample
-        resid, size = np.empty((len(rows), len(point.mean))), _CHUNK
+        patterns, (rows, owner), d = problem.patterns, self._sample, len(point.mean)
+        resid, size = np.empty((len(rows), d)), max(_CHUNK, _CELLS // d**2)
         for start in range(0, len(rows), size):
             span = slice(start, start + size)
-            kinds, own = np.unique(owner[span], return_inverse=True)
+            kinds, own = np.arange(len(patterns.masks)), owner[span]
+            if len(kinds) > REMEMBERED:
+                kinds, own = np.unique(own, return_inverse=True)
             inverses, seen = point.inverses(patterns.masks[kinds])[0], patterns.masks[owner[span]]
             working = problem.coordinates.working_rows(patterns.gather(rows[span]), patterns.centre)
             pulls = (inverses[own] @ ((working - point.mean) * seen)[..., None])[..., 0]

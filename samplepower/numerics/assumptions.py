@@ -51,7 +51,8 @@ def trends(values: FloatArray, directions: FloatArray, *, absolute: bool = False
         block = np.abs(block) if absolute else block
         if origin is None:
             # Any value of a column keeps its offset out of the sums of squares.
-            origin = np.nan_to_num(np.fmax.reduce(block, axis=1))
+            origin = np.fmax.reduce(block, axis=1)
+            origin[np.isnan(origin)] = 0
         shifted = block - origin[:, None]
         total = shifted.sum(axis=1)
         if np.isnan(total).any():

@@ -174,8 +174,12 @@ def refit_factor(
 
 def independent_columns(matrix: FloatArray) -> list[int]:
     """The columns that do not depend on earlier ones."""
-    factor, kept = triangular_factor([matrix]), list(range(matrix.shape[1]))
-    position = 0
+    return independent_in(triangular_factor([matrix]))
+
+
+def independent_in(factor: FloatArray) -> list[int]:
+    """``independent_columns`` of the matrix that has this triangular factor."""
+    kept, position = list(range(factor.shape[1])), 0
     while position < len(kept):
         if is_dependent(factor, position):
             del kept[position]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 from threadpoolctl import threadpool_info
 
 from samplepower.base.errors import listed, warn
-from samplepower.base.types import FloatArray
+from samplepower.base.types import BoolArray, FloatArray
 
 # Rows per block, which keeps the working copy in cache and memory flat.
 _BLOCK = 4096
@@ -28,9 +30,18 @@ def transposed(matrix: FloatArray) -> FloatArray:
     return matrix.swapaxes(-1, -2)
 
 
+@lru_cache(maxsize=32)
+def _upper(n_rows: int, width: int) -> BoolArray:
+    return ~np.tri(n_rows, width, -1, dtype=bool)
+
+
 def upper_factor(matrix: FloatArray) -> FloatArray:
     """The R of a QR decomposition, for one matrix or a stack."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    if matrix.ndim > 2 or not 0 < matrix.size <= _BLOCK or matrix.dtype != float:
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    # On a small matrix, NumPy's wrapper takes longer than the decomposition.
+    top = lapack.dgeqrf(matrix)[0][: matrix.shape[1]]
+    return np.where(_upper(*top.shape), top, 0)
 
 
 def row_blocks(n_rows: int, width: int | None = None) -> Iterator[slice]:
@@ -134,8 +145,8 @@ def _safe_cholesky(gram: FloatArray) -> FloatArray | None:
 
 def is_dependent(factor: FloatArray, column: int) -> bool:
     """Whether a column is, up to rounding, a linear function of the columns before it."""
-    entries = factor[: column + 1, column]
-    limit = max(_COLLINEAR * np.linalg.norm(entries[1:]), _ROUNDING * np.linalg.norm(entries))
+    entries = factor[: column + 1, column].tolist()
+    limit = max(_COLLINEAR * math.hypot(*entries[1:]), _ROUNDING * math.hypot(*entries))
     return bool(abs(entries[-1]) <= limit)
 
 

@@ -49,6 +49,14 @@ def test_is_a_labelled_statsmodels_result(case):
 
 
 @every_model
+def test_naming_one_index_names_no_other(case):
+    first, second = case.fit(case.data()), case.fit(case.data())
+    first.params.index.name = "term"
+    assert second.params.index.name is None
+    assert second.bse.index.name is None
+
+
+@every_model
 def test_pvalues_intervals_and_tests_agree(case):
     results = case.fit(case.data())
     identity = np.eye(len(results.params))

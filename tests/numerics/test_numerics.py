@@ -13,6 +13,7 @@ from samplepower.numerics.linalg import (
     check_full_rank,
     cross_products,
     triangular_factor,
+    upper_factor,
 )
 
 
@@ -82,3 +83,12 @@ def test_distributions_where_scipy_fails():
     for alternative in ("two-sided", "larger", "smaller"):
         assert np.isfinite(t_power(shifts, dfs, 0.05, alternative)).all()
     assert t_power(2.0, np.inf, 0.05, "larger") == pytest.approx(stats.norm.sf(1.6448536 - 2))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5), (5, 5), (40, 3), (3000, 3), (4, 6, 2)])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_upper_factor_is_numpys_and_leaves_its_input(shape, order):
+    matrix = np.asarray(np.random.default_rng(0).normal(size=shape), order=order)
+    expected, before = np.linalg.qr(matrix, mode="r"), matrix.copy()
+    assert_allclose(upper_factor(matrix), expected, atol=1e-12)
+    assert (matrix == before).all()

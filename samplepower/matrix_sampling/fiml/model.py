@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
@@ -132,14 +132,16 @@ class MatrixSampledFIML(MatrixSampledModel):
             )
             warn(notes[-1])
         sensitivity = solution.sensitivity(information)
-        convert = linalg.block_diag(self._to_params, np.eye(2))
+        convert = np.eye(len(self._to_params) + 2)
+        convert[:-2, :-2] = self._to_params
         estimates = convert @ regression.estimates
         naive = convert @ regression.jacobian @ sensitivity @ convert.T
         nobs, k = int(problem.patterns.sizes.sum()), len(data.exog_names)
         complete = self._to_params @ regression.complete_cov @ self._to_params.T / nobs
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
         checks, chosen = Checks(self, solution), cov_type is None and data.design is None
-        cov, response = (naive + naive.T) / 2, sensitivity @ convert.T
+        cov: FloatArray = (naive + naive.T) / 2
+        response = sensitivity @ convert.T
         influence = Influence(solution, response)
         doubts = checks.selection_doubts(codes)
         doubts += checks.skew_doubts(response, np.diag(cov)[:k]) if chosen else []

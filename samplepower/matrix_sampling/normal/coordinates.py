@@ -56,7 +56,7 @@ class Coordinates:
 
     def log_jacobian(self, data: Reduced) -> float:
         """What the log-likelihood of z exceeds that of the variables by."""
-        return float((data.counts @ data.masks) @ np.log(np.abs(np.diag(self.loadings))))
+        return float(np.diag(data.together) @ np.log(np.abs(np.diag(self.loadings))))
 
     def moments(self, point: Normal) -> Normal:
         """The distribution of the variables themselves."""

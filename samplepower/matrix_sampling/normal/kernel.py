@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse import csgraph
 
 from samplepower.base.errors import ConvergenceWarning, listed, warn
@@ -24,6 +23,7 @@ from samplepower.matrix_sampling.normal.likelihood import (
 from samplepower.matrix_sampling.normal.optimize import (
     Maximum,
     Restriction,
+    cho_solve,
     cholesky,
     maximize,
     starting_point,
@@ -219,7 +219,7 @@ class Solution:
                 "variables are seen together too seldom, or almost determine each other. Try "
                 "ridge=10, or use fewer variables."
             )
-        return linalg.cho_solve(factor, self.regression.jacobian.T, check_finite=False)
+        return cho_solve(factor, self.regression.jacobian.T)
 
     def influence(self, sensitivity: FloatArray, patterns: Patterns | None = None) -> FloatArray:
         """Each row's influence on the regression's estimates, or that of other rows."""

@@ -22,6 +22,8 @@ Information = Literal["observed", "expected"]
 
 # The size, in numbers, of the temporary arrays that hold one matrix per row.
 _CHUNK = 100_000
+#: A distribution remembers its last inverses if they are for no more patterns than this.
+REMEMBERED = 64
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,12 @@ class Triangle:
     #: One half on the diagonal and one elsewhere, since an entry off it stands for two.
     half: FloatArray
 
+    @cached_property
+    def _flat(self) -> IntArray:
+        return self.rows * self.d + self.columns
+
     def pack(self, matrices: FloatArray) -> FloatArray:
-        flat = matrices.reshape(*matrices.shape[:-2], -1)
-        return flat.take(self.rows * self.d + self.columns, axis=-1)
+        return matrices.reshape(*matrices.shape[:-2], -1).take(self._flat, axis=-1)
 
     def gradient(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """The gradient of left' Sigma right. Either may hold several vectors as rows."""
@@ -89,8 +94,21 @@ class Normal:
         d = len(self.mean)
         return Normal(self.mean + step[:d], self.cov + step[d:][triangle(d).position])
 
+    @cached_property
+    def _remembered(self) -> dict[bytes, tuple[FloatArray, FloatArray]]:
+        return {}
+
     def inverses(self, masks: BoolArray) -> tuple[FloatArray, FloatArray]:
         """W for each mask, and the log determinant of the observed variables' covariance."""
+        if len(masks) > REMEMBERED:
+            return self._inverses(masks)
+        if (found := self._remembered.get(key := masks.tobytes())) is None:
+            found = self._inverses(masks)
+            self._remembered.clear()
+            self._remembered[key] = found
+        return found
+
+    def _inverses(self, masks: BoolArray) -> tuple[FloatArray, FloatArray]:
         d, missing = len(self.mean), ~masks
         most = int(missing.sum(axis=1).max())
         if len(masks) < 16 or not 0 < most < 0.7 * d or self.eigenvalues[0] < 1e-4:
@@ -124,7 +142,9 @@ def rows_per_chunk(d: int) -> int:
 
 
 def _chunks(data: Reduced) -> Iterator[slice]:
-    limits = np.arange(0, len(data.rows), rows_per_chunk(data.masks.shape[1]))
+    if len(data.rows) <= (size := rows_per_chunk(data.masks.shape[1])):
+        return iter([slice(0, len(data.masks))])
+    limits = np.arange(0, len(data.rows), size)
     edges = sorted({*np.searchsorted(data.starts, limits).tolist(), len(data.masks)})
     return map(slice, edges, edges[1:])
 

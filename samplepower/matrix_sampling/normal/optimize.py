@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from samplepower.base.errors import ConvergenceWarning, warn
 from samplepower.base.types import FloatArray
@@ -75,11 +75,14 @@ def starting_point(data: Reduced) -> Normal:
 
 
 def cholesky(information: FloatArray | None) -> Any:
-    """SciPy's Cholesky factor, or None if the matrix is not positive definite."""
-    try:
-        return linalg.cho_factor(information, check_finite=False)
-    except linalg.LinAlgError:
-        return None
+    """What ``cho_factor`` gives, or None if the matrix is not positive definite."""
+    factor, failure = lapack.dpotrf(information, clean=False)
+    return None if failure else (factor, False)
+
+
+def cho_solve(factor: Any, right: FloatArray) -> FloatArray:
+    """SciPy's function without its wrappers, which take longer than a small problem does."""
+    return np.asarray(lapack.dpotrs(factor[0], right)[0])
 
 
 @dataclass(frozen=True)
@@ -102,11 +105,11 @@ class _Ascent:
         )
 
     def step(self, factor: Any, at: Evaluation) -> FloatArray:
-        step = linalg.cho_solve(factor, at.score, check_finite=False)
+        step = cho_solve(factor, at.score)
         if self.restriction is None:
             return step
         jacobian = self.restriction.jacobian(at.point)
-        across = linalg.cho_solve(factor, jacobian.T, check_finite=False)
+        across = cho_solve(factor, jacobian.T)
         return step - across @ np.linalg.solve(jacobian @ across, jacobian @ step)
 
     def attempt(self, point: Normal, at: Evaluation) -> Evaluation | None:

@@ -10,7 +10,7 @@ import numpy as np
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns
-from samplepower.numerics.least_squares import LeastSquares, independent_columns
+from samplepower.numerics.least_squares import LeastSquares, independent_in
 from samplepower.numerics.linalg import triangular_factor, upper_factor
 from samplepower.numerics.merging import Triangular
 from samplepower.numerics.sandwich import cluster_sandwich, sandwich
@@ -31,10 +31,12 @@ def on_the_others(patterns: Patterns, j: int, rows: IntArray) -> tuple[LeastSqua
         values = patterns.columns[i][rows]
         seen = ~np.isnan(values)
         exog[:, position] = np.where(seen, values - values[seen].sum() / max(seen.sum(), 1), 0)
+    fit = LeastSquares.of(exog, patterns.columns[j][rows])
     # A residual variance needs a spare row.
-    kept = independent_columns(exog)[: max(len(rows) - 1, 1)]
-    exog = exog if len(kept) == exog.shape[1] else exog[:, kept]
-    return LeastSquares.of(exog, patterns.columns[j][rows]), [others[i - 1] for i in kept[1:]]
+    kept = independent_in(fit.factor[:-1, :-1])[: max(len(rows) - 1, 1)]
+    if len(kept) < exog.shape[1]:
+        fit = LeastSquares.of(exog[:, kept], fit.endog)
+    return fit, [others[i - 1] for i in kept[1:]]
 
 
 def influence_with(
