@@ -124,7 +124,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         )
 
     def _labelled(self, values: Any) -> pd.Series:
-        index = _index(*self._fit.names).view()
+        index = _index(*self._fit.names).copy(deep=True)
         return pd.Series(np.array(values, dtype=float), index=index, copy=False)
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:

@@ -1,5 +1,6 @@
 """What every model promises."""
 
+import contextlib
 import io
 import pickle
 
@@ -54,6 +55,15 @@ def test_naming_one_index_names_no_other(case):
     first.params.index.name = "term"
     assert second.params.index.name is None
     assert second.bse.index.name is None
+
+
+@every_model
+def test_relabelling_one_result_relabels_no_later_one(case):
+    first = case.fit(case.data()).params
+    names = list(first.index)
+    with contextlib.suppress(ValueError):  # pandas 3 refuses the write.
+        first.index.values[0] = "renamed"
+    assert list(case.fit(case.data()).params.index) == names
 
 
 @every_model
