@@ -51,10 +51,11 @@ class Checks:
         resid, size = np.empty((len(rows), d)), max(_CHUNK, _CELLS // d**2)
         for start in range(0, len(rows), size):
             span = slice(start, start + size)
-            kinds, own = np.arange(len(patterns.masks)), owner[span]
-            if len(kinds) > REMEMBERED:
+            masks, own = patterns.masks, owner[span]
+            if len(masks) > REMEMBERED:
                 kinds, own = np.unique(own, return_inverse=True)
-            inverses, seen = point.inverses(patterns.masks[kinds])[0], patterns.masks[owner[span]]
+                masks = masks[kinds]
+            inverses, seen = point.inverses(masks)[0], masks[own]
             working = problem.coordinates.working_rows(patterns.gather(rows[span]), patterns.centre)
             pulls = (inverses[own] @ ((working - point.mean) * seen)[..., None])[..., 0]
             resid[span] = pulls / np.sqrt(
@@ -90,7 +91,7 @@ class Checks:
     def has_scarce_variable(self) -> bool:
         """Whether some incomplete variable has too few rows for a plain sandwich to be trusted."""
         patterns = self.solution.problem.patterns
-        return bool((patterns.sizes @ patterns.masks).min() < min(_SCARCE, patterns.sizes.sum()))
+        return bool(patterns.observed.min() < min(_SCARCE, patterns.sizes.sum()))
 
     @cached_property
     def cannot_be_normal(self) -> list[int]:

@@ -132,12 +132,12 @@ class MatrixSampledFIML(MatrixSampledModel):
             )
             warn(notes[-1])
         sensitivity = solution.sensitivity(information)
-        convert = np.eye(len(self._to_params) + 2)
-        convert[:-2, :-2] = self._to_params
+        nobs, k = int(problem.patterns.sizes.sum()), len(data.exog_names)
+        to_params, convert = self._to_params, np.eye(k + 2)
+        convert[:k, :k] = to_params
         estimates = convert @ regression.estimates
         naive = convert @ regression.jacobian @ sensitivity @ convert.T
-        nobs, k = int(problem.patterns.sizes.sum()), len(data.exog_names)
-        complete = self._to_params @ regression.complete_cov @ self._to_params.T / nobs
+        complete = to_params @ regression.complete_cov @ to_params.T / nobs
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
         checks, chosen = Checks(self, solution), cov_type is None and data.design is None
         cov: FloatArray = (naive + naive.T) / 2

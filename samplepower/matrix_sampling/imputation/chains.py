@@ -35,6 +35,7 @@ PRIOR_ROWS = 2.0
 
 def _inverse_wishart_root(df: float, b: int, size: int, rng: np.random.Generator) -> FloatArray:
     """Roots of ``size`` standard inverse Wishart matrices, by Bartlett's decomposition."""
+    # One column needs no normal draws, but skipping them would change what a seed gives.
     normal = rng.standard_normal((size, b, b))
     if b == 1:
         return 1 / np.sqrt(rng.chisquare(df, normal.shape))

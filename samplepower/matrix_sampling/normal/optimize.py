@@ -8,7 +8,6 @@ barrier instead. It then either finds the interior maximum or shows that there i
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -74,15 +73,15 @@ def starting_point(data: Reduced) -> Normal:
     return Normal(np.zeros(d), keep * cov + (1 - keep) * np.eye(d))
 
 
-def cholesky(information: FloatArray | None) -> Any:
-    """What ``cho_factor`` gives, or None if the matrix is not positive definite."""
+def cholesky(information: FloatArray | None) -> FloatArray | None:
+    """The factor for ``cho_solve``, or None if the matrix is not positive definite."""
     factor, failure = lapack.dpotrf(information, clean=False)
-    return None if failure else (factor, False)
+    return None if failure else factor
 
 
-def cho_solve(factor: Any, right: FloatArray) -> FloatArray:
+def cho_solve(factor: FloatArray, right: FloatArray) -> FloatArray:
     """SciPy's function without its wrappers, which take longer than a small problem does."""
-    return np.asarray(lapack.dpotrs(factor[0], right)[0])
+    return np.asarray(lapack.dpotrs(factor, right)[0])
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class _Ascent:
             found, loglike=found.loglike + self.barrier * np.log(point.eigenvalues).sum() / 2
         )
 
-    def step(self, factor: Any, at: Evaluation) -> FloatArray:
+    def step(self, factor: FloatArray, at: Evaluation) -> FloatArray:
         step = cho_solve(factor, at.score)
         if self.restriction is None:
             return step
@@ -121,7 +120,7 @@ class _Ascent:
         )
         return found if found.loglike >= at.loglike - 1e-13 * abs(at.loglike) else None
 
-    def factor(self, point: Normal, *, newton: bool) -> tuple[Evaluation, Any]:
+    def factor(self, point: Normal, *, newton: bool) -> tuple[Evaluation, FloatArray | None]:
         # A restriction curves the space, which the observed information does not know.
         if newton and self.restriction is None:
             at = self.evaluate(point, "observed")
@@ -140,7 +139,7 @@ class _Ascent:
             # An old factor serves for as long as it keeps cutting the distance sharply.
             if at.score @ step > max(0.02 * previous, tolerance):
                 at, fresh = self.factor(at.point, newton=True)
-                factor = fresh or factor
+                factor = factor if fresh is None else fresh
                 step = self.step(factor, at)
             distance = float(at.score @ step)
             if distance < tolerance or previous * 0.99 <= distance < _NOISY_TOLERANCE:
