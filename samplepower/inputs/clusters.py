@@ -17,7 +17,7 @@ from samplepower.inputs.frames import Rows
 from samplepower.inputs.groups import given_groups, refuse_one_cluster
 from samplepower.inputs.limits import SizeError
 from samplepower.inputs.passes import Partitions, added
-from samplepower.inputs.stream import Piece, Stream
+from samplepower.inputs.stream import SAME_ROWS, Piece, Stream
 from samplepower.numerics.sandwich import group_totals
 
 MAX_CLUSTERS = 250_000
@@ -74,10 +74,18 @@ class Clusters:
         refuse_one_cluster(index)
         if infer_dtype(index) == "string":
             refuse_near_duplicates(name, index.tolist(), identifiers=True)
+        # Threads share this, and under pandas 2 an Index is not safe to share.
+        numbers = {each: number for number, each in enumerate(index.tolist())}
 
         def extras(rows: Rows) -> dict[str, Any]:
             codes, labels = rows.take_codes("groups", name)
-            known = index.get_indexer(pd.Index(labels, tupleize_cols=False))
+            try:
+                known = np.array([numbers[each] for each in labels], dtype=np.intp)
+            except KeyError as error:
+                raise ValueError(
+                    f"groups= now has the label {error}, which an earlier pass did not see. "
+                    + SAME_ROWS
+                ) from None
             return (earlier(rows) if earlier else {}) | {"groups": known[codes]}
 
         builder = replace(plain, extras=extras)

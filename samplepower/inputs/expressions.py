@@ -7,6 +7,7 @@ that to any rows.
 from __future__ import annotations
 
 import contextlib
+import threading
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,10 @@ from samplepower.inputs.tracing import NothingObserved, Tracer, Unlearnt
 _SKETCH_ROWS = 5
 _NO_ROWS = Excerpt(np.arange(0))
 _VECTORS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
+# pandas 2 fills an index's hash table on first use, and meanwhile another thread finds keys absent
+# or repeated. Any step of a formula may look keys up, as ``x.map(table)`` does.
+_LOOKUPS_RACE = pd.__version__.startswith("2.")
+_TURN = threading.RLock()
 
 
 @stored("expression")
@@ -105,6 +110,10 @@ def _tracer(
     return Tracer(lookup, index, expression.states, expression.summaries, sketching=sketching)
 
 
+def _in_turn() -> contextlib.AbstractContextManager[Any]:
+    return _TURN if _LOOKUPS_RACE else contextlib.nullcontext()
+
+
 def _refuse_text_inputs(columns: Mapping[str, Any]) -> None:
     """Raise if an expression went wrong because a number column was read as text."""
     for name, column in ((name, _read(raw)) for name, raw in columns.items()):
@@ -169,7 +178,7 @@ def _run(
     root = parsed.root if learn or CALL + "C" in expression.names else parsed.categorised
     try:
         # Non-finite results are refused later, with a better message than NumPy's warning.
-        with np.errstate(all="ignore"):
+        with _in_turn(), np.errstate(all="ignore"):
             traced = tracer.run(root or parsed.root)
     except NothingObserved:
         return Evaluated(expression, read_column(np.full(len(index), np.nan)))
@@ -375,7 +384,7 @@ def next_transform(expression: Expression, frame: pd.DataFrame) -> Unlearnt | No
     tracer = _tracer(expression, {name: frame[name] for name in expression.columns}, frame.index)
     tracer.probing = True
     try:
-        with np.errstate(all="ignore"), contextlib.suppress(NothingObserved):
+        with _in_turn(), np.errstate(all="ignore"), contextlib.suppress(NothingObserved):
             tracer.run(parse(expression.code).root)
     except Unlearnt as call:
         return call.with_traceback(None)

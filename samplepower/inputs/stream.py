@@ -24,6 +24,10 @@ from samplepower.numerics.merging import Spread
 _CELLS = 1_000_000
 #: The most numbers that the measured rows may hold, since they are fetched.
 MAX_GATHERED = 50_000_000
+SAME_ROWS = (
+    "The frame must give the same rows every time it is read: seed any random step, or write the "
+    "frame to files first."
+)
 
 
 @dataclass(frozen=True)
@@ -101,9 +105,8 @@ class _Builder:
                 yield piece
         if expected is not None and seen != expected:
             raise ValueError(
-                f"A partition had {counted(expected, 'usable row')}, and now has {seen:,}. The "
-                "frame must give the same rows every time it is read: seed any random step, or "
-                "write the frame to files first."
+                f"A partition had {counted(expected, 'usable row')}, and now has {seen:,}. "
+                + SAME_ROWS
             )
 
 

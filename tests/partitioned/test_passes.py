@@ -146,6 +146,13 @@ def test_a_frame_that_changes_between_passes():
         OLS.from_formula("y ~ x", parts, auxiliary="z").fit()
 
 
+@MODELS
+def test_cluster_labels_that_change_between_passes(model):
+    parts, _ = watched(lambda part, n_reads: part.assign(site=part.site + 100 * n_reads))
+    with pytest.raises(ValueError, match="same rows every time"):
+        fitted(model, "y ~ x", parts, {"cov_type": "cluster", "groups": "site"}, auxiliary="z")
+
+
 @pytest.mark.parametrize("model", [OLS, GLM])
 def test_rows_that_change_their_order_cannot_mix_up_clusters(model):
     parts, _ = watched(lambda part, n_reads: part.sample(frac=1, random_state=n_reads))
