@@ -1,7 +1,9 @@
 """Each family beside the tool that a user would pick instead, on the same data in one run."""
 
+import os
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -37,9 +39,23 @@ def _take_turns(ours, r, rounds=15, patience=30):
     return medians(found)
 
 
+@contextmanager
+def _one_core():
+    """Keep us and R on one core where the system allows, since virtual cores slow down apart."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def in_r(task):
     def run(ours, frame):
-        with tempfile.TemporaryDirectory() as folder:
+        with _one_core(), tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder) / "data.csv", index=False)
             command = ["Rscript", Path(__file__).with_suffix(".R"), task, Path(folder) / "data.csv"]
             pipe = subprocess.PIPE
