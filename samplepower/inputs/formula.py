@@ -2,7 +2,7 @@
 
 A model first evaluates its formula, then decides from the masks which rows it can use, and only
 then builds the matrix, so that a level seen only in dropped rows leaves no empty column. patsy
-parses the formula and chooses the contrasts and the column names.
+parses the formula.
 """
 
 from __future__ import annotations
@@ -20,14 +20,14 @@ import patsy
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import BoolArray, FloatArray
 from samplepower.inputs.columns import read_column
-from samplepower.inputs.encoding import DesignSpec, FactorSpec, TermSpec
+from samplepower.inputs.encoding import DesignSpec
 from samplepower.inputs.expressions import estimate_width, evaluate
 from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
 from samplepower.inputs.frames import Rows, find_column
+from samplepower.inputs.layout import TermCodes, plan_columns
 from samplepower.inputs.limits import MAX_COLUMNS, check_expansion, count_columns
 from samplepower.inputs.syntax import quote
 
-_Terms = tuple[tuple[str, ...], ...]
 #: Takes a number of columns, and raises if a model cannot fit so many.
 _Check = Callable[[int], None] | None
 
@@ -40,7 +40,7 @@ def caller_namespace(eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment) 
 
 
 @lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[_Terms, _Terms]:
+def _parse(formula: str) -> tuple[TermCodes, TermCodes]:
     try:
         check_expansion(formula)
         description = patsy.ModelDesc.from_formula(formula)
@@ -61,32 +61,8 @@ def _parse(formula: str) -> tuple[_Terms, _Terms]:
     return left, right
 
 
-class _Prototype:
-    """Stands in for an evaluated factor, so that patsy plans the columns from a single row."""
-
-    origin = None
-
-    def __init__(self, code: str, factor: Factor | int) -> None:
-        self.code = code
-        if isinstance(factor, int):
-            self.example = np.zeros((1, factor))
-        else:
-            self.example = patsy.builtins.C(
-                (factor.levels or [])[:1], factor.contrast, factor.levels
-            )
-
-    def name(self) -> str:
-        return self.code
-
-    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
-        return 0
-
-    def eval(self, state: object, data: object) -> Any:
-        return self.example
-
-
 def _count(
-    terms: _Terms,
+    terms: TermCodes,
     factors: Mapping[str, Factor],
     n_rows: int,
     unbuilt: Mapping[str, int],
@@ -110,69 +86,15 @@ def _count(
     return count_columns(terms, widths, levels, n_rows)
 
 
-def _lay_out(
-    terms: _Terms, factors: Mapping[str, Factor | int]
-) -> tuple[list[str], list[TermSpec]]:
-    """The names and the terms of the columns. A numeric factor is given by its width."""
-    prototypes = {code: _Prototype(code, factor) for code, factor in factors.items()}
-    termlist = [patsy.Term([prototypes[code] for code in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [termlist], lambda: iter([{}]), patsy.EvalEnvironment([{}])
-        )
-    except (patsy.PatsyError, ValueError) as error:
-        raise ValueError(f"Cannot code the formula's factors on the usable rows: {error}") from None
-    specs = []
-    for term, subterms in info.term_codings.items():
-        products = []
-        for subterm in subterms:
-            contrasts = {f.code: np.array(c.matrix) for f, c in subterm.contrast_matrices.items()}
-            for code, contrast in contrasts.items():
-                levels = getattr(factors[code], "levels", [])
-                if not contrast.shape[1]:
-                    raise ValueError(
-                        f"{code!r} has the single level {levels[0]!r} in the usable rows. Remove "
-                        "it from the formula."
-                    )
-                if len(contrast) != len(levels):
-                    raise ValueError(
-                        f"The contrast of {code!r} has {counted(len(contrast))}, but the usable "
-                        f"rows have the levels {listed(levels)}."
-                    )
-            products.append([(f.code, contrasts.get(f.code)) for f in subterm.factors])
-        span = info.term_slices[term]
-        codes = [factor.code for factor in term.factors]
-        specs.append(TermSpec(term.name(), codes, products, span.start, span.stop))
-    return list(info.column_names), specs
-
-
-@lru_cache(maxsize=256)
-def _lay_out_numbers(
-    terms: _Terms, widths: tuple[tuple[str, int], ...]
-) -> tuple[list[str], list[TermSpec]]:
-    return _lay_out(terms, dict(widths))
-
-
-def _plan(terms: _Terms, factors: Mapping[str, Factor]) -> DesignSpec:
-    widths = {code: f.values.shape[1] for code, f in factors.items() if f.levels is None}
-    if len(widths) == len(factors):
-        names, specs = _lay_out_numbers(terms, tuple(widths.items()))
-    else:
-        names, specs = _lay_out(terms, {**factors, **widths})
-    learnt = {code: FactorSpec(f.expression, f.levels) for code, f in factors.items()}
-    pooled = (code for code, f in factors.items() if not f.expression.is_row_wise)
-    return DesignSpec(list(names), list(specs), learnt, next(pooled, None))
-
-
 @dataclass(frozen=True)
 class Terms:
     """A right-hand side whose factors have been evaluated on every candidate row."""
 
-    terms: _Terms
+    terms: TermCodes
     factors: dict[str, Factor]
     n_rows: int
     #: Terms that decide how the others are coded, but get no columns.
-    omitted: _Terms = ()
+    omitted: TermCodes = ()
     #: Single columns to leave out, by name.
     drop_cols: tuple[str, ...] = ()
     #: If the rows are an excerpt, how many they stand for.
@@ -180,7 +102,7 @@ class Terms:
 
     @classmethod
     def evaluate(
-        cls, terms: _Terms, rows: Rows, namespace: Mapping[str, Any], check: _Check = None
+        cls, terms: TermCodes, rows: Rows, namespace: Mapping[str, Any], check: _Check = None
     ) -> Terms:
         codes = dict.fromkeys(code for term in terms for code in term)
         widths = {code: estimate_width(code, rows, namespace) for code in codes}
@@ -258,7 +180,7 @@ class Terms:
         """The matrix on the rows where ``keep`` is true, and how to build it again."""
         factors, n_rows = self._select(keep), int(np.count_nonzero(keep))
         _count(self.terms, factors, n_rows, {}, self.behind)
-        spec = _plan(self.terms, factors)
+        spec = plan_columns(self.terms, factors)
         if self.omitted:
             spec = spec.without({":".join(term) for term in self.omitted})
         if self.drop_cols:
@@ -328,7 +250,7 @@ def with_drop_cols(formula: str, drop_cols: str | Sequence[str] | None) -> str:
     return trimmed
 
 
-def _sides(formula: str) -> tuple[str, _Terms]:
+def _sides(formula: str) -> tuple[str, TermCodes]:
     """The outcome's code, and the terms."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
@@ -370,8 +292,8 @@ def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> T
     return Terms.evaluate(_parse(formula)[1], rows, namespace)
 
 
-def _auxiliary_terms(name: str, terms: str | Sequence[str], rows: Rows) -> _Terms:
-    left: _Terms = ()
+def _auxiliary_terms(name: str, terms: str | Sequence[str], rows: Rows) -> TermCodes:
+    left: TermCodes = ()
     if isinstance(terms, str):
         is_column = rows.frame is not None and find_column(rows.frame, terms) is not None
         left, right = ((), ((quote(terms),),)) if is_column else _parse(terms)
