@@ -16,13 +16,8 @@ from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
-from samplepower.double_sampling.selection import SubsampleSelection
-from samplepower.estimation.coefficients import plot_coefficients
-from samplepower.estimation.glm_effects import MarginalEffects
-from samplepower.estimation.interop import to_marginaleffects, to_stargazer
-from samplepower.estimation.regression import RegressionResults
-from samplepower.estimation.results import Results
-from samplepower.inputs.transforms import hinge
+from samplepower.inference.selection.subsample import SubsampleSelection
+from samplepower.inputs.formula.transforms import hinge
 from samplepower.matrix_sampling.fiml.model import MatrixSampledFIML
 from samplepower.matrix_sampling.fiml.results import MatrixSampledFIMLResults
 from samplepower.matrix_sampling.imputation.model import MatrixSampledMI
@@ -50,13 +45,18 @@ from samplepower.ratio.model import RatioOfMeans
 from samplepower.ratio.planning.plan import RatioPlan
 from samplepower.ratio.planning.power import RatioOfMeansPower
 from samplepower.ratio.results import RatioOfMeansResults
+from samplepower.results.base import Results
+from samplepower.results.coefficients import plot_coefficients
+from samplepower.results.glm_effects import MarginalEffects
+from samplepower.results.interop import to_marginaleffects, to_stargazer
+from samplepower.results.regression import RegressionResults
+from samplepower.sampling.designs.calibrated import CalibratedDesign
+from samplepower.sampling.designs.replicates import ReplicateDesign
+from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.selection.results import SampleSelection
+from samplepower.sampling.selection.sample import select_sample
 from samplepower.simulation.results import SimulatedPower, SimulationResults
 from samplepower.simulation.runner import simulate
-from samplepower.survey.calibration import CalibratedDesign
-from samplepower.survey.design import SurveyDesign
-from samplepower.survey.replicates import ReplicateDesign
-from samplepower.survey.selection import select_sample
-from samplepower.survey.selection_results import SampleSelection
 from samplepower.survey_models.glm import SurveyGLM, SurveyGLMResults
 from samplepower.survey_models.quantiles import SurveyQuantileResults
 from samplepower.survey_models.results import SurveyStatsResults

@@ -9,15 +9,19 @@ import numpy as np
 
 from samplepower.base.errors import counted
 from samplepower.base.types import CovType, FloatArray, IntArray
-from samplepower.double_sampling import unequal
 from samplepower.double_sampling.inputs import DoubleSamplingInputs, is_measured
 from samplepower.double_sampling.kernel import FIRST_PHASE_ROWS
 from samplepower.double_sampling.robust import SecondPhase
-from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
-from samplepower.inputs.frames import constant_column
-from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import MATERIAL, STRICT, Shape, spread_positions
-from samplepower.numerics.least_squares import unit_influence
+from samplepower.estimators.linear import unit_influence
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.diagnostics import subsample as unequal
+from samplepower.inference.diagnostics.balance import MATERIAL, STRICT, Shape, spread_positions
+from samplepower.inference.diagnostics.residuals import (
+    skew_doubts,
+    two_values_reason,
+    unequal_reason,
+)
+from samplepower.inputs.frames.rows import constant_column
 from samplepower.numerics.linalg import is_dependent, row_blocks
 
 # A binary outcome with fewer errors than this gives a sandwich too little to go on.

@@ -11,10 +11,16 @@ import numpy as np
 from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.estimation.model import Inputs
-from samplepower.inputs.formula import Terms, check_terms, read_formula, read_terms
-from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
-from samplepower.survey.weights import Design, bind, drop_weightless
+from samplepower.inputs.formula.terms import Terms, check_terms, read_formula, read_terms
+from samplepower.inputs.frames.rows import (
+    Rows,
+    any_missing,
+    read_matrix,
+    read_outcome,
+    rows_of_arrays,
+)
+from samplepower.results.model import Inputs
+from samplepower.sampling.designs.base import Design, bind, drop_weightless
 
 NO_SURROGATE = "with an outcome but no surrogate"
 

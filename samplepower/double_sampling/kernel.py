@@ -16,7 +16,7 @@ import numpy as np
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, Numbers
-from samplepower.numerics.least_squares import unit_influence
+from samplepower.estimators.linear import unit_influence
 from samplepower.numerics.linalg import row_blocks, transposed, triangular_factor
 from samplepower.numerics.sandwich import group_totals
 

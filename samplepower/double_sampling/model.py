@@ -14,7 +14,7 @@ from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import CovType, FloatArray, PerRow
 from samplepower.double_sampling import inputs, kernel, partitioned
-from samplepower.double_sampling.checks import Checks
+from samplepower.double_sampling.diagnostics import Checks
 from samplepower.double_sampling.inputs import DoubleSamplingInputs
 from samplepower.double_sampling.kernel import Moments, Sample
 from samplepower.double_sampling.partitioned import PartitionedSample
@@ -24,19 +24,23 @@ from samplepower.double_sampling.results import (
 )
 from samplepower.double_sampling.robust import SecondPhase, robust_cov
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
-from samplepower.estimation.habits import Missing, spelt
-from samplepower.estimation.model import Model
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.formula import caller_namespace, with_drop_cols
-from samplepower.inputs.frames import is_dask
-from samplepower.inputs.groups import read_groups
-from samplepower.inputs.stream import Sides
-from samplepower.numerics.least_squares import LeastSquares
+from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.diagnostics.residuals import (
+    is_adjusted,
+    robust_note,
+    warn_of_few_weighted_rows,
+)
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
+from samplepower.inputs.frames.groups import read_groups
+from samplepower.inputs.frames.rows import is_dask
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.inputs.partitions.stream import Sides
 from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
 from samplepower.numerics.sandwich import sandwich
-from samplepower.survey.variance import DesignVariance
-from samplepower.survey.weights import Design, refuse_cov_options
+from samplepower.results.habits import Missing, spelt
+from samplepower.results.model import Model
+from samplepower.sampling.designs.base import Design, refuse_cov_options
+from samplepower.sampling.variance.bound import DesignVariance
 
 
 @stored("DoubleSamplingOLS")

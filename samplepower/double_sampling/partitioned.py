@@ -13,14 +13,14 @@ from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.double_sampling import inputs
 from samplepower.double_sampling.inputs import DoubleSamplingInputs, is_measured
 from samplepower.double_sampling.kernel import FIRST_PHASE_ROWS, Sample
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.digest import Digest, refuse_options
-from samplepower.inputs.frames import Rows
-from samplepower.inputs.stream import Piece, Sides, Stream
+from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.inputs.partitions.digest import Digest, refuse_options
+from samplepower.inputs.partitions.stream import Piece, Sides, Stream
 from samplepower.numerics.linalg import triangular_factor
 from samplepower.numerics.merging import Triangular
 from samplepower.numerics.sandwich import group_totals
-from samplepower.survey.weights import Design
+from samplepower.sampling.designs.base import Design
 
 
 def probabilities(column: Any, rows: Rows) -> dict[str, Any]:

@@ -11,18 +11,18 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.storage import stored
+from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
 from samplepower.double_sampling.inputs import NO_SURROGATE
 from samplepower.double_sampling.kernel import Moments
-from samplepower.double_sampling.selection import SelectsSubsample
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimation.hypotheses import wald_statistic
-from samplepower.estimation.regression import RegressionFit, RegressionResults
-from samplepower.estimation.results import f_result
-from samplepower.estimation.summary import number
+from samplepower.estimators.linear import LeastSquares, independent_columns
+from samplepower.inference.selection.subsample import SelectsSubsample
 from samplepower.numerics.distributions import f_sf
-from samplepower.numerics.least_squares import LeastSquares, independent_columns
+from samplepower.results.base import f_result
+from samplepower.results.hypotheses import wald_statistic
+from samplepower.results.regression import RegressionFit, RegressionResults
 
 
 @stored("double_sampling.fit")

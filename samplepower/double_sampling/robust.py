@@ -11,10 +11,10 @@ from samplepower.base.types import CovType, FloatArray, IntArray
 from samplepower.double_sampling import kernel
 from samplepower.double_sampling.kernel import Moments, Sample
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.numerics.assumptions import two_values
-from samplepower.numerics.least_squares import LeastSquares, unit_influence
+from samplepower.estimators.linear import LeastSquares, unit_influence
+from samplepower.inference.diagnostics.balance import two_values
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.sandwich import cluster_sandwich, sandwich
-from samplepower.numerics.satterthwaite import Satterthwaite
 
 
 def robust_cov(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.numerics.glm import GLM, mean_and_variance
-from samplepower.survey.replicate_weights import ReplicateWeights
+from samplepower.estimators.glm import GLM, mean_and_variance
+from samplepower.sampling.variance.replicate_weights import ReplicateWeights
 
 # With more coefficients, the products of all pairs of columns cost more than separate fits.
 _WIDEST = 30

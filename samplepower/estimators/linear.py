@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from samplepower.base.types import BoolArray, CovType, FloatArray, IntArray
-from samplepower.numerics.assumptions import pseudo_events, two_values
+from samplepower.inference.diagnostics.balance import pseudo_events, two_values
 from samplepower.numerics.linalg import (
     check_full_rank,
     is_dependent,

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.survey.cells import Cells, as_dense, as_sparse
-from samplepower.survey.linearized import Linearized
-from samplepower.survey.replicated import Replicated
-from samplepower.survey.variance import DesignCov, DesignVariance
+from samplepower.numerics.cells import Cells, as_dense, as_sparse
+from samplepower.sampling.variance.bound import DesignCov, DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
+from samplepower.sampling.variance.replicated import Replicated
 
 # A denominator is zero if it is below this share of the full sample's.
 _EMPTY = 1e-11

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.numerics.glm import Solution, loglike, mean_and_variance
+from samplepower.estimators.glm import Solution, loglike, mean_and_variance
 from samplepower.numerics.sandwich import group_totals
+from samplepower.sampling.two_phase import Block, Sample
 
 #: The pass that finds the errors also takes the last step, so the ones before it can stop early.
 LAST_STEP = 1e-3

@@ -11,8 +11,8 @@ import numpy as np
 
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.double_sampling.glm.working import Working, fit_working
+from samplepower.inference.working import Working, fit_working
+from samplepower.sampling.two_phase import Block, Sample
 
 #: The position that stands for the outcome among the costly columns.
 OUTCOME = -1

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.double_sampling.glm.estimate import Corrections
-from samplepower.numerics.glm import (
+from samplepower.estimators.glm import (
     GLM,
     FamilyName,
     Solution,
@@ -17,6 +16,7 @@ from samplepower.numerics.glm import (
     log_kernel,
     mean_and_variance,
 )
+from samplepower.inference.augmentation import Corrections
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 
 # A surrogate's logarithm is taken from this share of its mean below its least value.

@@ -8,15 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
+from samplepower.estimators.linear import LeastSquares, unit_influence
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.diagnostics.balance import STRICT, Shape
+from samplepower.inference.diagnostics.residuals import (
+    skew_doubts,
+    two_values_reason,
+    unequal_reason,
+)
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.likelihood import REMEMBERED
 from samplepower.matrix_sampling.normal.patterns import checked_rows, pair_counts
 from samplepower.matrix_sampling.normal.robust import influence_with, on_the_others
-from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import STRICT, Shape
-from samplepower.numerics.least_squares import LeastSquares, unit_influence
 
 # Observed rows that differ from the whole by fewer standard deviations can bias little.
 _SELECTIVE = 0.1

@@ -13,18 +13,23 @@ import numpy as np
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.estimation.habits import Missing
-from samplepower.estimation.model import Inputs, Model
-from samplepower.inputs.columns import Variable
-from samplepower.inputs.digest import Digest, refuse_options
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.formula import caller_namespace, read_formula, read_terms, with_drop_cols
-from samplepower.inputs.frames import Rows, is_dask, read_matrix, read_outcome, rows_of_arrays
-from samplepower.inputs.stream import Stream
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.formula.terms import (
+    caller_namespace,
+    read_formula,
+    read_terms,
+    with_drop_cols,
+)
+from samplepower.inputs.frames.columns import Variable
+from samplepower.inputs.frames.rows import Rows, is_dask, read_matrix, read_outcome, rows_of_arrays
+from samplepower.inputs.partitions.digest import Digest, refuse_options
+from samplepower.inputs.partitions.stream import Stream
 from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
 from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
 from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
-from samplepower.survey.weights import Design, bind, drop_weightless, refuse_negative
+from samplepower.results.habits import Missing
+from samplepower.results.model import Inputs, Model
+from samplepower.sampling.designs.base import Design, bind, drop_weightless, refuse_negative
 
 _Model = TypeVar("_Model", bound="MatrixSampledModel")
 # A covariance that rests on fewer rows than this earns a warning.

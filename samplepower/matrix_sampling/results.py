@@ -10,8 +10,8 @@ import pandas as pd
 
 from samplepower.base.plotting import get_axes, literal
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimation.regression import RegressionFit, RegressionResults
 from samplepower.matrix_sampling.normal.patterns import pair_counts
+from samplepower.results.regression import RegressionFit, RegressionResults
 
 CovType = Literal["nonrobust", "HC1", "cluster"]
 

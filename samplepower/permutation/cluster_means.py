@@ -10,9 +10,9 @@ import pandas as pd
 
 from samplepower.base.checks import check_number
 from samplepower.base.errors import counted, listed
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import PerRow
-from samplepower.estimation.summary import Printable, Summary
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.frames.rows import Rows
 
 
 @dataclass(frozen=True, repr=False)

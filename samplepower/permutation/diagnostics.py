@@ -8,13 +8,13 @@ import numpy as np
 
 from samplepower.base.errors import counted, warn
 from samplepower.base.types import IntArray
+from samplepower.estimators.linear import fitted_exactly
+from samplepower.inference.diagnostics.shape import Groups, flat_doubts, is_exact
 from samplepower.numerics.distributions import f_sf
-from samplepower.numerics.least_squares import fitted_exactly
 from samplepower.permutation.inputs import PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.variance import Variances
-from samplepower.survey.linearized import Linearized
-from samplepower.survey.shape import Groups, flat_doubts, is_exact
+from samplepower.sampling.variance.linearized import Linearized
 
 # A population unit is far out when it lies this many sample ranges beyond the sample.
 _FAR = 3.0

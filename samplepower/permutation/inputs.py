@@ -14,9 +14,8 @@ import pandas as pd
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.estimation.model import Inputs
-from samplepower.inputs.formula import read_formula
-from samplepower.inputs.frames import (
+from samplepower.inputs.formula.terms import read_formula
+from samplepower.inputs.frames.rows import (
     Rows,
     any_missing,
     as_frame,
@@ -26,11 +25,12 @@ from samplepower.inputs.frames import (
     read_outcome,
     rows_of_arrays,
 )
-from samplepower.survey import margins
-from samplepower.survey import population as populations
-from samplepower.survey.domains import Domains, label_text
-from samplepower.survey.population import Population
-from samplepower.survey.weights import Design, bind, drop_weightless
+from samplepower.results.domains import Domains, label_text
+from samplepower.results.model import Inputs
+from samplepower.sampling.designs.base import Design, bind, drop_weightless
+from samplepower.sampling.weighting import margins
+from samplepower.sampling.weighting import population as populations
+from samplepower.sampling.weighting.population import Population
 
 # With auxiliaries, each row has a residual in every domain.
 MAX_CALIBRATED_DOMAINS, MAX_CELLS = 1_000, 200_000_000

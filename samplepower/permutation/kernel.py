@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.linalg import is_dependent, row_blocks, triangular_factor
-from samplepower.survey.cells import Cells
 
 
 @dataclass(frozen=True)

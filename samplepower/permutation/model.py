@@ -13,20 +13,20 @@ import numpy as np
 from samplepower.base.checks import by_name_or_order, check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.estimation.habits import Missing, spelt
-from samplepower.estimation.model import Model
-from samplepower.inputs.formula import caller_namespace, with_drop_cols
-from samplepower.numerics.least_squares import LeastSquares
+from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.diagnostics.shape import is_binary
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.permutation import inputs, variance
-from samplepower.permutation.doubts import calibration_doubts, judge
+from samplepower.permutation.diagnostics import calibration_doubts, judge
 from samplepower.permutation.inputs import Known, PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.results import PermutationFit, PermutationRegressionResults
 from samplepower.permutation.variance import CovType
-from samplepower.survey.domains import blank_unusable, design_causes, rescaled_notes
-from samplepower.survey.shape import is_binary
-from samplepower.survey.weights import Design, refuse_cov_options, refuse_groups
+from samplepower.results.domains import blank_unusable, design_causes, rescaled_notes
+from samplepower.results.habits import Missing, spelt
+from samplepower.results.model import Model
+from samplepower.sampling.designs.base import Design, refuse_cov_options, refuse_groups
 
 Slope = Literal["sample", "population"]
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from samplepower.base.checks import check_probability
 from samplepower.base.storage import stored
+from samplepower.base.summary import number
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.estimation.summary import number
 from samplepower.numerics.distributions import t_critical
-from samplepower.survey.domains import DomainFit, DomainResults
+from samplepower.results.domains import DomainFit, DomainResults
 
 
 @stored("permutation.fit")

@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 
 from samplepower.base.types import FloatArray
+from samplepower.estimators.means import Quotients, Summed
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.numerics.sandwich import sandwich
 from samplepower.permutation.kernel import Calibration
-from samplepower.survey.replicated import Replicated
-from samplepower.survey.sums import Quotients, Summed
-from samplepower.survey.variance import DesignCov, DesignVariance
+from samplepower.sampling.variance.bound import DesignCov, DesignVariance
+from samplepower.sampling.variance.replicated import Replicated
 
 CovType = Literal["jackknife", "linearized", "nonrobust"]
 

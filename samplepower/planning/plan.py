@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from samplepower.base.summary import Printable, Summary, number
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.summary import Printable, Summary, number
 
 #: Above this power, designs differ by less than the error in computing it.
 SATURATED = 0.9999

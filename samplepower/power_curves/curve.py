@@ -13,11 +13,11 @@ from scipy import stats
 
 from samplepower.base.checks import check_covariance, check_number, check_option, check_probability
 from samplepower.base.plotting import finish_power_axes, get_axes, literal
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray, Numbers
-from samplepower.estimation.foreign import Estimates
-from samplepower.estimation.summary import Printable, Summary
 from samplepower.numerics.distributions import t_critical
 from samplepower.power_curves import kernel
+from samplepower.results.foreign import Estimates
 
 Method = Literal["known-variance", "independent", "bonferroni", "scheffe"]
 

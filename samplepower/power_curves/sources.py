@@ -16,13 +16,13 @@ from samplepower.base.checks import by_name, check_covariance, check_number, che
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.estimation.fit import Fit
-from samplepower.estimation.model import Inputs, Model
-from samplepower.estimation.results import Results, chi2_result, f_result
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.sandwich import sandwich
 from samplepower.power_curves.curve import PowerCurve
-from samplepower.survey.replicates import ReplicateDesign, ReplicateMethod
+from samplepower.results.base import Results, chi2_result, f_result
+from samplepower.results.fit import Fit
+from samplepower.results.model import Inputs, Model
+from samplepower.sampling.designs.replicates import ReplicateDesign, ReplicateMethod
 
 Variance = Literal["replicate", "model"]
 

@@ -11,14 +11,14 @@ import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.estimation.foreign import Estimates
-from samplepower.estimation.results import Results
-from samplepower.numerics.least_squares import LeastSquares
+from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.linalg import check_full_rank, square_root
-from samplepower.numerics.satterthwaite import Satterthwaite
 from samplepower.ratio.kernel import Quotient
 from samplepower.ratio.sets import Family, Pivot, Simultaneous
 from samplepower.ratio.welch import Welch
+from samplepower.results.base import Results
+from samplepower.results.foreign import Estimates
 
 
 def fieller(

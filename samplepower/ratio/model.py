@@ -12,16 +12,22 @@ import numpy as np
 from samplepower.base.errors import warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.estimation.habits import Missing, spelt
-from samplepower.estimation.model import Model
-from samplepower.inputs.columns import Variable
-from samplepower.inputs.formula import caller_namespace, read_formula, with_drop_cols
-from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
+from samplepower.inputs.formula.terms import caller_namespace, read_formula, with_drop_cols
+from samplepower.inputs.frames.columns import Variable
+from samplepower.inputs.frames.rows import (
+    Rows,
+    any_missing,
+    read_matrix,
+    read_outcome,
+    rows_of_arrays,
+)
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
 from samplepower.ratio.results import RatioFit, RatioOfMeansResults
 from samplepower.ratio.welch import RatioCovType
-from samplepower.survey.weights import Design, bind, drop_weightless, read_weights
+from samplepower.results.habits import Missing, spelt
+from samplepower.results.model import Model
+from samplepower.sampling.designs.base import Design, bind, drop_weightless, read_weights
 
 
 @stored("RatioOfMeans")

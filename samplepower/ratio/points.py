@@ -12,9 +12,9 @@ import pandas as pd
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.estimation.hypotheses import read_hypothesis
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import as_frame
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.rows import as_frame
+from samplepower.results.hypotheses import read_hypothesis
 
 
 @stored("ratio.side")

@@ -14,20 +14,24 @@ import numpy as np
 from samplepower.base.checks import check_option
 from samplepower.base.errors import UndefinedError, counted, warn
 from samplepower.base.storage import stored
+from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
-from samplepower.estimation.habits import ANOVA, spelt
-from samplepower.estimation.model import Inputs, Model
-from samplepower.estimation.regression import RegressionFit, RegressionResults
-from samplepower.estimation.summary import number
-from samplepower.inputs.columns import Variable
-from samplepower.inputs.groups import read_groups
-from samplepower.numerics.least_squares import LeastSquares, fitted_exactly
+from samplepower.estimators.linear import LeastSquares, fitted_exactly
+from samplepower.inference.diagnostics.residuals import (
+    is_adjusted,
+    robust_note,
+    warn_of_few_weighted_rows,
+)
+from samplepower.inputs.frames.columns import Variable
+from samplepower.inputs.frames.groups import read_groups
 from samplepower.numerics.linalg import check_full_rank, square_root
 from samplepower.ratio.kernel import gradients
 from samplepower.ratio.points import Side
 from samplepower.ratio.welch import RatioCovType, Welch
-from samplepower.survey.weights import refuse_cov_options
+from samplepower.results.habits import ANOVA, spelt
+from samplepower.results.model import Inputs, Model
+from samplepower.results.regression import RegressionFit, RegressionResults
+from samplepower.sampling.designs.base import refuse_cov_options
 
 
 @stored("ratio.inputs")

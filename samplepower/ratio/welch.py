@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.defaults import skew_doubts, two_values_reason, unequal_reason
-from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import Shape, two_values
-from samplepower.numerics.least_squares import LeastSquares, unit_influence
+from samplepower.estimators.linear import LeastSquares, unit_influence
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.diagnostics.balance import Shape, two_values
+from samplepower.inference.diagnostics.residuals import (
+    skew_doubts,
+    two_values_reason,
+    unequal_reason,
+)
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.sandwich import sandwich
-from samplepower.numerics.satterthwaite import Satterthwaite
 
 RatioCovType = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]
 

@@ -1,1 +1,1 @@
-"""What every model and every result shares."""
+"""The model and results classes, hypotheses, and adapters to other packages."""

@@ -20,13 +20,13 @@ from statsmodels.stats.contrast import ContrastResults
 from samplepower.base import storage
 from samplepower.base.checks import check_probability
 from samplepower.base.errors import counted
+from samplepower.base.summary import Summary, Summary2, number
 from samplepower.base.types import FloatArray
-from samplepower.estimation.fit import Fit
-from samplepower.estimation.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
-from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis, wald_statistic
-from samplepower.estimation.summary import Summary, Summary2, number
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
+from samplepower.results.fit import Fit
+from samplepower.results.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
+from samplepower.results.hypotheses import drop_redundant, read_hypothesis, wald_statistic
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Results = TypeVar("_Results", bound="Results[Any]")

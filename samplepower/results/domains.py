@@ -12,15 +12,15 @@ from scipy import special
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.errors import warn
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray, PerRow
-from samplepower.estimation.fit import Fit
-from samplepower.estimation.results import Results
-from samplepower.inputs.columns import read_column, refuse_near_duplicates
-from samplepower.inputs.frames import Rows
+from samplepower.inference.diagnostics.shape import hall_limits
+from samplepower.inputs.frames.columns import read_column, refuse_near_duplicates
+from samplepower.inputs.frames.labels import columns_of, combine, each_of
+from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
-from samplepower.survey.labels import columns_of, combine, each_of
-from samplepower.survey.shape import hall_limits
-from samplepower.survey.variance import DesignCov
+from samplepower.results.base import Results
+from samplepower.results.fit import Fit
+from samplepower.sampling.variance.bound import DesignCov
 
 IntervalMethod = Literal["t", "wilson", "logit", "adjusted"]
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimation.hypotheses import wald_statistic
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.linalg import mean_ratio
-from samplepower.numerics.satterthwaite import Satterthwaite
+from samplepower.results.hypotheses import wald_statistic
 
 # A robust variance is noisy, so a smaller excess over the model's is put down to chance.
 _CLEARLY_LARGER = 1.25

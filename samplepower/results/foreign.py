@@ -14,9 +14,9 @@ import pandas as pd
 from samplepower.base.checks import check_count
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.estimation.hypotheses import read_hypothesis
-from samplepower.estimation.results import Results
 from samplepower.numerics.linalg import quadratic_forms, square_root, warn_if_cancelled
+from samplepower.results.base import Results
+from samplepower.results.hypotheses import read_hypothesis
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ import pandas as pd
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.errors import UndefinedError
 from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.estimation.glm_effects import At, MarginalEffects, changes
-from samplepower.estimation.glm_model import LINKS, read_offset
-from samplepower.estimation.lazy import predict_lazily
-from samplepower.estimation.regression import Prediction, RegressionFit, RegressionResults
-from samplepower.inputs.frames import Rows, as_frame, is_dask
+from samplepower.estimators.glm import FamilyName, inverse_link, mean_and_variance
+from samplepower.inputs.frames.rows import Rows, as_frame, is_dask
 from samplepower.numerics.distributions import t_critical
-from samplepower.numerics.glm import FamilyName, inverse_link, mean_and_variance
+from samplepower.results.glm_effects import At, MarginalEffects, changes
+from samplepower.results.glm_model import LINKS, read_offset
+from samplepower.results.lazy import predict_lazily
+from samplepower.results.regression import Prediction, RegressionFit, RegressionResults
 
 Which: TypeAlias = Literal["mean", "linear"]
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_probability
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.glm_model import GLMInputs
-from samplepower.estimation.summary import Printable, Summary
+from samplepower.estimators.glm import FamilyName, mean_and_variance, variance_slope
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.glm import FamilyName, mean_and_variance, variance_slope
+from samplepower.results.glm_model import GLMInputs
 
 At: TypeAlias = Literal["overall", "mean"]
 

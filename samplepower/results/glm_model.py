@@ -11,10 +11,10 @@ from statsmodels.genmod import families
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.model import Inputs, Model
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import Rows
-from samplepower.numerics.glm import FamilyName, inverse_link
+from samplepower.estimators.glm import FamilyName, inverse_link
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.rows import Rows
+from samplepower.results.model import Inputs, Model
 
 _FAMILIES: dict[FamilyName, Any] = {
     "gaussian": families.Gaussian,

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.estimation.regression import RegressionResults
-from samplepower.estimation.results import Results
-from samplepower.inputs.frames import as_frame, get_column
+from samplepower.inputs.frames.rows import as_frame, get_column
+from samplepower.results.base import Results
+from samplepower.results.regression import RegressionResults
 
 
 def _imported(module: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.inputs.frames import is_dask
+from samplepower.inputs.frames.rows import is_dask
 
 
 def predict_lazily(results: Any, frame: Any, transform: bool, **options: Any) -> Any:

@@ -15,9 +15,9 @@ from samplepower.base import storage
 from samplepower.base.checks import check_option
 from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
-from samplepower.estimation.habits import Missing, explaining
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import Rows, constant_column
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.rows import Rows, constant_column
+from samplepower.results.habits import Missing, explaining
 
 
 @dataclass(frozen=True, kw_only=True)

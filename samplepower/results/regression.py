@@ -17,13 +17,19 @@ from statsmodels.stats.multitest import multipletests
 from samplepower.base.checks import check_probability
 from samplepower.base.errors import UndefinedError, listed
 from samplepower.base.types import FloatArray
-from samplepower.estimation import comparison, residuals
-from samplepower.estimation.fit import Fit
-from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
-from samplepower.estimation.lazy import predict_lazily
-from samplepower.estimation.results import Results
-from samplepower.inputs.frames import as_frame, get_column, is_dask, read_matrix, rows_of_arrays
+from samplepower.inputs.frames.rows import (
+    as_frame,
+    get_column,
+    is_dask,
+    read_matrix,
+    rows_of_arrays,
+)
 from samplepower.numerics.distributions import f_sf, t_critical
+from samplepower.results import comparison, residuals
+from samplepower.results.base import Results
+from samplepower.results.fit import Fit
+from samplepower.results.hypotheses import drop_redundant, read_hypothesis
+from samplepower.results.lazy import predict_lazily
 
 
 @dataclass(frozen=True, kw_only=True)

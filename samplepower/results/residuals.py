@@ -14,8 +14,8 @@ from statsmodels.stats.stattools import jarque_bera
 from samplepower.base.errors import counted
 from samplepower.base.plotting import get_panels, literal
 from samplepower.base.types import FloatArray
-from samplepower.numerics.assumptions import spread_out
-from samplepower.numerics.least_squares import independent_columns
+from samplepower.estimators.linear import independent_columns
+from samplepower.inference.diagnostics.balance import spread_out
 
 _MOST_DRAWN = 5000
 

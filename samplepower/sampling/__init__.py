@@ -1,1 +1,1 @@
-"""Sampling designs, and the variances that they imply for any of the models."""
+"""How rows came to be measured: the first-phase design, and the subsample."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.numerics.glm import GLM, FamilyName, blocks
+from samplepower.estimators.glm import GLM, FamilyName, blocks
 from samplepower.numerics.sandwich import group_totals
 
 

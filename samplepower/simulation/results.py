@@ -12,8 +12,8 @@ import pandas as pd
 
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.plotting import get_axes, literal
+from samplepower.base.summary import Summary, number
 from samplepower.base.types import FloatArray
-from samplepower.estimation.summary import Summary, number
 
 COLUMNS = ["estimate", "bse", "lower", "upper", "pvalue"]
 _MEASURES = ["bias", "sd", "mean_bse", "rmse", "coverage", "rejection"]

@@ -12,21 +12,27 @@ import pandas as pd
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, BoolArray, FloatArray, PerRow
-from samplepower.estimation import glm_model
-from samplepower.estimation.glm import GLMResults
-from samplepower.estimation.glm_model import GLMInputs, GLMModel
-from samplepower.estimation.habits import Missing
-from samplepower.estimation.regression import RegressionFit
-from samplepower.inputs.formula import caller_namespace, read_formula, with_drop_cols
-from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
-from samplepower.numerics.glm import GLM, inverse_link, loglike
+from samplepower.estimators.glm import GLM, inverse_link, loglike
+from samplepower.estimators.glm_replicates import refit_all
+from samplepower.inference.diagnostics.regression import judge
+from samplepower.inputs.formula.terms import caller_namespace, read_formula, with_drop_cols
+from samplepower.inputs.frames.rows import (
+    Rows,
+    any_missing,
+    read_matrix,
+    read_outcome,
+    rows_of_arrays,
+)
 from samplepower.numerics.linalg import square_root
-from samplepower.survey.design import SurveyDesign
-from samplepower.survey.domains import both_tails, sided
-from samplepower.survey.replicated import Replicated
-from samplepower.survey.weights import Design, bind, drop_weightless, refuse_groups
-from samplepower.survey_models.glm_doubts import judge
-from samplepower.survey_models.glm_replicates import refit_all
+from samplepower.results import glm_model
+from samplepower.results.domains import both_tails, sided
+from samplepower.results.glm import GLMResults
+from samplepower.results.glm_model import GLMInputs, GLMModel
+from samplepower.results.habits import Missing
+from samplepower.results.regression import RegressionFit
+from samplepower.sampling.designs.base import Design, bind, drop_weightless, refuse_groups
+from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.variance.replicated import Replicated
 
 
 @stored("survey_models.glm_inputs")

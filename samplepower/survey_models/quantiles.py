@@ -13,12 +13,12 @@ from samplepower.base.checks import check_option, check_probability
 from samplepower.base.errors import warn
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray, IntArray
-from samplepower.estimation.hypotheses import read_hypothesis
+from samplepower.inference.diagnostics.shape import Shape
+from samplepower.inputs.frames.labels import each_of
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
-from samplepower.survey.cells import Cells
-from samplepower.survey.domains import blank_unusable, both_tails, sided
-from samplepower.survey.labels import each_of
-from samplepower.survey.shape import Shape
+from samplepower.results.domains import blank_unusable, both_tails, sided
+from samplepower.results.hypotheses import read_hypothesis
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable

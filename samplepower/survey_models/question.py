@@ -11,9 +11,12 @@ import numpy as np
 
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inputs.frames import Rows
-from samplepower.survey.cells import Cells
-from samplepower.survey.domains import (
+from samplepower.estimators.means import Quotients, Summed
+from samplepower.inference.diagnostics.shape import Groups, Shape, flat_doubts, is_binary, is_exact
+from samplepower.inputs.frames.labels import each_of
+from samplepower.inputs.frames.rows import Rows
+from samplepower.numerics.cells import Cells
+from samplepower.results.domains import (
     MAX_ESTIMATES,
     Domains,
     blank_unusable,
@@ -21,10 +24,7 @@ from samplepower.survey.domains import (
     label_text,
     rescaled_notes,
 )
-from samplepower.survey.labels import each_of
-from samplepower.survey.shape import Groups, Shape, flat_doubts, is_binary, is_exact
-from samplepower.survey.sums import Quotients, Summed
-from samplepower.survey.variance import DesignVariance
+from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.survey_models.variables import Variable
 
 # The relative error of a denominator beyond which a ratio is far from normal.

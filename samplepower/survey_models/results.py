@@ -12,11 +12,11 @@ import pandas as pd
 from samplepower.base.errors import counted
 from samplepower.base.plotting import get_axes, get_panels, literal
 from samplepower.base.storage import stored
+from samplepower.base.summary import Summary, number
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimation.model import Inputs, Model
-from samplepower.estimation.summary import Summary, number
-from samplepower.inputs.frames import Rows
-from samplepower.survey.domains import DomainFit, DomainResults, IntervalMethod
+from samplepower.inputs.frames.rows import Rows
+from samplepower.results.domains import DomainFit, DomainResults, IntervalMethod
+from samplepower.results.model import Inputs, Model
 
 
 @stored("survey_models.estimates_inputs")

@@ -11,10 +11,10 @@ import numpy as np
 
 from samplepower.base.checks import check_probability
 from samplepower.base.types import PerRow
-from samplepower.inputs.formula import caller_namespace
-from samplepower.inputs.frames import Rows
-from samplepower.survey.calibration import CalibratedDesign
-from samplepower.survey.weights import Design, bind, sampled_rows
+from samplepower.inputs.formula.terms import caller_namespace
+from samplepower.inputs.frames.rows import Rows
+from samplepower.sampling.designs.base import Design, bind, sampled_rows
+from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.survey_models import quantiles, tables
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
 from samplepower.survey_models.question import Part, Question

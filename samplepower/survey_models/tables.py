@@ -13,7 +13,7 @@ from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.numerics.distributions import f_sf
-from samplepower.survey.domains import label_text
+from samplepower.results.domains import label_text
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable

@@ -9,9 +9,9 @@ from scipy import special
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.double_sampling import selection
-from samplepower.double_sampling.selection_spread import Spread
-from samplepower.numerics import glm
+from samplepower.estimators import glm
+from samplepower.inference.selection import subsample as selection
+from samplepower.inference.selection.spread import Spread
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.double_sampling.unequal import of_balance
+from samplepower.inference.diagnostics.subsample import of_balance
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 DATA = two_phase("gaussian", 6000).eval("p = 0.03 + 0.4 * (zy > 1)")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from samplepower.numerics.glm import GLM, inverse_link, loglike
+from samplepower.estimators.glm import GLM, inverse_link, loglike
 
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),

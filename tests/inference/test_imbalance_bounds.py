@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from samplepower.numerics import assumptions
+from samplepower.inference.diagnostics import balance as assumptions
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from samplepower.numerics import assumptions
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.largest_t import LargestT
-from samplepower.numerics.satterthwaite import Satterthwaite
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 3, 25]))

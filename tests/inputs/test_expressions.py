@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 
 import samplepower as sp
 from samplepower.base.storage import decode, encode
-from samplepower.inputs.formula import read_formula
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.formula.terms import read_formula
+from samplepower.inputs.frames.rows import Rows
 
 N = 90
 

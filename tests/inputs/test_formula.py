@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from samplepower.base.storage import decode, encode
-from samplepower.inputs.formula import read_formula
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.formula.terms import read_formula
+from samplepower.inputs.frames.rows import Rows
 from tests.cases import simulated_frame
 
 FRAME = simulated_frame(60).assign(flag=lambda d: d.w > 0, k=lambda d: d.cluster % 3)

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from samplepower.inputs.passes import added
+from samplepower.inference.diagnostics.balance import two_values
+from samplepower.inputs.partitions.passes import added
 from samplepower.numerics import order_statistics
-from samplepower.numerics.assumptions import two_values
 from samplepower.numerics.merging import FewValues, Spread, Triangular
 
 CUTS = st.lists(st.integers(0, 500), max_size=6).map(sorted)

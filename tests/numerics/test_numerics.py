@@ -5,9 +5,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from samplepower.numerics.assumptions import trends
+from samplepower.estimators.linear import LeastSquares, independent_columns
+from samplepower.inference.diagnostics.balance import trends
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_power
-from samplepower.numerics.least_squares import LeastSquares, independent_columns
 from samplepower.numerics.linalg import (
     by_column,
     check_full_rank,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import samplepower as sp
-from samplepower.inputs import stream
+from samplepower.inputs.partitions import stream
 from tests.partitioned.frames import assert_same, compare, cut, fitted, simulate
 
 OLS, GLM, FIML = sp.DoubleSamplingOLS, sp.DoubleSamplingGLM, sp.MatrixSampledFIML

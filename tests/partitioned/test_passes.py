@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samplepower as sp
-from samplepower.inputs import clusters, digest, passes, stream
+from samplepower.inputs.partitions import clusters, digest, passes, stream
 from tests.partitioned.frames import assert_same, cut, fitted, simulate
 
 OLS, GLM, FIML = sp.DoubleSamplingOLS, sp.DoubleSamplingGLM, sp.MatrixSampledFIML

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samplepower as sp
-from samplepower.inputs import expressions
+from samplepower.inputs.formula import expressions
 from tests.partitioned.frames import fitted, simulate
 
 OLS = sp.DoubleSamplingOLS

@@ -194,7 +194,7 @@ def test_a_population_is_read_in_pieces(monkeypatch):
     expected = Estimator.from_formula("y ~ center(x) + g", SAMPLE, population=POPULATION).fit(
         slope="population"
     )
-    monkeypatch.setattr("samplepower.survey.population._CELLS", 1)
+    monkeypatch.setattr("samplepower.sampling.weighting.population._CELLS", 1)
     results = Estimator.from_formula("y ~ center(x) + g", SAMPLE, population=POPULATION).fit(
         slope="population"
     )

@@ -15,7 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import samplepower as sp
 from tests import cases
-from tests.estimation.cases import ROBUST
+from tests.results.cases import ROBUST
 
 MODELS = [*cases.MODELS, *ROBUST]
 

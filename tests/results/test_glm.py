@@ -9,12 +9,12 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from samplepower.estimation import glm_model
-from samplepower.estimation.glm import GLMResults
-from samplepower.estimation.regression import RegressionFit
-from samplepower.inputs.formula import read_formula
-from samplepower.inputs.frames import Rows
-from samplepower.numerics.glm import GLM
+from samplepower.estimators.glm import GLM
+from samplepower.inputs.formula.terms import read_formula
+from samplepower.inputs.frames.rows import Rows
+from samplepower.results import glm_model
+from samplepower.results.glm import GLMResults
+from samplepower.results.regression import RegressionFit
 
 
 def frame(n=400):

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 
 import samplepower as sp
 from samplepower.base.plotting import literal
-from samplepower.estimation.summary import Summary
+from samplepower.base.summary import Summary
 from tests.cases import simulated_frame
 
 names = st.text('=+-@<>&",;$_%b1 \\', min_size=1, max_size=8)

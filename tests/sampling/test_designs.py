@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import samplepower as sp
-from samplepower.survey.resampling import balanced_signs
+from samplepower.sampling.designs.resampling import balanced_signs
 from tests.cases import double_sample, simulated_frame
 from tests.reference import frozen
 

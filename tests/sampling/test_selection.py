@@ -17,8 +17,8 @@ from scipy import stats
 import samplepower as sp
 from samplepower import select_sample
 from samplepower.base.errors import collect_warnings
-from samplepower.survey import size_strata
-from samplepower.survey.selection_kernel import Strata, allocate, draw
+from samplepower.sampling.selection import size_strata
+from samplepower.sampling.selection.kernel import Strata, allocate, draw
 
 COUNTIES = sp.datasets.midwest.load_pandas().data
 STATES = COUNTIES.groupby("state")

@@ -41,7 +41,7 @@ def test_replicates_fitted_together_equal_those_fitted_alone(family, monkeypatch
     }
     model = sp.SurveyGLM.from_formula("b ~ x + h", BODY, **options)
     together = model.fit().replicate_params
-    monkeypatch.setattr("samplepower.survey_models.glm_replicates._WIDEST", 0)
+    monkeypatch.setattr("samplepower.estimators.glm_replicates._WIDEST", 0)
     assert_allclose(together, model.fit().replicate_params, rtol=1e-7)
 
 

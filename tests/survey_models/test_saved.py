@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import samplepower as sp
-from tests.estimation.test_contract import PlainUnpickler
 from tests.reference import FOLDER, frozen
+from tests.results.test_contract import PlainUnpickler
 from tests.survey_models.designs import NHANES, PEOPLE
 
 R = frozen("survey_stats")["nhanes"]

@@ -69,7 +69,7 @@ def test_sparse_totals_give_the_dense_covariance(data, design, calibrated, monke
     stats = sp.SurveyStats(data, design)
     with collect_warnings():
         dense = [ask("y + g", by="h").cov_params() for ask in (stats.mean, stats.total)]
-        monkeypatch.setattr("samplepower.survey.linearized._DENSE", 0)
+        monkeypatch.setattr("samplepower.sampling.variance.linearized._DENSE", 0)
         for ask, expected in zip((stats.mean, stats.total), dense, strict=True):
             assert_allclose(ask("y + g", by="h").cov_params(), expected, rtol=1e-8, atol=1e-12)
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.double_sampling import unequal
-from samplepower.double_sampling.glm.estimate import Estimate
+from samplepower.double_sampling.glm.estimator import Estimates
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, is_measured
-from samplepower.double_sampling.glm.kernel import Estimates
-from samplepower.double_sampling.glm.sample import Sample
-from samplepower.double_sampling.glm.working import most_surrogates
-from samplepower.estimation.defaults import skew_doubts
-from samplepower.numerics import assumptions
-from samplepower.numerics.glm import inverse_link
-from samplepower.numerics.least_squares import fitted_exactly
+from samplepower.estimators.glm import inverse_link
+from samplepower.estimators.linear import fitted_exactly
+from samplepower.inference.augmentation import Estimate
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.diagnostics import subsample as unequal
+from samplepower.inference.diagnostics.residuals import skew_doubts
+from samplepower.inference.working import most_surrogates
+from samplepower.sampling.two_phase import Sample
 
 # A mean needs about this many rows for each unit of squared skewness.
 _COCHRAN = 16

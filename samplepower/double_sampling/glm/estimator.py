@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from samplepower.double_sampling.glm import outcome, predictors
-from samplepower.double_sampling.glm.estimate import Corrections, Estimate, weighted_estimate
-from samplepower.double_sampling.glm.sample import Sample
-from samplepower.double_sampling.glm.working import event_size, firth
-from samplepower.numerics.glm import Solution
+from samplepower.estimators.glm import Solution
+from samplepower.inference.augmentation import Corrections, Estimate, weighted_estimate
+from samplepower.inference.working import event_size, firth
+from samplepower.sampling.two_phase import Sample
 
 
 @dataclass(frozen=True)

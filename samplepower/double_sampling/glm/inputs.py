@@ -12,11 +12,17 @@ from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.double_sampling.inputs import _read_probabilities
-from samplepower.estimation import glm_model
-from samplepower.inputs.formula import Terms, check_terms, read_formula, read_terms
-from samplepower.inputs.frames import Rows, any_missing, read_matrix, read_outcome, rows_of_arrays
-from samplepower.survey.labels import columns_of, combine
-from samplepower.survey.weights import Design, bind, drop_weightless
+from samplepower.inputs.formula.terms import Terms, check_terms, read_formula, read_terms
+from samplepower.inputs.frames.labels import columns_of, combine
+from samplepower.inputs.frames.rows import (
+    Rows,
+    any_missing,
+    read_matrix,
+    read_outcome,
+    rows_of_arrays,
+)
+from samplepower.results import glm_model
+from samplepower.sampling.designs.base import Design, bind, drop_weightless
 
 NO_SURROGATE = "that were measured but have no surrogate"
 

@@ -13,19 +13,21 @@ from samplepower.base.checks import check_count, check_option
 from samplepower.base.errors import ConvergenceWarning, InferenceWarning, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.double_sampling.glm import doubts, inputs, kernel, partitioned, variance
-from samplepower.double_sampling.glm.estimate import Corrections
+from samplepower.double_sampling.glm import diagnostics as doubts
+from samplepower.double_sampling.glm import estimator as kernel
+from samplepower.double_sampling.glm import inputs, partitioned, variance
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, Options
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.estimation.glm_model import GLMModel
-from samplepower.estimation.habits import Missing, spelt
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.formula import caller_namespace, with_drop_cols
-from samplepower.inputs.frames import is_dask
-from samplepower.inputs.groups import read_groups
-from samplepower.numerics.glm import inverse_link
-from samplepower.survey.weights import Design, refuse_cov_options
+from samplepower.estimators.glm import inverse_link
+from samplepower.inference.augmentation import Corrections
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
+from samplepower.inputs.frames.groups import read_groups
+from samplepower.inputs.frames.rows import is_dask
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.results.glm_model import GLMModel
+from samplepower.results.habits import Missing, spelt
+from samplepower.sampling.designs.base import Design, refuse_cov_options
+from samplepower.sampling.two_phase import Block, Sample
 
 CovType = Literal["robust", "HC3", "cluster"]
 

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.double_sampling.glm.estimate import (
+from samplepower.estimators.glm import Solution, Sums, log_kernel, mean_and_variance, newton
+from samplepower.inference.augmentation import (
     LAST_STEP,
     Corrections,
     Estimate,
     centred_if_stratified,
     expected_variance,
 )
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.double_sampling.glm.working import Working, fit_working
-from samplepower.numerics.glm import Solution, Sums, log_kernel, mean_and_variance, newton
+from samplepower.inference.working import Working, fit_working
 from samplepower.numerics.linalg import cross_products
+from samplepower.sampling.two_phase import Block, Sample
 
 # After a Newton step this short the errors are tried for at once. They stand if the step that
 # their pass gives moves no measured row's linear predictor by more than the second.

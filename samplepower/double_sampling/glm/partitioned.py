@@ -12,14 +12,14 @@ import numpy as np
 from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.double_sampling.glm import inputs
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, Options, is_measured
-from samplepower.double_sampling.glm.sample import Block
 from samplepower.double_sampling.partitioned import probabilities
-from samplepower.estimation.glm_model import offset_sources, read_family, read_offset
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.digest import Digest, refuse_options
-from samplepower.inputs.frames import Rows
-from samplepower.inputs.stream import Piece, Stream
-from samplepower.survey.labels import combine
+from samplepower.inputs.frames.labels import combine
+from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.inputs.partitions.digest import Digest, refuse_options
+from samplepower.inputs.partitions.stream import Piece, Stream
+from samplepower.results.glm_model import offset_sources, read_family, read_offset
+from samplepower.sampling.two_phase import Block
 
 # Threads take turns between NumPy's calls, so they do best on longer blocks than one thread does.
 _BLOCK = 32_768

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.double_sampling.glm.completions import Completions
-from samplepower.double_sampling.glm.estimate import LAST_STEP, Corrections, Estimate, centred
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.double_sampling.glm.working import Residuals
-from samplepower.numerics.glm import Solution, Sums, inverse_link, mean_and_variance, newton
+from samplepower.estimators.glm import Solution, Sums, inverse_link, mean_and_variance, newton
+from samplepower.inference.augmentation import LAST_STEP, Corrections, Estimate, centred
+from samplepower.inference.completions import Completions
+from samplepower.inference.working import Residuals
+from samplepower.sampling.two_phase import Block, Sample
 
 
 @dataclass(frozen=True)

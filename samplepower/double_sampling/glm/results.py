@@ -11,9 +11,9 @@ import pandas as pd
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.double_sampling.selection import SelectsSubsample
-from samplepower.estimation.glm import GLMResults
-from samplepower.estimation.regression import RegressionFit
+from samplepower.inference.selection.subsample import SelectsSubsample
+from samplepower.results.glm import GLMResults
+from samplepower.results.regression import RegressionFit
 
 
 @stored("double_sampling.glm.fit")

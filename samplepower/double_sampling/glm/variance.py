@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.double_sampling.glm.estimate import Estimate
-from samplepower.double_sampling.glm.kernel import Estimates
-from samplepower.double_sampling.glm.sample import InMemory, Sample
-from samplepower.numerics.assumptions import Shape
+from samplepower.double_sampling.glm.estimator import Estimates
+from samplepower.inference.augmentation import Estimate
+from samplepower.inference.diagnostics.balance import Shape
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.linalg import square_root
 from samplepower.numerics.sandwich import cluster_sandwich, group_totals, sandwich
-from samplepower.numerics.satterthwaite import Satterthwaite
-from samplepower.survey.variance import DesignVariance
+from samplepower.sampling.two_phase import InMemory, Sample
+from samplepower.sampling.variance.bound import DesignVariance
 
 #: Pseudo-observations keep a binary variance from being far too small, which is what low degrees
 #: of freedom guard against. So its noise counts only by this share, set by simulation.

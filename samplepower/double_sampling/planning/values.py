@@ -14,12 +14,12 @@ from samplepower.double_sampling.kernel import Sample
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.robust import SecondPhase
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.estimation.hypotheses import wald_statistic
-from samplepower.numerics.least_squares import LeastSquares, unit_influence
+from samplepower.estimators.linear import LeastSquares, unit_influence
 from samplepower.numerics.linalg import mean_ratio
 from samplepower.numerics.sandwich import sandwich
 from samplepower.planning.pilot import Pilot, Tails, extra_df
 from samplepower.planning.plan import money
+from samplepower.results.hypotheses import wald_statistic
 
 HIGHEST_RHO = 1 - 1e-9
 # A robust variance is noisy, so a smaller excess over the classical one is put down to chance.

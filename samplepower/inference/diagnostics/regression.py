@@ -8,12 +8,12 @@ import numpy as np
 
 from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
-from samplepower.numerics.glm import GLM, Solution, mean_and_variance
-from samplepower.survey.cells import Cells
-from samplepower.survey.labels import each_of
-from samplepower.survey.linearized import Linearized
-from samplepower.survey.shape import FEW_ROWS, Groups, Shape, is_exact
-from samplepower.survey.variance import DesignVariance
+from samplepower.estimators.glm import GLM, Solution, mean_and_variance
+from samplepower.inference.diagnostics.shape import FEW_ROWS, Groups, Shape, is_exact
+from samplepower.inputs.frames.labels import each_of
+from samplepower.numerics.cells import Cells
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
 
 # The rate of misses that the predictors' leverage foretells is cautious, so its limit lies in this
 # range, above that for a mean.

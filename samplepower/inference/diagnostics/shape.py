@@ -15,11 +15,11 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.inputs.frames.labels import each_of
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.survey.cells import Cells
-from samplepower.survey.labels import each_of
-from samplepower.survey.linearized import Linearized
-from samplepower.survey.variance import DesignVariance
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
 
 # Cochran's rule, n > 25 skewness^2. A proportion shows its skewness faithfully, and can bear more:
 # this asks for about ten rows of the rarer kind.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inputs.syntax import parse, quote
-from samplepower.numerics.assumptions import STRICT, spread_out, weighted_imbalance
+from samplepower.inference.diagnostics.balance import STRICT, spread_out, weighted_imbalance
+from samplepower.inputs.formula.syntax import parse, quote
 
 _SCALES = frozenset({"standardize", "scale", "zscore"})
 _SUMMARIES = {"mean", "median", "std", "var", "quantile", "percentile"}

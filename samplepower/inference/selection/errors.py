@@ -9,11 +9,11 @@ import numpy as np
 
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.double_sampling.glm.sample import Block
-from samplepower.double_sampling.selection_spread import Spread
-from samplepower.numerics.glm import blocks
+from samplepower.estimators.glm import blocks
+from samplepower.inference.selection.spread import Spread
 from samplepower.numerics.sandwich import sandwich
-from samplepower.survey.variance import DesignVariance
+from samplepower.sampling.two_phase import Block
+from samplepower.sampling.variance.bound import DesignVariance
 
 #: Takes every row's influence on some contrasts, and gives their variances.
 _Variances = Callable[[FloatArray], FloatArray]

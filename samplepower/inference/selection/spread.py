@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.double_sampling.glm.completions import OUTCOME, Completions
-from samplepower.double_sampling.glm.estimate import Corrections
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.double_sampling.glm.working import Working, fit_working
-from samplepower.numerics.glm import inverse_link, mean_and_variance
+from samplepower.estimators.glm import inverse_link, mean_and_variance
+from samplepower.inference.augmentation import Corrections
+from samplepower.inference.completions import OUTCOME, Completions
+from samplepower.inference.working import Working, fit_working
 from samplepower.numerics.linalg import square_root
+from samplepower.sampling.two_phase import Block, Sample
 
 _Variance = Callable[[Block, FloatArray], FloatArray]
 

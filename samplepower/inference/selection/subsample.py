@@ -17,13 +17,13 @@ from scipy import optimize
 
 from samplepower.base.checks import check_count
 from samplepower.base.errors import counted
+from samplepower.base.summary import Summary
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
-from samplepower.double_sampling.glm.sample import Block, Sample
-from samplepower.double_sampling.selection_errors import expected_variances
-from samplepower.double_sampling.selection_spread import Spread
-from samplepower.estimation.summary import Summary
-from samplepower.numerics.glm import blocks, by_block
-from samplepower.survey.selection_results import Selection
+from samplepower.estimators.glm import blocks, by_block
+from samplepower.inference.selection.errors import expected_variances
+from samplepower.inference.selection.spread import Spread
+from samplepower.sampling.selection.results import Selection
+from samplepower.sampling.two_phase import Block, Sample
 
 #: The share of equal probability that is mixed in, so that a poor pilot does little harm.
 FLOOR = 0.25

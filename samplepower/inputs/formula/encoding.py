@@ -14,10 +14,10 @@ import pandas as pd
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.inputs.columns import refuse_numbers_as_text
-from samplepower.inputs.expressions import Evaluated, Expression, reevaluate
-from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
-from samplepower.inputs.frames import Rows, as_frame
+from samplepower.inputs.formula.expressions import Evaluated, Expression, reevaluate
+from samplepower.inputs.formula.factors import Factor, as_factor, as_numeric_factor
+from samplepower.inputs.frames.columns import refuse_numbers_as_text
+from samplepower.inputs.frames.rows import Rows, as_frame
 
 _NUMBER = re.compile(r"(?<=[(\[,=<>]) ?-? ?\d+\.?\d*|(?<=- )\d+\.?\d*")
 

@@ -19,13 +19,18 @@ import pandas as pd
 from samplepower.base.errors import collect_warnings, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import IntArray
-from samplepower.inputs.columns import Column, as_argument, read_column, refuse_numbers_as_text
-from samplepower.inputs.frames import Excerpt, Rows, find_column, get_column
-from samplepower.inputs.limits import SizeError
-from samplepower.inputs.missingness import MAKES_MISSING, handles
-from samplepower.inputs.names import FORMULA_NAMES, is_standard, recall, remember
-from samplepower.inputs.syntax import CALL, parse
-from samplepower.inputs.tracing import NothingObserved, Tracer, Unlearnt
+from samplepower.inputs.formula.limits import SizeError
+from samplepower.inputs.formula.missingness import MAKES_MISSING, handles
+from samplepower.inputs.formula.names import FORMULA_NAMES, is_standard, recall, remember
+from samplepower.inputs.formula.syntax import CALL, parse
+from samplepower.inputs.formula.tracing import NothingObserved, Tracer, Unlearnt
+from samplepower.inputs.frames.columns import (
+    Column,
+    as_argument,
+    read_column,
+    refuse_numbers_as_text,
+)
+from samplepower.inputs.frames.rows import Excerpt, Rows, find_column, get_column
 
 _SKETCH_ROWS = 5
 _NO_ROWS = Excerpt(np.arange(0))

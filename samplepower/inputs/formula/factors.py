@@ -13,15 +13,15 @@ from pandas.api.types import infer_dtype
 
 from samplepower.base.errors import UnseenLevelError, listed, warn
 from samplepower.base.types import BoolArray
-from samplepower.inputs.columns import (
+from samplepower.inputs.formula.expressions import Evaluated, Expression
+from samplepower.inputs.formula.syntax import quote
+from samplepower.inputs.frames.columns import (
     Column,
     as_numbers,
     refuse_infinite,
     refuse_near_duplicates,
     refuse_numbers_as_text,
 )
-from samplepower.inputs.expressions import Evaluated, Expression
-from samplepower.inputs.syntax import quote
 
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 # More numbers than this, held as categories, are seldom codes.

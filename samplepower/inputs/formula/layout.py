@@ -10,8 +10,8 @@ import numpy as np
 import patsy
 
 from samplepower.base.errors import counted, listed
-from samplepower.inputs.encoding import DesignSpec, FactorSpec, TermSpec
-from samplepower.inputs.factors import Factor
+from samplepower.inputs.formula.encoding import DesignSpec, FactorSpec, TermSpec
+from samplepower.inputs.formula.factors import Factor
 
 #: Each term, as the code of its factors.
 TermCodes = tuple[tuple[str, ...], ...]

@@ -14,7 +14,7 @@ import pandas as pd
 import patsy.builtins
 
 from samplepower.base.storage import stored
-from samplepower.inputs.transforms import hinge
+from samplepower.inputs.formula.transforms import hinge
 
 #: Names that every formula can use.
 FORMULA_NAMES: dict[str, Any] = {

@@ -19,14 +19,14 @@ import patsy
 
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.inputs.columns import read_column
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.expressions import estimate_width, evaluate
-from samplepower.inputs.factors import Factor, as_factor, as_numeric_factor
-from samplepower.inputs.frames import Rows, find_column
-from samplepower.inputs.layout import TermCodes, plan_columns
-from samplepower.inputs.limits import MAX_COLUMNS, check_expansion, count_columns
-from samplepower.inputs.syntax import quote
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.formula.expressions import estimate_width, evaluate
+from samplepower.inputs.formula.factors import Factor, as_factor, as_numeric_factor
+from samplepower.inputs.formula.layout import TermCodes, plan_columns
+from samplepower.inputs.formula.limits import MAX_COLUMNS, check_expansion, count_columns
+from samplepower.inputs.formula.syntax import quote
+from samplepower.inputs.frames.columns import read_column
+from samplepower.inputs.frames.rows import Rows, find_column
 
 #: Takes a number of columns, and raises if a model cannot fit so many.
 _Check = Callable[[int], None] | None

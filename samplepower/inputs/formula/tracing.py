@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.types import BoolArray
-from samplepower.inputs.columns import as_numbers, read_column
-from samplepower.inputs.limits import SizeError, check_step, sketch
-from samplepower.inputs.missingness import handles, own_words, words_of
-from samplepower.inputs.syntax import Step
+from samplepower.inputs.formula.limits import SizeError, check_step, sketch
+from samplepower.inputs.formula.missingness import handles, own_words, words_of
+from samplepower.inputs.formula.syntax import Step
+from samplepower.inputs.frames.columns import as_numbers, read_column
 
 _Array = pd.api.extensions.ExtensionArray
 _GROWS = frozenset({"Pow", "Mult", "power", "pow", "square", "multiply", "mul", "prod", "cumprod"})

@@ -7,7 +7,7 @@ from typing import Any
 
 from samplepower.base.errors import listed
 from samplepower.base.types import IntArray, PerRow
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.frames.rows import Rows
 
 
 def given_groups(cov_type: str, groups: PerRow, cov_kwds: Mapping[str, Any] | None) -> PerRow:

@@ -10,7 +10,7 @@ import numpy as np
 
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, IntArray, PerRow
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.frames.rows import Rows
 
 
 def columns_of(rows: Rows, value: PerRow, *, numbers: bool = False) -> list[PerRow]:

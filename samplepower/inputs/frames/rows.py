@@ -15,14 +15,14 @@ import pandas as pd
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.inputs.columns import (
+from samplepower.inputs.frames.columns import (
     as_floats,
     checked_floats,
     read_column,
     refuse_infinite,
     refuse_near_duplicates,
 )
-from samplepower.inputs.spreadsheets import check_column, header_hint
+from samplepower.inputs.frames.spreadsheets import check_column, header_hint
 from samplepower.numerics.linalg import by_column
 
 # More labels than this were not typed by anybody.

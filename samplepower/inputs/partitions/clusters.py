@@ -11,13 +11,13 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.inputs.columns import refuse_near_duplicates
-from samplepower.inputs.digest import as_column
-from samplepower.inputs.frames import Rows
-from samplepower.inputs.groups import given_groups, refuse_one_cluster
-from samplepower.inputs.limits import SizeError
-from samplepower.inputs.passes import Partitions, added
-from samplepower.inputs.stream import SAME_ROWS, Piece, Stream
+from samplepower.inputs.formula.limits import SizeError
+from samplepower.inputs.frames.columns import refuse_near_duplicates
+from samplepower.inputs.frames.groups import given_groups, refuse_one_cluster
+from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.partitions.digest import as_column
+from samplepower.inputs.partitions.passes import Partitions, added
+from samplepower.inputs.partitions.stream import SAME_ROWS, Piece, Stream
 from samplepower.numerics.sandwich import group_totals
 
 MAX_CLUSTERS = 250_000

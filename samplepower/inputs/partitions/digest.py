@@ -15,15 +15,15 @@ import pandas as pd
 
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, IntArray
-from samplepower.inputs import learning
-from samplepower.inputs.columns import as_floats, read_column, refuse_infinite
-from samplepower.inputs.expressions import Evaluated, Expression, reevaluate
-from samplepower.inputs.formula import factor_codes
-from samplepower.inputs.frames import Excerpt, Rows, get_column, is_dask
-from samplepower.inputs.limits import MAX_COLUMNS, SizeError
-from samplepower.inputs.passes import Partitions, concatenated
-from samplepower.inputs.spreadsheets import refuse_dotted_thousands
-from samplepower.inputs.syntax import parse
+from samplepower.inputs.formula.expressions import Evaluated, Expression, reevaluate
+from samplepower.inputs.formula.limits import MAX_COLUMNS, SizeError
+from samplepower.inputs.formula.syntax import parse
+from samplepower.inputs.formula.terms import factor_codes
+from samplepower.inputs.frames.columns import as_floats, read_column, refuse_infinite
+from samplepower.inputs.frames.rows import Excerpt, Rows, get_column, is_dask
+from samplepower.inputs.frames.spreadsheets import refuse_dotted_thousands
+from samplepower.inputs.partitions import learning
+from samplepower.inputs.partitions.passes import Partitions, concatenated
 
 MAX_PATTERNS = 20_000
 # Ordinary rows, on which a term that looks at other rows gives itself away.

@@ -16,12 +16,12 @@ from patsy.state import Center, Standardize
 
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
-from samplepower.inputs.columns import refuse_infinite
-from samplepower.inputs.expressions import Expression, evaluate, next_transform, unlearnt
-from samplepower.inputs.frames import Rows, is_dask
-from samplepower.inputs.names import recall, remember
-from samplepower.inputs.passes import Partitions, added
-from samplepower.inputs.syntax import CALL, Step, parse
+from samplepower.inputs.formula.expressions import Expression, evaluate, next_transform, unlearnt
+from samplepower.inputs.formula.names import recall, remember
+from samplepower.inputs.formula.syntax import CALL, Step, parse
+from samplepower.inputs.frames.columns import refuse_infinite
+from samplepower.inputs.frames.rows import Rows, is_dask
+from samplepower.inputs.partitions.passes import Partitions, added
 from samplepower.numerics.merging import Spread
 from samplepower.numerics.order_statistics import Total, quantiles
 

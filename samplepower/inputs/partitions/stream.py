@@ -11,13 +11,13 @@ import pandas as pd
 
 from samplepower.base.errors import collect_warnings, counted
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inputs.digest import Digest, Reader
-from samplepower.inputs.encoding import DesignSpec, FactorSpec
-from samplepower.inputs.formula import read_formula, read_terms
-from samplepower.inputs.frames import Excerpt, Rows
-from samplepower.inputs.limits import SizeError
-from samplepower.inputs.passes import Partitions, added
-from samplepower.numerics.assumptions import Imbalance, rows_outside, spread_positions
+from samplepower.inference.diagnostics.balance import Imbalance, rows_outside, spread_positions
+from samplepower.inputs.formula.encoding import DesignSpec, FactorSpec
+from samplepower.inputs.formula.limits import SizeError
+from samplepower.inputs.formula.terms import read_formula, read_terms
+from samplepower.inputs.frames.rows import Excerpt, Rows
+from samplepower.inputs.partitions.digest import Digest, Reader
+from samplepower.inputs.partitions.passes import Partitions, added
 from samplepower.numerics.merging import Spread
 
 # A partition is built in pieces of about this many numbers, whatever its size.

@@ -13,11 +13,15 @@ from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import ConvergenceWarning, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.defaults import is_adjusted, robust_note, warn_of_few_weighted_rows
-from samplepower.estimation.habits import spelt
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.groups import read_groups
-from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
+from samplepower.inference.diagnostics.balance import MATERIAL
+from samplepower.inference.diagnostics.residuals import (
+    is_adjusted,
+    robust_note,
+    warn_of_few_weighted_rows,
+)
+from samplepower.inputs.frames.groups import read_groups
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.matrix_sampling.diagnostics import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
@@ -25,9 +29,9 @@ from samplepower.matrix_sampling.normal.likelihood import Information
 from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
 from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
 from samplepower.matrix_sampling.results import CovType
-from samplepower.numerics.assumptions import MATERIAL
 from samplepower.numerics.linalg import square_root
-from samplepower.survey.weights import refuse_cov_options
+from samplepower.results.habits import spelt
+from samplepower.sampling.designs.base import refuse_cov_options
 
 
 @stored("MatrixSampledFIML")

@@ -14,8 +14,8 @@ from statsmodels.stats.contrast import ContrastResults
 from samplepower.base.checks import check_number
 from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
+from samplepower.base.summary import number
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.estimation.summary import number
 from samplepower.matrix_sampling.fiml.fit_tests import RSQUARED, SCALE, FitTest
 from samplepower.matrix_sampling.normal.likelihood import Normal
 from samplepower.matrix_sampling.results import IncompleteFit, IncompleteResults

@@ -12,9 +12,9 @@ import numpy as np
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
-from samplepower.estimation.defaults import warn_of_few_weighted_rows
-from samplepower.estimation.habits import spelt
-from samplepower.inputs.groups import read_groups
+from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.diagnostics.residuals import warn_of_few_weighted_rows
+from samplepower.inputs.frames.groups import read_groups
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.chains import Method, Sampler
 from samplepower.matrix_sampling.imputation.diagnostics import has_mixed
@@ -24,9 +24,9 @@ from samplepower.matrix_sampling.imputation.review import Review
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
-from samplepower.numerics.least_squares import LeastSquares
 from samplepower.numerics.linalg import triangular_factor, upper_factor
-from samplepower.survey.weights import refuse_cov_options
+from samplepower.results.habits import spelt
+from samplepower.sampling.designs.base import refuse_cov_options
 
 DEFAULT_SWEEPS = 40
 MAX_IMPUTED = 500_000_000

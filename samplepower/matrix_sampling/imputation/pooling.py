@@ -8,8 +8,8 @@ import numpy as np
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, Numbers
-from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.numerics.linalg import quadratic_forms, square_root
+from samplepower.results.hypotheses import wald_statistic
 
 
 def excess(cov: FloatArray, other: FloatArray) -> FloatArray:

@@ -13,12 +13,12 @@ from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.habits import spelt
-from samplepower.inputs.groups import read_groups
+from samplepower.inputs.frames.groups import read_groups
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.results import CovType, IncompleteFit, IncompleteResults
-from samplepower.survey.weights import refuse_cov_options
+from samplepower.results.habits import spelt
+from samplepower.sampling.designs.base import refuse_cov_options
 
 
 @stored("matrix_sampling.imputation_fit")

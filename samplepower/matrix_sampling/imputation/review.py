@@ -10,8 +10,9 @@ import numpy as np
 
 from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimation.defaults import robust_note
-from samplepower.matrix_sampling.checks import NOT_NORMAL, Checks
+from samplepower.inference.diagnostics.residuals import robust_note
+from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.matrix_sampling.diagnostics import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.imputation.chains import Method
 from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, inflated, strays
 from samplepower.matrix_sampling.imputation.pooling import Pool, excess
@@ -20,7 +21,6 @@ from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
 from samplepower.numerics.distributions import t_critical
 from samplepower.numerics.sandwich import sandwich
-from samplepower.numerics.satterthwaite import Satterthwaite
 
 # The adjusted sandwich errs on the large side, so a smaller excess over Rubin's is no evidence.
 _CLEARLY_LARGER = 1.3

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inputs.clusters import Clusters
-from samplepower.inputs.stream import Piece, Stream
+from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.inference.diagnostics.balance import Imbalance
+from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.inputs.partitions.stream import Piece, Stream
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns, Reduced, checked_rows
-from samplepower.numerics import assumptions
-from samplepower.numerics.assumptions import Imbalance
 from samplepower.numerics.merging import FewValues
 
 #: Gives the likelihood's variables on some rows.

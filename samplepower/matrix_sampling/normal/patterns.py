@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.numerics import assumptions
+from samplepower.inference.diagnostics import balance as assumptions
 from samplepower.numerics.linalg import row_blocks, triangular_factor, upper_factor
 from samplepower.numerics.sandwich import group_totals
 

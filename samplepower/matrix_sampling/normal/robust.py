@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.estimators.linear import LeastSquares, independent_in
+from samplepower.inference.satterthwaite import Largest, Satterthwaite, whitening
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns
-from samplepower.numerics.least_squares import LeastSquares, independent_in
 from samplepower.numerics.linalg import triangular_factor, upper_factor
 from samplepower.numerics.merging import Triangular
 from samplepower.numerics.sandwich import cluster_sandwich, sandwich
-from samplepower.numerics.satterthwaite import Largest, Satterthwaite, whitening
 
 # A binary variable with a larger residual sum of squares needs no rare events added.
 _MANY_ERRORS = 200

@@ -12,8 +12,8 @@ import pandas as pd
 
 from samplepower.base.checks import check_number
 from samplepower.base.plotting import get_panels, literal
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray
-from samplepower.estimation.summary import Printable, Summary
 from samplepower.numerics.distributions import required_shift
 
 

@@ -12,10 +12,10 @@ import pandas as pd
 
 from samplepower.base.checks import check_count
 from samplepower.base.errors import listed
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
-from samplepower.estimation.summary import Printable, Summary
-from samplepower.inputs.columns import read_column
-from samplepower.inputs.frames import as_frame, get_column
+from samplepower.inputs.frames.columns import read_column
+from samplepower.inputs.frames.rows import as_frame, get_column
 from samplepower.matrix_sampling.normal.kernel import check_identified
 from samplepower.planning.plan import apportion
 

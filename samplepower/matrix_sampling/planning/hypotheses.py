@@ -14,12 +14,12 @@ from scipy import optimize
 from samplepower.base.checks import check_number
 from samplepower.base.errors import listed
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.estimation.hypotheses import drop_redundant, read_hypothesis
 from samplepower.matrix_sampling.fiml.fit_tests import RSQUARED, SCALE
 from samplepower.matrix_sampling.fiml.results import MatrixSampledFIMLResults
 from samplepower.matrix_sampling.planning.batch import Fits
 from samplepower.matrix_sampling.planning.population import Population
 from samplepower.numerics.distributions import sided
+from samplepower.results.hypotheses import drop_redundant, read_hypothesis
 
 # Below this share of the outcome's variance the information loses most of its digits.
 _LEAST_RESIDUAL = 1e-5

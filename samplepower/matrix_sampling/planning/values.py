@@ -13,7 +13,6 @@ import pandas as pd
 from samplepower.base.checks import by_name, check_covariance, check_number
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.estimation.hypotheses import wald_statistic
 from samplepower.matrix_sampling.normal.kernel import check_size
 from samplepower.matrix_sampling.planning.forms import MatrixDesign
 from samplepower.matrix_sampling.planning.hypotheses import Hypothesis
@@ -23,6 +22,7 @@ from samplepower.matrix_sampling.planning.simulate import Surveys
 from samplepower.matrix_sampling.results import IncompleteResults
 from samplepower.planning.arguments import check_pilot
 from samplepower.planning.pilot import Pilot, Tails, extra_df, variance_ratios
+from samplepower.results.hypotheses import wald_statistic
 from samplepower.simulation.runner import counting_fits
 
 INTERCEPT = "Intercept"

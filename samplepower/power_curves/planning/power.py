@@ -11,8 +11,6 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
-from samplepower.estimation.foreign import Estimates
-from samplepower.estimation.results import Results
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.planning.arguments import PLANNED, check_pilot, check_reachable
 from samplepower.planning.pilot import (
@@ -26,6 +24,8 @@ from samplepower.power_curves.planning.plan import SurveyPlan
 from samplepower.power_curves.planning.search import Search
 from samplepower.power_curves.planning.simulate import simulated_pvalues
 from samplepower.power_curves.planning.values import pilot_noise, sampled_share
+from samplepower.results.base import Results
+from samplepower.results.foreign import Estimates
 from samplepower.simulation.results import SimulatedPower
 
 

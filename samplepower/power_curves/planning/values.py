@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.estimation.results import Results
 from samplepower.planning.pilot import Pilot, Tails, extra_df
+from samplepower.results.base import Results
 
 
 def sampled_share(results: Results[Any]) -> float:

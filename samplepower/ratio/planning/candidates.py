@@ -12,9 +12,9 @@ import pandas as pd
 
 from samplepower.base.checks import check_number
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.inputs.columns import as_floats
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import as_frame
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.columns import as_floats
+from samplepower.inputs.frames.rows import as_frame
 from samplepower.ratio.planning import search as continuous
 from samplepower.ratio.planning.exchange import best_whole
 from samplepower.ratio.planning.region import Region

@@ -11,8 +11,8 @@ import pandas as pd
 
 from samplepower.base.errors import listed
 from samplepower.base.plotting import get_axes, literal
+from samplepower.base.summary import number
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimation.summary import number
 from samplepower.planning.plan import OptimalPlan, Plan
 
 

@@ -20,8 +20,8 @@ from samplepower.base.checks import (
     check_probability,
 )
 from samplepower.base.types import Alternative, FloatArray, Numbers, PerRow, Seed
-from samplepower.inputs.formula import caller_namespace, read_right_side
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.formula.terms import caller_namespace, read_right_side
+from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.distributions import t_critical, t_power
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
 from samplepower.planning.arguments import Goal, check_alternative, check_pilot, check_reachable
@@ -52,8 +52,8 @@ from samplepower.ratio.planning.values import (
 )
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.results import RatioOfMeansResults
+from samplepower.sampling.designs.base import read_weights
 from samplepower.simulation.results import SimulatedPower
-from samplepower.survey.weights import read_weights
 
 
 class RatioOfMeansPower(StudyPower):

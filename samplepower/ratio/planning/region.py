@@ -15,8 +15,8 @@ import pandas as pd
 from samplepower.base.checks import check_number
 from samplepower.base.errors import listed
 from samplepower.base.types import FloatArray
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import as_frame
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.rows import as_frame
 
 MAX_CANDIDATES = 200_000
 # The first grid over a box has about this many points, and at most this many on an axis.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from samplepower.base.checks import by_name_or_order, check_count
 from samplepower.base.types import Alternative, FloatArray, IntArray, Numbers
-from samplepower.inputs.encoding import DesignSpec
+from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.numerics.distributions import t_power
 from samplepower.numerics.linalg import square_root, triangular_factor
 from samplepower.planning.pilot import Pilot, scores

@@ -10,16 +10,16 @@ import numpy as np
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.columns import read_column
-from samplepower.inputs.formula import caller_namespace
-from samplepower.inputs.frames import Rows, get_column
-from samplepower.survey.drawn import drawn_doubts
-from samplepower.survey.labels import columns_of
-from samplepower.survey.raking import Method
-from samplepower.survey.variance import DesignVariance
+from samplepower.inputs.formula.terms import caller_namespace
+from samplepower.inputs.frames.columns import read_column
+from samplepower.inputs.frames.labels import columns_of
+from samplepower.inputs.frames.rows import Rows, get_column
+from samplepower.sampling.designs.drawn import drawn_doubts
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.weighting.raking import Method
 
 if TYPE_CHECKING:
-    from samplepower.survey.calibration import CalibratedDesign
+    from samplepower.sampling.designs.calibrated import CalibratedDesign
 
 
 def describe(name: str, value: PerRow) -> str:
@@ -134,7 +134,7 @@ class Design:
         88
         """
         # A calibrated design is itself a Design.
-        from samplepower.survey.calibration import calibrate
+        from samplepower.sampling.designs.calibrated import calibrate
 
         known = {
             "population": population,

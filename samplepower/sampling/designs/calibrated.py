@@ -13,18 +13,18 @@ import pandas as pd
 
 from samplepower.base.checks import check_number, check_option
 from samplepower.base.errors import warn
+from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimation.summary import Printable, Summary
-from samplepower.inputs.frames import Rows
-from samplepower.survey.drawn import drawn_doubts
-from samplepower.survey.linearized import Linearized, Projection
-from samplepower.survey.raking import Method, Raking, Solution
-from samplepower.survey.replicate_weights import ReplicateWeights
-from samplepower.survey.replicated import Replicated
-from samplepower.survey.shape import FEW_ROWS
-from samplepower.survey.targets import Targets
-from samplepower.survey.variance import DesignVariance
-from samplepower.survey.weights import Design, check_same_rows, remember, sampled_rows
+from samplepower.inference.diagnostics.shape import FEW_ROWS
+from samplepower.inputs.frames.rows import Rows
+from samplepower.sampling.designs.base import Design, check_same_rows, remember, sampled_rows
+from samplepower.sampling.designs.drawn import drawn_doubts
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.linearized import Linearized, Projection
+from samplepower.sampling.variance.replicate_weights import ReplicateWeights
+from samplepower.sampling.variance.replicated import Replicated
+from samplepower.sampling.weighting.raking import Method, Raking, Solution
+from samplepower.sampling.weighting.targets import Targets
 
 # The share of the weights' sum up to which negative ones hardly move an estimate.
 _SLIGHT = 0.01

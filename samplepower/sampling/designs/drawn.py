@@ -9,7 +9,7 @@ import pandas as pd
 
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import FloatArray
-from samplepower.inputs.frames import Rows
+from samplepower.inputs.frames.rows import Rows
 
 #: The weight, the stratum and its rows in the population. A later draw adds "_2", and so on.
 COLUMNS = ("sample_weight", "sample_stratum", "stratum_rows")

@@ -12,12 +12,12 @@ import pandas as pd
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.columns import as_floats, refuse_infinite
-from samplepower.inputs.frames import Rows, align, get_column, read_matrix
-from samplepower.survey import replicate_checks
-from samplepower.survey.replicate_weights import ReplicateWeights
-from samplepower.survey.replicated import ONE_PSU, Replicated
-from samplepower.survey.weights import Design, check_same_rows, read_weights
+from samplepower.inputs.frames.columns import as_floats, refuse_infinite
+from samplepower.inputs.frames.rows import Rows, align, get_column, read_matrix
+from samplepower.sampling.designs import replicate_checks
+from samplepower.sampling.designs.base import Design, check_same_rows, read_weights
+from samplepower.sampling.variance.replicate_weights import ReplicateWeights
+from samplepower.sampling.variance.replicated import ONE_PSU, Replicated
 
 ReplicateMethod = Literal["brr", "fay", "jackknife", "bootstrap", "sdr"]
 Center = Literal["estimate", "replicates"]

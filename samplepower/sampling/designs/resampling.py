@@ -10,7 +10,7 @@ import numpy as np
 
 from samplepower.base.errors import listed
 from samplepower.base.types import FloatArray
-from samplepower.survey.structure import Structure
+from samplepower.sampling.designs.structure import Structure
 
 Method = Literal["jackknife", "brr", "fay", "bootstrap"]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
-from samplepower.inputs.columns import read_column
-from samplepower.inputs.frames import Rows
-from samplepower.survey.labels import columns_of, combine, compact
-from samplepower.survey.weights import describe
+from samplepower.inputs.frames.columns import read_column
+from samplepower.inputs.frames.labels import columns_of, combine, compact
+from samplepower.inputs.frames.rows import Rows
+from samplepower.sampling.designs.base import describe
 
 SinglePsu = Literal["raise", "center", "certainty"]
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.types import PerRow, Seed
-from samplepower.inputs.frames import Rows
-from samplepower.survey import resampling
-from samplepower.survey.linearized import Linearized, Stage
-from samplepower.survey.replicates import ReplicateDesign
-from samplepower.survey.resampling import Method
-from samplepower.survey.structure import (
+from samplepower.inputs.frames.rows import Rows
+from samplepower.sampling.designs import resampling
+from samplepower.sampling.designs.base import Design, read_weights, remember
+from samplepower.sampling.designs.replicates import ReplicateDesign
+from samplepower.sampling.designs.resampling import Method
+from samplepower.sampling.designs.structure import (
     SinglePsu,
     Structure,
     certainty_doubts,
@@ -23,7 +23,7 @@ from samplepower.survey.structure import (
     read_structure,
     sampled_by_row,
 )
-from samplepower.survey.weights import Design, read_weights, remember
+from samplepower.sampling.variance.linearized import Linearized, Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.plotting import get_axes, literal
-from samplepower.estimation.summary import Printable, Summary
-from samplepower.survey.design import SurveyDesign
+from samplepower.base.summary import Printable, Summary
+from samplepower.sampling.designs.survey import SurveyDesign
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -11,21 +11,21 @@ import pandas as pd
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
-from samplepower.inputs.columns import as_floats
-from samplepower.inputs.frames import Rows
-from samplepower.inputs.spreadsheets import refuse_total_row
-from samplepower.survey.design import SurveyDesign
-from samplepower.survey.drawn import COLUMNS
-from samplepower.survey.labels import columns_of, combine
-from samplepower.survey.selection_kernel import (
+from samplepower.inputs.frames.columns import as_floats
+from samplepower.inputs.frames.labels import columns_of, combine
+from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.frames.spreadsheets import refuse_total_row
+from samplepower.sampling.designs.base import describe
+from samplepower.sampling.designs.drawn import COLUMNS
+from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.selection.kernel import (
     Strata,
     allocate,
     draw,
     spreads_by_stratum,
 )
-from samplepower.survey.selection_results import SampleSelection
-from samplepower.survey.size_strata import stratify_by_size
-from samplepower.survey.weights import describe
+from samplepower.sampling.selection.results import SampleSelection
+from samplepower.sampling.selection.size_strata import stratify_by_size
 
 
 def select_sample(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.numerics.assumptions import spread_positions
-from samplepower.survey.selection_kernel import BLOCK, Strata, allocate
+from samplepower.inference.diagnostics.balance import spread_positions
+from samplepower.sampling.selection.kernel import BLOCK, Strata, allocate
 
 #: A unit's chance grows as this power of its size. It is best if the outcome's spread grows so.
 POWER = 0.75

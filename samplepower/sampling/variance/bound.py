@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.sandwich import sandwich
-from samplepower.survey.cells import Cells
 
 #: Takes a weight for every kept row, and returns the estimates.
 Refit = Callable[[FloatArray], FloatArray]

@@ -12,10 +12,10 @@ from scipy import sparse
 
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.inputs.frames.labels import present
+from samplepower.numerics.cells import Cells, as_sparse
 from samplepower.numerics.sandwich import group_totals, sandwich
-from samplepower.survey.cells import Cells, as_sparse
-from samplepower.survey.labels import present
-from samplepower.survey.variance import DesignCov, DesignVariance, Refit
+from samplepower.sampling.variance.bound import DesignCov, DesignVariance, Refit
 
 # Totals by unit are held densely up to this many numbers, or if they have only a few columns.
 _DENSE, _NARROW = 2_000_000, 4

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.survey.cells import Cells, as_dense, as_sparse
+from samplepower.numerics.cells import Cells, as_dense, as_sparse
 
 # A block has about this many weights, so that it stays in the processor's cache.
 _BLOCK = 320_000

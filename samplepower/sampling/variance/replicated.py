@@ -11,10 +11,10 @@ import numpy as np
 from samplepower.base.errors import collect_warnings, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.sandwich import sandwich
-from samplepower.survey.cells import Cells
-from samplepower.survey.replicate_weights import ReplicateWeights
-from samplepower.survey.variance import DesignCov, DesignVariance, Refit
+from samplepower.sampling.variance.bound import DesignCov, DesignVariance, Refit
+from samplepower.sampling.variance.replicate_weights import ReplicateWeights
 
 ONE_PSU = (
     "The usable rows' replicate weights are all in proportion, as they are within one PSU, so "

@@ -14,8 +14,8 @@ import pandas as pd
 from samplepower.base.checks import check_covariance, check_number
 from samplepower.base.errors import listed
 from samplepower.base.types import FloatArray
-from samplepower.inputs.encoding import DesignSpec, TermSpec
-from samplepower.survey.population import Population, no_sampled_row
+from samplepower.inputs.formula.encoding import DesignSpec, TermSpec
+from samplepower.sampling.weighting.population import Population, no_sampled_row
 
 
 def _composed(label: Any) -> Any:

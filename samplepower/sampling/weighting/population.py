@@ -14,10 +14,10 @@ from samplepower.base.checks import check_number
 from samplepower.base.errors import UnseenLevelError, counted, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.frames import as_frame, get_column, is_dask
-from samplepower.inputs.passes import Partitions, added
-from samplepower.inputs.spreadsheets import check_column
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.frames.rows import as_frame, get_column, is_dask
+from samplepower.inputs.frames.spreadsheets import check_column
+from samplepower.inputs.partitions.passes import Partitions, added
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 
 # A frame is read in pieces of about this many numbers, so that it is never copied whole.

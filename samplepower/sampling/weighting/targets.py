@@ -12,14 +12,14 @@ import pandas as pd
 
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray
-from samplepower.inputs.encoding import DesignSpec
-from samplepower.inputs.formula import read_terms
-from samplepower.inputs.frames import Rows
-from samplepower.numerics.glm import Whitening
+from samplepower.estimators.glm import Whitening
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.formula.terms import read_terms
+from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
-from samplepower.survey import margins
-from samplepower.survey.domains import label_text
-from samplepower.survey.population import Population, from_frame, independent, read_size
+from samplepower.results.domains import label_text
+from samplepower.sampling.weighting import margins
+from samplepower.sampling.weighting.population import Population, from_frame, independent, read_size
 
 
 def _read_population(known: dict[str, Any], spec: DesignSpec, exog: FloatArray) -> Population:

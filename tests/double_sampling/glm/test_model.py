@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.double_sampling.glm.completions import find_products
-from samplepower.numerics import glm
+from samplepower.estimators import glm
+from samplepower.inference.completions import find_products
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 FAMILIES = {

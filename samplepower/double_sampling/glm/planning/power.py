@@ -21,7 +21,7 @@ from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
 from samplepower.double_sampling.planning.goal import best_design, size_domain
 from samplepower.double_sampling.planning.search import Search
 from samplepower.double_sampling.planning.values import Costs
-from samplepower.numerics.glm import inverse_link, mean_and_variance
+from samplepower.estimators.glm import inverse_link, mean_and_variance
 from samplepower.planning.arguments import Goal, check_pilot
 from samplepower.planning.pilot import Pilot, Tails, extra_df, variance_ratios
 from samplepower.planning.power import Studies, StudyPower

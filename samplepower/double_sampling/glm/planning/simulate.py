@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import Alternative, BoolArray, FloatArray
-from samplepower.double_sampling.glm.completions import Completions
 from samplepower.double_sampling.glm.model import DoubleSamplingGLM
 from samplepower.double_sampling.glm.planning.proportion import Proportion
 from samplepower.double_sampling.glm.planning.values import PilotValues, scaled_chances
-from samplepower.double_sampling.glm.sample import Block, InMemory, Sample
-from samplepower.double_sampling.selection import draw, earlier_chances
+from samplepower.estimators.glm import GLM, FamilyName, link
+from samplepower.inference.completions import Completions
+from samplepower.inference.selection.subsample import draw, earlier_chances
 from samplepower.numerics.distributions import sided
-from samplepower.numerics.glm import GLM, FamilyName, link
+from samplepower.sampling.two_phase import Block, InMemory, Sample
 
 # A missing value takes the residual of one of the measured rows within this many places of it.
 _NEAR = 5

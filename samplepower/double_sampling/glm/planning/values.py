@@ -16,16 +16,16 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.double_sampling.glm.completions import OUTCOME, Completions
-from samplepower.double_sampling.glm.estimate import Corrections
 from samplepower.double_sampling.glm.predictors import Augmented
-from samplepower.double_sampling.glm.sample import Block, Sample
 from samplepower.double_sampling.glm.variance import PADDED_NOISE
-from samplepower.numerics.assumptions import Shape
+from samplepower.estimators.glm import mean_and_variance, variance_slope
+from samplepower.inference.augmentation import Corrections
+from samplepower.inference.completions import OUTCOME, Completions
+from samplepower.inference.diagnostics.balance import Shape
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_critical, t_power_beyond
-from samplepower.numerics.glm import mean_and_variance, variance_slope
 from samplepower.numerics.linalg import mean_ratio
 from samplepower.planning.pilot import scores, variance_ratios
+from samplepower.sampling.two_phase import Block, Sample
 
 # Set against simulated fits: the rows that a unit of a GLM's variance function counts for, and
 # the share of the pseudo-observations' variance that they add to a slope's true one.

@@ -1,0 +1,1 @@
+"""From influence values and a sampling description to errors, tests and diagnostics."""

@@ -1,0 +1,1 @@
+"""The checks behind a fit's warnings and its choice of errors."""

@@ -1,0 +1,1 @@
+"""The best rows to measure next."""

@@ -1,0 +1,1 @@
+"""Formulas that keep missing values."""

@@ -1,0 +1,1 @@
+"""Frames and columns in, with an account of every row."""

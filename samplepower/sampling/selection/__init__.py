@@ -1,0 +1,1 @@
+"""Drawing a sample from a population frame."""

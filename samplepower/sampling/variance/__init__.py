@@ -1,0 +1,1 @@
+"""A design tied to the rows of one fit, for linearisation or for replicates."""

@@ -1,0 +1,1 @@
+"""Known population totals, and the weights that reproduce them."""
