@@ -16,6 +16,7 @@ from samplepower.double_sampling.model import DoubleSamplingOLS
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.power import DoubleSamplingPower
 from samplepower.double_sampling.results import DoubleSamplingResults
+from samplepower.estimators.protocol import Estimator
 from samplepower.inference.selection.subsample import SubsampleSelection
 from samplepower.inputs.formula.transforms import hinge
 from samplepower.matrix_sampling.fiml.model import MatrixSampledFIML
@@ -47,12 +48,14 @@ from samplepower.ratio.planning.power import RatioOfMeansPower
 from samplepower.ratio.results import RatioOfMeansResults
 from samplepower.results.base import Results
 from samplepower.results.coefficients import plot_coefficients
+from samplepower.results.estimator import EstimatorModel, EstimatorResults
 from samplepower.results.glm_effects import MarginalEffects
 from samplepower.results.interop import to_marginaleffects, to_stargazer
 from samplepower.results.regression import RegressionResults
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.sampling.designs.replicates import ReplicateDesign
 from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.phases import Phase
 from samplepower.sampling.selection.results import SampleSelection
 from samplepower.sampling.selection.sample import select_sample
 from samplepower.simulation.results import SimulatedPower, SimulationResults
@@ -63,7 +66,7 @@ from samplepower.survey_models.results import SurveyStatsResults
 from samplepower.survey_models.stats import SurveyStats
 from samplepower.survey_models.tables import SurveyTableResults
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CalibratedDesign",
@@ -80,6 +83,9 @@ __all__ = [
     "DoubleSamplingPower",
     "DoubleSamplingResults",
     "DroppedRowsWarning",
+    "Estimator",
+    "EstimatorModel",
+    "EstimatorResults",
     "Exploration",
     "FiellerSet",
     "IncompleteResults",
@@ -97,6 +103,7 @@ __all__ = [
     "PermutationRegressionEstimator",
     "PermutationRegressionPower",
     "PermutationRegressionResults",
+    "Phase",
     "PowerCurve",
     "RSquaredIncrease",
     "RatioOfMeans",

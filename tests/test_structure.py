@@ -5,7 +5,9 @@ import configparser
 import importlib
 import inspect
 import re
+from collections import defaultdict
 from functools import reduce
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,8 @@ from tests.reference import FOLDER
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(sp.__file__).parent
-SHARED = ["base", "numerics", "inputs", "estimation", "survey", "simulation", "planning"]
+SHARED = ["base", "numerics", "inputs", "estimators", "sampling", "inference", "results"]
+SHARED += ["simulation", "planning"]
 SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.glob("*/**/*.py"))
 
 
@@ -44,8 +47,29 @@ def test_fitting_never_imports_its_planning():
             assert not any("planning" in parts for parts in imported(path)), path
 
 
-def test_only_a_survey_has_a_file_called_design():
-    assert [path.parts for path in SOURCES if path.name == "design.py"] == [("survey", "design.py")]
+@pytest.mark.parametrize("depth", [2, None], ids=["folders", "modules"])
+def test_imports_have_no_cycle(depth):
+    modules = {path.with_suffix("").parts for path in SOURCES}
+
+    def node(parts):
+        module = next(m for n in (len(parts), -1) if (m := tuple(parts[:n])) in modules)
+        return module if depth is None else module[:-1][:depth]
+
+    graph = defaultdict(set)
+    for path in SOURCES:
+        # A subfolder and the files beside it may use each other, as modules that have no cycle.
+        edges = {node(parts) for parts in imported(path)}
+        own = node(path.with_suffix("").parts)
+        graph[own] |= {each for each in edges if each[: len(own)] != own[: len(each)]}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)  # it raises on a cycle
+
+
+def test_no_family_knows_of_dask_or_of_its_caller():
+    for path in SOURCES:
+        text = (PACKAGE / path).read_text(encoding="utf-8")
+        assert "_getframe" not in text, path
+        if path.parts[0] not in ("inputs", "results", "sampling", "simulation"):
+            assert not re.search(r"is_dask|\.stream\b|\bStream\b", text), path
 
 
 def test_every_folder_is_built_into_the_wheel():

@@ -19,6 +19,10 @@ class UnseenLevelError(ValueError):
         self.code, self.levels = code, list(levels)
 
 
+class NoColumnError(ValueError):
+    """The data have no column of the name that was given."""
+
+
 class UndefinedError(AttributeError, ValueError):
     """What statsmodels offers has no meaning for this fit. ``hasattr`` is false for it."""
 

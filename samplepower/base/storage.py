@@ -3,9 +3,9 @@
 A saved object is a pickle of one call, ``samplepower.base.storage.restore(state)``. The state holds
 built-in values, NumPy arrays and a format number, so it does not depend on the version of pandas,
 patsy or statsmodels. The names given to ``stored``, and the fields of the classes that carry them,
-are the format: changing one needs a new ``FORMAT`` and a migration in ``restore``. A new class,
-or a new field with a default, needs no migration, which is why format 1 opens as it is. It still
-takes a new ``FORMAT``, so that an older release says to upgrade.
+are the format: changing one needs a new ``FORMAT``, and a class method ``_upgraded`` that is given
+the saved fields and their format. A new class, or a new field with a default, needs no migration.
+It still takes a new ``FORMAT``, so that an older release says to upgrade.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from typing import IO, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-FORMAT = 2
+FORMAT = 3
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, Any] = {}
@@ -121,16 +121,17 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def decode(value: Any) -> Any:
-    """Invert ``encode``."""
+def decode(value: Any, version: int = FORMAT) -> Any:
+    """Invert ``encode``, as it was in some format."""
     if isinstance(value, list | tuple):
-        return type(value)(decode(item) for item in value)
+        return type(value)(decode(item, version) for item in value)
     if not isinstance(value, dict):
         return value
-    content = {key: decode(item) for key, item in value.items() if key != "$"}
+    content = {key: decode(item, version) for key, item in value.items() if key != "$"}
     if value["$"] in _BUILDERS:
         return _BUILDERS[value["$"]](**content)
     cls = _CLASSES[value["$"]]
+    content = cls._upgraded(content, version) if hasattr(cls, "_upgraded") else content
     return getattr(cls, "_from_state", cls)(**content)
 
 
@@ -174,7 +175,7 @@ def restore(state: dict[str, Any]) -> Any:
             f"This file has format {state['format']}, and this version of samplepower reads "
             f"formats up to {FORMAT}. Upgrade samplepower."
         )
-    return decode(state["content"])
+    return decode(state["content"], state["format"])
 
 
 def save(value: Any, fname: str | os.PathLike[str] | IO[bytes]) -> None:

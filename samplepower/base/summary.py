@@ -127,20 +127,21 @@ class Summary(statsmodels_summary.Summary):
         title: str,
         facts: Mapping[str, object],
         tables: Sequence[pd.DataFrame] = (),
-        notes: Sequence[str] = (),
+        notes: Sequence[object] = (),
     ) -> None:
         super().__init__()
-        self._parts = title, dict(facts), list(tables), list(notes)
+        self._notes = [str(note) for note in notes]
+        self._parts = title, dict(facts), list(tables), self._notes
         pairs = [[_text(f"{name}:"), _text(number(value))] for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
-        self._title, self._notes = _text(title), list(notes)
+        self._title = _text(title)
         self._facts = [
             a + b for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])
         ]
         self._grids = [_grid(table) for table in tables]
         self.tables = [Table(self._facts, self._title)]
         self.tables += [Table(grid) for grid in self._grids]
-        self.extra_txt = "\n".join(notes) or None
+        self.extra_txt = "\n".join(self._notes) or None
 
     def restyled(
         self, names: list[str], yname: str | None, xname: Sequence[str] | None, slim: bool

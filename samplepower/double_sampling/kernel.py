@@ -8,78 +8,14 @@ triangular factors hold all that the data say.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, IntArray, Numbers
-from samplepower.estimators.linear import unit_influence
-from samplepower.numerics.linalg import row_blocks, transposed, triangular_factor
-from samplepower.numerics.sandwich import group_totals
-
-#: So many rows of the first phase show all that the checks need of it.
-FIRST_PHASE_ROWS = 20_000
-
-
-@dataclass(frozen=True)
-class Sample:
-    """``endog`` (n) belongs to the rows ``measured`` of ``exog`` (N, k) and ``auxiliary`` (N, q).
-
-    ``weights`` (N) are for the first phase and ``subsample_weights`` (n) for both phases together.
-    """
-
-    endog: FloatArray
-    exog: FloatArray
-    auxiliary: FloatArray
-    measured: IntArray
-    weights: FloatArray | None = None
-    subsample_weights: FloatArray | None = None
-
-    @cached_property
-    def regressors(self) -> FloatArray:
-        """Predictors and auxiliaries side by side, on the measured rows."""
-        k, everywhere = self.exog.shape[1], len(self.measured) == len(self.exog)
-        joined = np.empty((len(self.measured), k + self.auxiliary.shape[1]), order="F")
-        for column, source in zip(joined.T, (*self.exog.T, *self.auxiliary.T), strict=True):
-            column[:] = source if everywhere else source[self.measured]
-        return joined
-
-    @property
-    def is_plain_census(self) -> bool:
-        """Whether every row is measured and none is weighted, so that the phases are one."""
-        unweighted = self.weights is None and self.subsample_weights is None
-        return unweighted and len(self.measured) == len(self.exog)
-
-    @property
-    def first_phase(self) -> tuple[FloatArray, int]:
-        """The triangular factor of predictors and auxiliaries on every row, and their number."""
-        return triangular_factor([self.exog, self.auxiliary], self.weights), len(self.exog)
-
-    @property
-    def evenly_spread(self) -> tuple[FloatArray, FloatArray]:
-        """``exog`` and ``auxiliary`` on every row, or on just those that the checks read."""
-        return self.exog, self.auxiliary
-
-    def total(self, function: Callable[[Sample], FloatArray]) -> FloatArray:
-        """A sum over every row, given a ``function`` that takes it over those of a sample."""
-        return function(self)
-
-    def by_cluster(self, function: Callable[[Sample], FloatArray], codes: IntArray) -> FloatArray:
-        """Each cluster's total of what ``function`` gives for each row of a sample."""
-        return group_totals(function(self), codes)
-
-    def weighted(self, factors: FloatArray) -> Sample:
-        """Multiply both phases' weights by ``factors`` (N), and scale each to have mean 1."""
-        first = factors * (1.0 if self.weights is None else self.weights)
-        both = factors[self.measured] * (
-            1.0 if self.subsample_weights is None else self.subsample_weights
-        )
-        if not both.any():
-            raise ValueError("No row with an outcome has weight.")
-        return replace(self, weights=first / first.mean(), subsample_weights=both / both.mean())
+from samplepower.base.types import FloatArray, Numbers
+from samplepower.numerics.linalg import transposed
 
 
 @stored("double_sampling.moments")
@@ -95,15 +31,6 @@ class Moments:
     k: int
     nobs: int
     nobs_total: int
-
-    @classmethod
-    def of(cls, sample: Sample) -> Moments:
-        parts, nobs = [sample.regressors, sample.endog[:, None]], len(sample.endog)
-        subsample = triangular_factor(parts, sample.subsample_weights)
-        total, nobs_total = (
-            (subsample[:-1, :-1].copy(), nobs) if sample.is_plain_census else sample.first_phase
-        )
-        return cls(subsample, total, sample.exog.shape[1], nobs, nobs_total)
 
     @property
     def q(self) -> int:
@@ -198,53 +125,6 @@ class Moments:
         """The covariance of ``params_given`` at the true gamma (section 3.1)."""
         left, explained = np.asarray(left)[..., None, None], np.asarray(explained)[..., None, None]
         return left * self.subsample_inverse + explained * self.total_inverse
-
-
-def second_phase(
-    sample: Sample, moments: Moments, *, leave_out: bool = False
-) -> tuple[FloatArray, FloatArray]:
-    """The influence of the measured rows' outcomes on the coefficients (n, k) and gamma (n, q)."""
-    k, factor = moments.k, moments.subsample[:-1, :-1]
-    resid = sample.endog - sample.regressors @ np.linalg.solve(factor, moments.subsample[:-1, -1])
-    values = unit_influence(
-        sample.regressors, factor, sample.subsample_weights, leave_out=leave_out
-    )
-    values *= resid[:, None]
-    return values[:, :k] + values[:, k:] @ moments.auxiliary_params.T, values[:, k:]
-
-
-def influence_blocks(
-    sample: Sample, moments: Moments, *, leave_out: bool = False, inflation: float = 1.0
-) -> Iterator[FloatArray]:
-    """Each row's influence on the coefficients, some rows at a time, whatever the errors are.
-
-    The estimate is b + B gamma, with (b, gamma) from the subsample and B from every row. With
-    ``leave_out`` the values are the exact changes on deleting each row. Those of the measured rows
-    are multiplied by ``inflation``.
-    """
-    factor, weights = moments.total[: moments.k, : moments.k], sample.weights
-    second, on_gamma = second_phase(sample, moments, leave_out=leave_out)
-    slopes = moments.auxiliary_params @ moments.gamma
-    for rows in row_blocks(*sample.exog.shape):
-        exog, auxiliary = sample.exog[rows], sample.auxiliary[rows]
-        span = slice(*np.searchsorted(sample.measured, [rows.start, rows.stop]))
-        measured = sample.measured[span] - rows.start
-        explained = auxiliary.dot(moments.gamma) - exog @ slopes
-        if leave_out:
-            # Deleting a measured row moves B and gamma at once.
-            resid = auxiliary[measured] - exog[measured] @ moments.auxiliary_params
-            explained[measured] -= (resid * on_gamma[span]).sum(axis=1)
-        values = unit_influence(
-            exog, factor, None if weights is None else weights[rows], leave_out=leave_out
-        )
-        values *= explained[:, None]
-        values[measured] = (values[measured] + second[span]) * inflation
-        yield values
-
-
-def influence(sample: Sample, moments: Moments, *, inflation: float = 1.0) -> FloatArray:
-    """The same for all the rows (N, k)."""
-    return np.vstack(list(influence_blocks(sample, moments, inflation=inflation)))
 
 
 def _loglike(moments: Moments, conditional_scale: float, auxiliary_cov: FloatArray) -> float:

@@ -9,47 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.checks import check_covariance, check_number, check_option
-from samplepower.base.errors import counted, warn
+from samplepower.base.checks import check_covariance, check_number
+from samplepower.base.diagnostics import report
+from samplepower.base.errors import counted
 from samplepower.base.storage import stored
-from samplepower.base.types import CovType, FloatArray, PerRow
-from samplepower.double_sampling import inputs, kernel, partitioned
+from samplepower.base.types import CovType, PerRow
+from samplepower.double_sampling import inputs, kernel
 from samplepower.double_sampling.diagnostics import Checks
-from samplepower.double_sampling.inputs import DoubleSamplingInputs
-from samplepower.double_sampling.kernel import Moments, Sample
-from samplepower.double_sampling.partitioned import PartitionedSample
-from samplepower.double_sampling.results import (
-    DoubleSamplingFit,
-    DoubleSamplingResults,
-)
-from samplepower.double_sampling.robust import SecondPhase, robust_cov
+from samplepower.double_sampling.inputs import DoubleSamplingInputs, read_outcome_subsample
+from samplepower.double_sampling.regressions import Regressions
+from samplepower.double_sampling.results import DoubleSamplingFit, DoubleSamplingResults
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimators.linear import LeastSquares
-from samplepower.inference.diagnostics.residuals import (
-    is_adjusted,
-    robust_note,
-    warn_of_few_weighted_rows,
-)
+from samplepower.inference.covariance import Covariance, covariance, of_least_squares
+from samplepower.inference.diagnostics.residuals import of_weights
+from samplepower.inference.errors import robust_note
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
-from samplepower.inputs.frames.groups import read_groups
-from samplepower.inputs.frames.rows import is_dask
-from samplepower.inputs.partitions.clusters import Clusters
-from samplepower.inputs.partitions.stream import Sides
-from samplepower.numerics.linalg import check_full_rank, is_dependent, upper_factor
-from samplepower.numerics.sandwich import sandwich
-from samplepower.results.habits import Missing, spelt
-from samplepower.results.model import Model
-from samplepower.sampling.designs.base import Design, refuse_cov_options
-from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.numerics.linalg import check_full_rank, is_dependent
+from samplepower.results.habits import Missing
+from samplepower.results.two_phase import TwoPhaseModel
+from samplepower.sampling.designs.base import Design
+from samplepower.sampling.phases import Phase
 
 
 @stored("DoubleSamplingOLS")
-class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
+class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
     """Regression of a costly outcome, measured on a subsample, helped by a cheap surrogate.
 
     The coefficients are those of the outcome on ``exog`` alone. The surrogate only makes them more
     precise, so it may be biased or in other units. The subsample must be random, with equal
-    probabilities or with the known ones in ``subsample_prob``.
+    probabilities, with known ones, or within strata.
 
     Parameters
     ----------
@@ -59,8 +47,11 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         The predictors on every row, with a constant if one is wanted.
     auxiliary : array_like
         One or more surrogates on every row, without a constant.
-    subsample_prob : array_like, optional
-        Each row's probability of having its outcome measured.
+    phases : Phase, optional
+        How the subsample was drawn; by default as a simple random one. The fractions of its strata
+        count as known probabilities.
+    subsample_prob, subsample_strata : array_like, optional
+        Short for the ``prob`` and the ``strata`` of such a phase.
     design : SurveyDesign or ReplicateDesign, optional
         How the N rows were sampled, if not at random.
 
@@ -83,10 +74,15 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         exog: Any,
         auxiliary: Any,
         *,
+        phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
+        subsample_strata: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        super().__init__(inputs.from_arrays(endog, exog, auxiliary, subsample_prob, design))
+        phase = Phase.given(phases, subsample_prob, subsample_strata)
+        super().__init__(
+            inputs.from_arrays(read_outcome_subsample, (endog, exog, auxiliary), phase, design)
+        )
 
     @classmethod
     def from_formula(
@@ -95,7 +91,9 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         data: Any,
         *,
         auxiliary: str | Sequence[str],
+        phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
+        subsample_strata: PerRow = None,
         design: Design | None = None,
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
@@ -112,10 +110,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Every row, with or without the outcome. A Dask frame is read in passes.
         auxiliary : str or list of str
             Formula terms such as ``"z1 + np.log(z2)"``, or column names.
-        subsample_prob : str, Series or array, optional
-            Each row's probability of having its outcome measured.
-        design : SurveyDesign or ReplicateDesign, optional
-            How the N rows were sampled, if not at random.
+        phases, subsample_prob, subsample_strata, design : optional
+            As in the constructor. Each per-row argument may also be a column's name.
         subset : str, Series or array, optional
             A boolean mask, or index labels, of the rows to use.
         eval_env : int or mapping
@@ -127,48 +123,24 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             Columns of the design matrix to leave out.
         """
         formula = with_drop_cols(formula, drop_cols)
-        namespace = caller_namespace(eval_env)
-        read = (partitioned if is_dask(data) else inputs).from_formula(
-            formula, data, namespace, auxiliary, subsample_prob, design, subset
+        namespace, phase = (
+            caller_namespace(eval_env),
+            Phase.given(phases, subsample_prob, subsample_strata),
+        )
+        read = inputs.from_formula(
+            read_outcome_subsample, formula, data, namespace, auxiliary, subset, phase, design
         )
         return cls._from_state(read)._allowing(missing)
 
-    @property
-    def auxiliary(self) -> FloatArray:
-        return self._inputs.auxiliary
-
-    @property
-    def auxiliary_names(self) -> list[str]:
-        return list(self._inputs.auxiliary_names)
-
     @cached_property
-    def _sides(self) -> Sides:
-        return PartitionedSample.gather(self._inputs.stream, self.data.const_idx == 0)
-
-    @cached_property
-    def _held(self) -> DoubleSamplingInputs:
-        """The inputs with every row, or with those that were fetched from a Dask frame."""
-        if self._inputs.stream is None:
-            return self._data
-        return self._inputs.holding(self._sides.compared)
-
-    @cached_property
-    def _sample(self) -> Sample:
-        data = self._held
-        measured = np.flatnonzero(~np.isnan(data.endog))
-        weights = None
-        if data.subsample_prob is not None and np.ptp(data.subsample_prob[measured]) > 0:
-            weights = 1 / data.subsample_prob[measured]
-            weights /= weights.mean()
-        arrays = data.endog[measured], data.exog, data.auxiliary, measured, None, weights
-        if data.stream is not None:
-            return PartitionedSample(*arrays, stream=data.stream, sides=self._sides)
-        sample = Sample(*arrays)
-        return sample if data.design is None else sample.weighted(data.design.weights)
-
-    @cached_property
-    def _moments(self) -> Moments:
-        data, moments = self._inputs, Moments.of(self._sample)
+    def _regressions(self) -> Regressions:
+        data = self._inputs
+        found = Regressions.of(
+            self._source,
+            has_intercept=self.data.const_idx == 0,
+            is_weighted=data.design is not None,
+        )
+        moments = found.moments
         names = data.exog_names + data.auxiliary_names
         if moments.nobs <= len(names):
             raise ValueError(
@@ -178,18 +150,12 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             )
         check_full_rank(moments.total, names, "the data")
         check_full_rank(moments.subsample, names, "the rows with an outcome")
-        if is_dependent(self._subsample_ols(moments).factor, moments.k):
+        if is_dependent(found.alone.factor, moments.k):
             raise ValueError(
                 f"{data.endog_name!r} is constant, or an exact function of the predictors, in the "
                 f"{counted(moments.nobs)} where it is observed, so it has no variance to estimate."
             )
-        return moments
-
-    def _subsample_ols(self, moments: Moments) -> LeastSquares:
-        sample, columns = self._sample, [*range(moments.k), -1]
-        factor = upper_factor(moments.subsample[:, columns])
-        exog = sample.regressors[:, : moments.k]
-        return LeastSquares(exog, sample.endog, sample.subsample_weights, factor)
+        return found
 
     def loglike(self, params: Any) -> float:
         """The joint normal log-likelihood of outcome and surrogates, given the predictors.
@@ -197,7 +163,7 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         It is maximised over everything but the coefficients ``params``, as that of OLS is over the
         variance. With unequal ``subsample_prob`` it is the weighted pseudo-likelihood.
         """
-        return kernel.profile_loglike(self._moments, self._check_params(params))
+        return kernel.profile_loglike(self._regressions.moments, self._check_params(params))
 
     def fit(
         self,
@@ -231,100 +197,37 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type, groups, cov_kwds or None)
-        check_option("cov_type", "nonrobust" if cov_type is None else cov_type, CovType)
-        clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
-        sample, moments = self._sample, self._moments
-        checks, small = Checks(self._held, SecondPhase(sample, moments)), SmallSample(moments)
-        if self._inputs.design is not None:
-            refuse_cov_options(
-                cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
-            )
-            return DoubleSamplingResults(self, self._fit_design(self._data.design, checks))._using(
-                use_t
-            )
-        chosen, reason = cov_type is None, None
-        if cov_type is None:
-            reason = checks.reason_for_robust()
-            # The jackknife cannot leave out a row that has a coefficient to itself.
-            robust: CovType = "HC3" if checks.second.fit.informative.all() else "HC1"
-            cov_type = robust if reason else "nonrobust"
-        if sample.subsample_weights is not None and cov_type == "nonrobust":
+        errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
+        data, regressions, is_default = self._inputs, self._regressions, errors.is_default
+        if errors.source is not self._source:
+            regressions = replace(regressions, sample=regressions.sample.regrouped(errors.source))
+        sample, weights, k = regressions.sample, regressions.fit.weights, len(data.exog_names)
+        checks, small = Checks(data, regressions), SmallSample(regressions.moments)
+        reason = checks.reason_for_robust() if is_default else None
+        # The jackknife cannot leave out a row that has a coefficient to itself.
+        robust = reason and ("HC3" if regressions.fit.informative.all() else "HC1")
+        errors = errors.choosing(robust or "nonrobust")
+        if weights is not None and errors.cov_type == "nonrobust":
             raise ValueError(
                 "cov_type='nonrobust' does not allow for unequal subsample_prob. Use 'HC3', 'HC1' "
                 "or 'cluster'."
             )
-        if clusters is not None and isinstance(sample, PartitionedSample):
-            sample, codes = sample.grouped(clusters)
+        fit, names = self._plain_fit(small), data.exog_names + data.auxiliary_names
+        if errors.design is not None:
+            both = covariance(regressions.with_subsample(errors, names), errors)
+            found, alone = both.first(k), both.cov[k:, k:]
         else:
-            codes = read_groups(self._inputs.rows, cov_type, groups, cov_kwds)
-        adjusted = is_adjusted(cov_type, small_sample, default=chosen)
-        df, n_groups, measured_codes = small.sizes.df_robust, None, None
-        if codes is not None:
-            measured_codes = codes[sample.measured]
-            n_groups = len(np.unique(measured_codes))
-            if n_groups < 2:
-                raise ValueError("The outcome is measured in only one cluster of groups.")
-            df = n_groups - 1
-        cov = small.cov if cov_type == "nonrobust" else robust_cov(sample, small, cov_type, codes)
-        notes = checks.doubts(cov_type, codes, self._constant is not None, adjusted=adjusted)
-        notes += checks.skew_doubts(small.cov) if chosen else []
-        for note in notes:
-            warn(note)
-        ols = self._subsample_ols(moments)
-        fit = replace(
-            self._plain_fit(small),
-            cov=cov,
-            cov_type=cov_type,
-            df=df,
-            n_groups=n_groups,
-            groups=codes,
-            srs_cov=None if codes is None else robust_cov(sample, small, "HC1"),
-            subsample_cov=ols.cov(cov_type, measured_codes),
-            notes=notes + ([robust_note(reason)] if reason else []),
-        )
-        if adjusted:
-            fit = replace(
-                fit,
-                cov=fit.cov + checks.second.unseen_cov,
-                subsample_cov=fit.subsample_cov + ols.unseen_cov,
-                satterthwaite=checks.second.satterthwaite,
-            )
+            found = Covariance(cov=fit.cov, df=fit.df, cov_type="nonrobust")
+            if errors.cov_type != "nonrobust":
+                found = covariance(regressions.influence(errors), errors)
+            alone = of_least_squares(regressions.alone, errors.among(sample.measured.groups)).cov
+        notes = report(checks.of_fit(errors, self._constant is not None))
+        notes += report(checks.of_skewness(small.cov) if is_default else [])
+        if found.is_linearized and weights is not None:
+            notes += report(of_weights(weights, len(names)))
+        fields = found.fields(notes, robust_note(reason))
+        fit = replace(fit, subsample_cov=alone, groups=sample.held.groups, **fields)
         return DoubleSamplingResults(self, fit)._using(use_t)
-
-    def _fit_design(self, design: DesignVariance, checks: Checks) -> DoubleSamplingFit:
-        data, sample, moments = self._data, self._sample, self._moments
-        names, k, measured = data.exog_names + data.auxiliary_names, moments.k, sample.measured
-        ols = self._subsample_ols(moments)
-        notes = checks.doubts("HC1", None, self._constant is not None, adjusted=False)
-        for note in notes:
-            warn(note)
-
-        def refit(weights: FloatArray) -> FloatArray:
-            replicate = Moments.of(sample.weighted(weights / design.weights))
-            check_full_rank(replicate.subsample, names, "the rows with an outcome and weight")
-            return np.append(replicate.params, replicate.subsample_params)
-
-        # The subsample-only fit rides along, so that one set of refits serves both.
-        influence = np.hstack([kernel.influence(sample, moments), np.zeros((len(data.exog), k))])
-        influence[measured, k:] = ols.influence()
-        found = design.covariance(np.append(moments.params, ols.params), influence, refit)
-        cov = found.cov
-        if found.replicates is None and sample.subsample_weights is not None:
-            notes += warn_of_few_weighted_rows(sample.subsample_weights, len(names))
-        if design.sampled is not None:
-            # A finite-population correction must not shrink the variance of the second phase.
-            given = data.subsample_prob
-            chance = len(measured) / len(data.exog) if given is None else given[measured]
-            second = np.hstack([kernel.second_phase(sample, moments)[0], influence[measured, k:]])
-            cov = cov + sandwich(second * np.sqrt(design.sampled[measured] * (1 - chance))[:, None])
-        return replace(
-            self._plain_fit(SmallSample(moments)),
-            cov=cov[:k, :k],
-            subsample_cov=cov[k:, k:],
-            notes=notes + found.notes,
-            **design.fit_fields(influence, found, k),
-        )
 
     def fit_known_variance(
         self, *, gamma: Any, scale: float, auxiliary_cov: Any
@@ -341,8 +244,8 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
         auxiliary_cov : float or array
             The true variance or covariance of the surrogates given the predictors.
         """
-        moments = self._moments
-        if self._sample.subsample_weights is not None:
+        moments = self._regressions.moments
+        if self._regressions.fit.weights is not None:
             raise ValueError("The known-variance test needs equal probabilities and no design.")
         gamma = np.ravel(gamma).astype(float)
         covariance = np.atleast_2d(auxiliary_cov).astype(float)
@@ -390,5 +293,5 @@ class DoubleSamplingOLS(Model[DoubleSamplingInputs]):
             gamma=moments.gamma,
             rho=float(moments.rho),
             subsample_cov=small.cov,
-            weighted=self._sample.subsample_weights is not None,
+            weighted=self._regressions.fit.weights is not None,
         )

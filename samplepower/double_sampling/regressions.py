@@ -1,57 +1,168 @@
-"""Robust covariances of a double sample, and their adjustment for few measured rows."""
+"""The two regressions of a double sample, and each row's influence through them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from samplepower.base.types import CovType, FloatArray, IntArray
-from samplepower.double_sampling import kernel
-from samplepower.double_sampling.kernel import Moments, Sample
+from samplepower.base.types import FloatArray, Numbers
+from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimators.linear import LeastSquares, unit_influence
-from samplepower.inference.diagnostics.balance import two_values
+from samplepower.estimators.linear import LeastSquares, two_values, unit_influence
+from samplepower.inference.augmentation import TwoPhaseInfluence, subsampling
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence
 from samplepower.inference.satterthwaite import Satterthwaite
-from samplepower.numerics.sandwich import cluster_sandwich, sandwich
+from samplepower.inputs.partitions.source import Block, Source
+from samplepower.numerics.linalg import (
+    check_full_rank,
+    cross_products,
+    triangular_factor,
+    upper_factor,
+)
+from samplepower.numerics.merging import Triangular
+from samplepower.sampling.two_phase import TwoPhaseSample
 
-
-def robust_cov(
-    sample: Sample, small: SmallSample, cov_type: CovType, codes: IntArray | None = None
-) -> FloatArray:
-    """The sandwich, with statsmodels' corrections for each phase's own number of rows."""
-    moments, sizes = small.moments, small.sizes
-    first = inflation = 1.0
-    if cov_type != "HC3":
-        lost = cov_type == "cluster"
-        first = (sizes.nobs_total - lost) / sizes.df_total
-        inflation = np.sqrt((sizes.nobs - lost) / sizes.df_robust / first)
-    if codes is not None:
-        influence = partial(kernel.influence, moments=moments, inflation=inflation)
-        return first * cluster_sandwich(sample.by_cluster(influence, codes))
-
-    def squares(rows: Sample) -> FloatArray:
-        leave_out = cov_type == "HC3"
-        blocks = kernel.influence_blocks(rows, moments, leave_out=leave_out, inflation=inflation)
-        return np.sum([sandwich(block) for block in blocks], axis=0)
-
-    return first * sample.total(squares)
+#: So many rows of the first phase show all that the checks need of it.
+FIRST_PHASE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class SecondPhase:
-    """The outcome's regression on predictors and surrogates, and how it moves the estimates."""
+class Regressions:
+    """``fit`` is that of y on X and Z in the subsample. ``moments`` also has Z on X in every row.
 
-    sample: Sample
+    The estimate is b + B gamma, with (b, gamma) from the first and B from the second.
+    """
+
+    sample: TwoPhaseSample
+    fit: LeastSquares
     moments: Moments
 
-    @cached_property
-    def fit(self) -> LeastSquares:
-        sample = self.sample
-        return LeastSquares(
-            sample.regressors, sample.endog, sample.subsample_weights, self.moments.subsample
+    @classmethod
+    def of(cls, source: Source, *, has_intercept: bool, is_weighted: bool) -> Regressions:
+        """Gather the measured rows, and take the factor of all the rows on the way."""
+        shown, k = source.examples, source.examples.exog.shape[1]
+        # Measuring from values of the data keeps large offsets out of factors that are merged.
+        origin = np.append(shown.exog[0], shown.auxiliary[0]) * (has_intercept and not is_weighted)
+        origin[0] = 0
+
+        def factor(rows: Block) -> list[Triangular]:
+            weights = rows.weights if is_weighted else None
+            return [Triangular(triangular_factor([rows.exog, rows.auxiliary], weights, origin))]
+
+        is_one_phase = not (is_weighted or shown.prob is not None or np.isnan(shown.endog.sum()))
+        sums = None if is_one_phase else factor
+        sample = TwoPhaseSample.of(source, np.zeros(k, bool), spread=FIRST_PHASE_ROWS, sums=sums)
+        rows, weights = sample.measured, None
+        is_uneven = (rows.prob is not None or rows.strata is not None) and np.ptp(
+            sample.inverse_odds
         )
+        if is_weighted or is_uneven:
+            weights = sample.weights / sample.weights.mean()
+        regressors = np.empty((sample.nobs, len(origin)), order="F")
+        regressors[:, :k], regressors[:, k:] = rows.exog, rows.auxiliary
+        fit = LeastSquares.of(regressors, rows.endog, weights)
+        total = fit.factor[:-1, :-1].copy()
+        if not is_one_phase:
+            total = sample.gathered.totals[0].factor
+            total[0] += total[0, 0] / (shown.exog[0, 0] or 1) * origin
+        return cls(sample, fit, Moments(fit.factor, total, k, sample.nobs, sample.nobs_total))
+
+    def subsample_weights(self, replicate: FloatArray) -> FloatArray:
+        """Both phases' weights together, with mean 1, given other weights for the first."""
+        both = replicate[self.sample.positions] * (1 + self.sample.inverse_odds)
+        if not both.any():
+            raise ValueError("No row with an outcome has weight.")
+        return both / both.mean()
+
+    def refit(self, replicate: FloatArray, names: list[str]) -> FloatArray:
+        """The estimates, and then those of the subsample alone, under other first-phase weights."""
+        rows = self.sample.held
+        fit = LeastSquares.of(self.fit.exog, self.fit.endog, self.subsample_weights(replicate))
+        total = triangular_factor([rows.exog, rows.auxiliary], replicate / replicate.mean())
+        check_full_rank(fit.factor, names, "the rows with an outcome and weight")
+        moments = replace(self.moments, subsample=fit.factor, total=total)
+        return np.append(moments.params, moments.subsample_params)
+
+    @cached_property
+    def alone(self) -> LeastSquares:
+        """Least squares of y on X in the subsample."""
+        fit, k = self.fit, self.moments.k
+        factor = upper_factor(fit.factor[:, [*range(k), -1]])
+        return LeastSquares(fit.exog[:, :k], fit.endog, fit.weights, factor)
+
+    def first_phase(
+        self, rows: Block, *, leave_out: bool = False, moved: Numbers = 0
+    ) -> FloatArray:
+        """The influence of some rows' surrogates, through B."""
+        moments, k = self.moments, self.moments.k
+        explained = rows.auxiliary.dot(moments.gamma) - rows.exog @ (
+            moments.auxiliary_params @ moments.gamma
+        )
+        values = unit_influence(rows.exog, moments.total[:k, :k], rows.weights, leave_out=leave_out)
+        values *= (explained - moved)[:, None]
+        return values
+
+    def influence(self, errors: Errors) -> TwoPhaseInfluence:
+        """For "HC3" the values are the exact changes on deleting each row."""
+        sample, moments, k, rows = self.sample, self.moments, self.moments.k, self.sample.measured
+        leave_out, sizes = errors.cov_type == "HC3", SmallSample(moments).sizes
+        both, moved = self.fit.influence(leave_out=leave_out), 0
+        second = both[:, :k] + both[:, k:] @ moments.auxiliary_params.T
+        if leave_out:
+            # Deleting a measured row moves B and gamma at once.
+            moved = ((rows.auxiliary - rows.exog @ moments.auxiliary_params) * both[:, k:]).sum(
+                axis=1
+            )
+        values = self.first_phase(rows, leave_out=leave_out, moved=moved)
+        values += second
+        predicted, cov = partial(self.first_phase, leave_out=leave_out), np.zeros((k, k))
+        if errors.design is None and not sample.is_census:
+            (cov,) = sample.unmeasured.total(
+                lambda block: [cross_products(predicted(block))], "Summing robust errors"
+            )
+        return TwoPhaseInfluence(
+            params=moments.params,
+            values=values,
+            nobs=moments.nobs_total,
+            df_resid=sizes.df_total,
+            df=sizes.df_robust,
+            df_measured=sizes.df_robust,
+            unseen=self.unseen_cov if errors.is_adjusted else None,
+            satterthwaite=self.satterthwaite if errors.is_adjusted else None,
+            sample=sample,
+            predicted=predicted,
+            predicted_cov=cov,
+            second=second,
+        )
+
+    def with_subsample(self, errors: Errors, names: list[str]) -> Influence:
+        """The influence on the estimates and on ``alone``, which share a design's refits."""
+        sample, k, found = self.sample, self.moments.k, self.influence(errors)
+        values = np.hstack([found.stacked(), np.zeros((sample.nobs_total, k))])
+        values[sample.positions, k:] = alone = self.alone.influence()
+        prob = (
+            1 / (1 + sample.inverse_odds) if sample.measured.prob is None else sample.measured.prob
+        )
+        second = np.hstack([found.second, alone]) * np.sqrt(1 - prob)[:, None]
+        return Influence(
+            params=np.append(found.params, self.alone.params),
+            values=values,
+            refit=partial(self.refit, names=names),
+            k=k,
+            subsampling=partial(subsampling, sample, second),
+        )
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return two_values(self.fit.endog)
+
+    @cached_property
+    def unseen(self) -> FloatArray:
+        """The variance of each outcome that its residual cannot show."""
+        return self.fit.unseen_variances
 
     @cached_property
     def loadings(self) -> FloatArray:
@@ -60,20 +171,10 @@ class SecondPhase:
         combined = np.hstack([np.eye(k), self.moments.auxiliary_params])
         return unit_influence(fit.exog, fit.factor[:-1, :-1], fit.weights, on=combined)
 
-    @cached_property
-    def is_binary(self) -> bool:
-        return two_values(self.sample.endog)
-
-    @cached_property
-    def unseen(self) -> FloatArray:
-        """The variance of each outcome that its residual cannot show."""
-        return self.fit.unseen_variances
-
     @property
     def unseen_cov(self) -> FloatArray:
-        return sandwich(self.loadings * np.sqrt(self.unseen)[:, None])
+        return cross_products(self.loadings * np.sqrt(self.unseen)[:, None])
 
-    @property
     def satterthwaite(self) -> Satterthwaite:
         """The df of the robust tests, worked out as if the variances were constant."""
         moments, fit = self.moments, self.fit
@@ -83,7 +184,7 @@ class SecondPhase:
         steady = np.linalg.inv(moments.total[: moments.k, : moments.k]).T
         return Satterthwaite.of(
             self.loadings * np.sqrt(variance),
-            1 / fit.room,
+            1 / fit.one_minus_leverage,
             moments.nobs_total - moments.k,
             steady * np.sqrt(explained * (1 - share)),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,32 +12,51 @@ from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.storage import stored
 from samplepower.base.summary import number
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import FloatArray
 from samplepower.double_sampling.causeur_husson import CauseurHussonTest, PaperDistribution
-from samplepower.double_sampling.inputs import NO_SURROGATE
+from samplepower.double_sampling.inputs import OUTCOME_ONLY
 from samplepower.double_sampling.kernel import Moments
-from samplepower.double_sampling.small_sample import SmallSample
+from samplepower.double_sampling.small_sample import NormalTheory, SmallSample
+from samplepower.double_sampling.spread import RegressionSpread
 from samplepower.estimators.linear import LeastSquares, independent_columns
-from samplepower.inference.selection.subsample import SelectsSubsample
+from samplepower.inference.covariance import covariance, of_least_squares
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence
 from samplepower.numerics.distributions import f_sf
+from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.base import f_result
-from samplepower.results.hypotheses import wald_statistic
 from samplepower.results.regression import RegressionFit, RegressionResults
+from samplepower.results.two_phase import SubsampleFit, TwoPhaseResults
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 
 @stored("double_sampling.fit")
 @dataclass(frozen=True, kw_only=True)
-class DoubleSamplingFit(RegressionFit):
+class DoubleSamplingFit(SubsampleFit, RegressionFit):
     moments: Moments
     gamma: FloatArray
     rho: float
-    subsample_cov: FloatArray
     weighted: bool
-    groups: IntArray | None = None
+
+    @property
+    def nobs_total(self) -> int:
+        return self.moments.nobs_total
+
+    @property
+    def subsample_params(self) -> FloatArray:
+        return self.moments.subsample_params
+
+    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
+        if self.cov_type != "nonrobust":
+            return super()._by_contrast(shared)
+        return NormalTheory(self.moments.nobs_total - self.moments.k, SmallSample(self.moments))
 
 
 @stored("DoubleSamplingResults")
-class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFit]):
+class DoubleSamplingResults(
+    TwoPhaseResults[DoubleSamplingFit], RegressionResults[DoubleSamplingFit]
+):
     """A fitted ``DoubleSamplingOLS``, and what its surrogate bought.
 
     Attributes
@@ -66,46 +85,24 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
 
     def __init__(self, model: Any, fit: DoubleSamplingFit) -> None:
         super().__init__(model, fit)
-        self.nobs_total, self.rho = fit.moments.nobs_total, fit.rho
+        self.rho = fit.rho
 
     @property
     def nobs_outcome_only(self) -> int:
-        return self.dropped.get(NO_SURROGATE, 0)
+        return self.dropped.get(OUTCOME_ONLY, 0)
 
     @property
     def gamma(self) -> pd.Series:
         return pd.Series(self._fit.gamma.copy(), index=self.model.auxiliary_names)
 
-    @property
-    def subsample_params(self) -> pd.Series:
-        return self._labelled(self._fit.moments.subsample_params)
-
-    @property
-    def subsample_bse(self) -> pd.Series:
-        return self._labelled(np.sqrt(np.diag(self._fit.subsample_cov)))
-
-    @property
-    def variance_ratio(self) -> pd.Series:
-        return (self.bse / self.subsample_bse) ** 2
-
-    @property
-    def effective_nobs(self) -> pd.Series:
-        return self.nobs / self.variance_ratio
-
     @cached_property
     def _small(self) -> SmallSample:
         return SmallSample(self._fit.moments)
 
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        if self.cov_type == "nonrobust" and self.use_t:
-            return self._small.contrast_df(matrix)
-        return super()._contrast_df(matrix)
-
-    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        statistic, df = super()._joint_test(matrix, values)
-        if self.cov_type == "nonrobust" and self.use_t:
-            df = float(self._small.joint_df(matrix / self._contrast_bse(matrix)[:, None]))
-        return statistic, df
+    def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> RegressionSpread:
+        return RegressionSpread.of(
+            sample, "gaussian", self._fit.names, self._fit.params, matrix, True
+        )
 
     @property
     def _explained(self) -> float:
@@ -160,8 +157,9 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
         the outcome's regression on the subsample, and uses the fit's kind of covariance. If it
         rejects, the coefficients are still consistent but need a robust ``cov_type``.
         """
-        sample, k = self.model._sample, len(self.params)
-        centred = sample.regressors - sample.regressors.mean(axis=0)
+        regressions, k = self.model._regressions, len(self.params)
+        sample, regressors = regressions.sample, regressions.fit.exog
+        centred = regressors - regressors.mean(axis=0)
         base, products = centred.shape[1], (k - self.k_constant) * (centred.shape[1] - k)
         if base + products >= self.nobs:
             raise ValueError(
@@ -169,32 +167,33 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
                 f"{self.nobs}."
             )
         columns = [centred[:, [j]] * centred[:, k:] for j in range(k) if np.ptp(centred[:, j])]
-        exog = np.hstack([sample.regressors, *columns])
+        exog = np.hstack([regressors, *columns])
         exog = exog[:, independent_columns(exog)]
         r = exog.shape[1] - base
         if not r:
             raise ValueError("There is no product of a predictor and a surrogate left to test.")
-        fit = LeastSquares.of(exog, sample.endog, sample.subsample_weights)
+        fit, groups = (
+            LeastSquares.of(exog, regressions.fit.endog, regressions.fit.weights),
+            self._fit.groups,
+        )
+        params, rule = fit.params[base:], self._fit.shared_df
         if (design := self.model._inputs.design) is not None:
-            names = [f"column {j}" for j in range(exog.shape[1])]
-            influence = np.zeros((self.nobs_total, r))
-            influence[sample.measured] = fit.influence()[:, base:]
+            names, values = [f"column {j}" for j in range(base + r)], np.zeros((self.nobs_total, r))
+            values[sample.positions] = fit.influence()[:, base:]
 
             def refit(weights: FloatArray) -> FloatArray:
-                replicate = sample.weighted(weights / design.weights)
-                return fit.refit(replicate.subsample_weights, names)[base:]
+                return fit.refit(regressions.subsample_weights(weights), names)[base:]
 
-            cov = design.covariance(fit.params[base:], influence, refit).cov
-            statistic, df = self._fit.joint_test(fit.params[base:], cov)
-            return f_result(statistic, r, df)
-        groups = None if self._fit.groups is None else self._fit.groups[sample.measured]
-        cov_type: Any = "nonrobust" if self.cov_type == "known" else self.cov_type
-        statistic = wald_statistic(fit.params[base:], fit.cov(cov_type, groups)[base:, base:])
-        return f_result(statistic / r, r, fit.df_resid if groups is None else self._fit.df)
-
-    def remove_data(self) -> None:
-        super().remove_data()
-        self._fit = replace(self._fit, groups=None)
+            cov = covariance(
+                Influence(params=params, values=values, refit=refit), Errors(design=design)
+            ).cov
+        else:
+            errors = Errors("nonrobust" if self.cov_type == "known" else self.cov_type)
+            errors = errors.among(None if groups is None else groups[sample.positions])
+            cov = of_least_squares(fit, errors).cov[base:, base:]
+            rule = DegreesOfFreedom(fit.df_resid if groups is None else self._fit.df)
+        statistic, df = rule.joint(np.eye(r), params, cov)
+        return f_result(statistic, r, df)
 
     def _summary_facts(self) -> dict[str, object]:
         return {
@@ -206,14 +205,8 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
         }
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        gain = {
-            "subsample coef": self.subsample_params,
-            "its std err": self.subsample_bse,
-            "variance ratio": self.variance_ratio.map("{:.3f}".format),
-            "effective n": self.effective_nobs.map("{:,.0f}".format),
-        }
         gamma = self.gamma.to_frame("gamma").rename_axis("Surrogate")
-        return [self._coefficient_table(alpha), pd.DataFrame(gain), gamma]
+        return [self._coefficient_table(alpha), self._gain_table, gamma]
 
     def _summary_notes(self, alpha: float) -> list[str]:
         moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
@@ -242,7 +235,7 @@ class DoubleSamplingResults(SelectsSubsample, RegressionResults[DoubleSamplingFi
     def _data_notes(self) -> list[str]:
         if self.cov_type != "nonrobust" or self.nobs == self.nobs_total:
             return []
-        if len(np.unique(self.model._sample.endog)) == 2:
+        if self.model._regressions.is_binary:
             return [
                 "The outcome has two values, so its variance is not constant: leave cov_type out."
             ]

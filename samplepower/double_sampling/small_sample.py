@@ -17,6 +17,7 @@ import numpy as np
 
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.double_sampling.kernel import Moments
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
 from samplepower.numerics.linalg import quadratic_forms, transposed
 
 
@@ -110,7 +111,7 @@ class SmallSample:
         return outcome_scale(self.sizes, self.conditional_scale, moments.explained, moments.spread)
 
     @cached_property
-    def _first_term(self) -> FloatArray:
+    def first_term(self) -> FloatArray:
         return np.asarray(self.scale)[..., None, None] * self.moments.total_inverse
 
     @cached_property
@@ -119,20 +120,32 @@ class SmallSample:
         from_gamma = moments.shift @ moments.auxiliary_root
         excess = moments.subsample_inverse - moments.total_inverse
         excess = excess + from_gamma @ transposed(from_gamma)
-        return self._first_term + np.asarray(self.conditional_scale)[..., None, None] * excess
-
-    def contrast_df(self, matrix: FloatArray) -> FloatArray:
-        """The degrees of freedom of each row of ``matrix``, for one data set."""
-        variance = quadratic_forms(matrix, self.cov)
-        first = quadratic_forms(matrix, self._first_term)
-        share = np.divide(first, variance, out=np.ones(len(matrix)), where=variance > 0)
-        left = self.conditional_scale / self.scale
-        return degrees_of_freedom(self.sizes, left, share, share**2, 1)
+        return self.first_term + np.asarray(self.conditional_scale)[..., None, None] * excess
 
     def joint_df(self, matrix: FloatArray) -> Numbers:
         """The denominator degrees of freedom of the joint test of the rows of ``matrix``."""
-        shares = np.linalg.solve(matrix @ self.cov @ matrix.T, matrix @ self._first_term @ matrix.T)
+        shares = np.linalg.solve(matrix @ self.cov @ matrix.T, matrix @ self.first_term @ matrix.T)
         share = np.einsum("...ii", shares) / len(matrix)
         share_squared = np.einsum("...ij,...ji", shares, shares) / len(matrix)
         left = self.conditional_scale / self.scale
         return degrees_of_freedom(self.sizes, left, share, share_squared, len(matrix))
+
+
+@dataclass(frozen=True)
+class NormalTheory(DegreesOfFreedom):
+    """The degrees of freedom that go with ``small.cov``, for one data set."""
+
+    small: SmallSample
+
+    def of_contrasts(self, matrix: FloatArray) -> FloatArray:
+        small = self.small
+        variance, first = (quadratic_forms(matrix, x) for x in (small.cov, small.first_term))
+        share = np.divide(first, variance, out=np.ones(len(matrix)), where=variance > 0)
+        left = small.conditional_scale / small.scale
+        return degrees_of_freedom(small.sizes, left, share, share**2, 1)
+
+    def joint(
+        self, matrix: FloatArray, difference: FloatArray, cov: FloatArray
+    ) -> tuple[float, float]:
+        statistic = super().joint(matrix, difference, cov)[0]
+        return statistic, float(self.small.joint_df(matrix / np.sqrt(np.diag(cov))[:, None]))

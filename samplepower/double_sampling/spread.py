@@ -1,56 +1,24 @@
-"""How much is still unknown about each row's influence on some contrasts, until it is measured."""
+"""What a GLM's working models leave unknown of each row's influence, until it is measured."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.glm import inverse_link, mean_and_variance
-from samplepower.inference.augmentation import Corrections
+from samplepower.estimators.glm import FamilyName, Whitening, inverse_link, mean_and_variance
 from samplepower.inference.completions import OUTCOME, Completions
 from samplepower.inference.working import Working, fit_working
-from samplepower.numerics.linalg import square_root
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.inputs.partitions.source import Block
+from samplepower.numerics.linalg import triangular_factor
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 _Variance = Callable[[Block, FloatArray], FloatArray]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Hedged(Working):
-    """A logistic working model whose chances are averaged over the noise in its coefficients.
-
-    ``root`` times its transpose is their covariance. The average is the usual probit approximation.
-    """
-
-    root: FloatArray
-
-    @classmethod
-    def of(
-        cls,
-        model: Working,
-        values: FloatArray,
-        features: FloatArray,
-        weights: FloatArray,
-        offset: FloatArray | None,
-    ) -> Hedged:
-        fit = model.residuals(values, features, offset, weights, Corrections())
-        cov = (fit.sensitivity.T * (model.size * fit.variance)) @ fit.sensitivity
-        root = square_root(cov)
-        # Doubt of how steep a sharp surrogate is would only blur it, so that direction is left out.
-        steeper = np.linalg.lstsq(root, model.params, rcond=1e-8)[0]
-        steeper /= np.linalg.norm(steeper) or 1
-        return cls(**vars(model), root=root - np.outer(root @ steeper, steeper))
-
-    def _eta(self, features: FloatArray, offset: FloatArray | None) -> FloatArray:
-        moves = self.root.T @ features
-        doubt = np.einsum("ji,ji->i", moves, moves)
-        return super()._eta(features, offset) / np.sqrt(1 + np.pi / 8 * doubt)
-
-
-def _outcome_variance(model: Working, predicted: FloatArray, sample: Sample) -> _Variance:
+def _outcome_variance(model: Working, predicted: FloatArray, sample: TwoPhaseSample) -> _Variance:
     """The outcome's variance as a function of its prediction."""
     if model.family == "binomial":
         low, high, size = model.origin, model.origin + model.span, model.size
@@ -69,7 +37,9 @@ def _outcome_variance(model: Working, predicted: FloatArray, sample: Sample) -> 
     return lambda rows, mean: scale * shape(mean)
 
 
-def _with_linear_misfit(variance: _Variance, completions: Completions, sample: Sample) -> _Variance:
+def _with_linear_misfit(
+    variance: _Variance, completions: Completions, sample: TwoPhaseSample
+) -> _Variance:
     """Add what a linear working model misses of a two-valued outcome's mean."""
     rows, root = sample.measured, np.sqrt(sample.weights)
     features = completions.models[OUTCOME].features
@@ -84,20 +54,30 @@ def _with_linear_misfit(variance: _Variance, completions: Completions, sample: S
 
 
 @dataclass(frozen=True)
-class Spread:
+class RegressionSpread:
     """Working models of the costly columns, and ``loadings`` that take a score to the contrasts."""
 
-    sample: Sample
+    sample: TwoPhaseSample
+    family: FamilyName
     params: FloatArray
     loadings: FloatArray
     completions: Completions
     outcome_variance: _Variance | None
 
     @classmethod
-    def of(cls, sample: Sample, params: FloatArray, matrix: FloatArray, linear: bool) -> Spread:
+    def of(
+        cls,
+        sample: TwoPhaseSample,
+        family: FamilyName,
+        names: list[str],
+        params: FloatArray,
+        matrix: FloatArray,
+        linear: bool,
+    ) -> RegressionSpread:
         """With ``linear``, the next fit will be least squares whatever the outcome's values."""
-        rows, whitening = sample.measured, sample.glm.whitening
-        completions, variance = Completions.of(sample, sample.weights), None
+        rows = sample.measured
+        whitening = Whitening.of(triangular_factor([rows.exog]), sample.nobs)
+        completions, variance = Completions.of(sample, sample.weights, names, family), None
         if (model := completions.models.get(OUTCOME)) is not None:
             variance = _outcome_variance(model, completions.predicted(rows)[OUTCOME], sample)
             if linear and model.family == "binomial":
@@ -105,7 +85,7 @@ class Spread:
 
         def information(block: Block) -> FloatArray:
             columns = whitening.columns(block.exog)
-            slope = mean_and_variance(sample.family, block.shifted(block.exog @ params))[1]
+            slope = mean_and_variance(family, block.shifted(block.exog @ params))[1]
             return (columns * (slope * block.weights)) @ columns.T
 
         # Every row shows the predictors far better than a small pilot does.
@@ -115,32 +95,20 @@ class Spread:
             ]
         )
         loadings = np.linalg.solve(cheap + information(rows), (matrix @ whitening.inverse).T)
-        return cls(sample, params, whitening.inverse @ loadings, completions, variance)
+        return cls(sample, family, params, whitening.inverse @ loadings, completions, variance)
 
-    def hedged(self) -> Spread:
-        """The same without faith in a small pilot's slopes, which would starve some rows."""
-        rows, weights, completions = self.sample.measured, self.sample.weights, self.completions
-        base, observed = completions.base(rows), completions.observed(rows)
-        models = {
-            j: Hedged.of(
-                model, observed[j], model.features(base, rows.auxiliary), weights, rows.offset
-            )
-            for j, model in completions.models.items()
-            if model.family == "binomial"
-        }
-        return replace(self, completions=replace(completions, models=completions.models | models))
+    def hedged(self) -> RegressionSpread:
+        completions = self.completions.hedged(self.sample.measured, self.sample.weights)
+        return replace(self, completions=completions)
 
     def _parts(self, rows: Block) -> tuple[FloatArray, FloatArray]:
-        mean = inverse_link(self.sample.family, rows.shifted(rows.exog @ self.params))
+        mean = inverse_link(self.family, rows.shifted(rows.exog @ self.params))
         return self.loadings.T @ rows.exog.T, rows.endog - mean
 
-    def _versions(self, rows: Block) -> Iterator[Block]:
-        return self.completions(replace(rows, weights=np.ones(len(rows.endog))))
-
-    def moments(self, rows: Block) -> tuple[FloatArray, FloatArray]:
-        """The mean and variance of each row's influence given its cheap columns, by contrast."""
+    def moments(self, at: slice) -> tuple[FloatArray, FloatArray]:
+        rows = self.sample.held[at]
         mean = square = np.zeros((1, 1))
-        for version in self._versions(rows):
+        for version in self.completions(replace(rows, weights=np.ones(len(rows)))):
             unit, resid = self._parts(version)
             own = 0 if self.outcome_variance is None else self.outcome_variance(rows, version.endog)
             mean = mean + unit * (resid * version.weights)
@@ -149,6 +117,6 @@ class Spread:
 
     @property
     def observed(self) -> FloatArray:
-        """The measured rows' influence (contrast, row), if every row were measured."""
+
         unit, resid = self._parts(rows := self.sample.measured)
         return unit * (resid * rows.weights)

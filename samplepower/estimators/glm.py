@@ -8,7 +8,7 @@ predictor costs no accuracy.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -18,10 +18,10 @@ from scipy import linalg, special
 from samplepower.base.errors import listed
 from samplepower.base.types import FloatArray
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
+from samplepower.numerics.rows import blocks
 
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson"]
 
-_BLOCK = 8192
 _MAX_STEPS = 100
 # Newton's error is about the square of its last step, which is measured on the linear predictor.
 _LAST_STEP = 1e-8
@@ -54,6 +54,11 @@ def inverse_link(family: FamilyName, eta: FloatArray) -> FloatArray:
 
 def link(family: FamilyName, mean: Any) -> Any:
     return {"gaussian": np.asarray, "binomial": special.logit, "poisson": np.log}[family](mean)
+
+
+def expected_variance(variance: FloatArray, resid: FloatArray, weights: FloatArray) -> FloatArray:
+    """A variance function, scaled to the size of the residuals."""
+    return variance * abs(weights @ resid**2) / max(float(weights @ variance), 1e-300)
 
 
 def log_kernel(
@@ -222,19 +227,6 @@ class Whitening:
             runaway = self.inverse @ runaway * np.linalg.norm(self.factor, axis=0)
         params, root = self.inverse @ found.params, self.inverse @ found.root
         return replace(found, params=params, root=root, runaway=runaway)
-
-
-def blocks(n_rows: int) -> Iterator[slice]:
-    """Slices of rows short enough for their working arrays to stay in cache."""
-    return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
-
-
-def by_block(function: Callable[[slice], FloatArray], n_rows: int) -> FloatArray:
-    """A number for each row from ``function`` of each block, with no second array as long."""
-    values = np.empty(n_rows)
-    for rows in blocks(n_rows):
-        values[rows] = function(rows)
-    return values
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,15 @@
-"""Newton's method for every replicate at once, from the full sample's fit."""
+"""The GLM as an ``Estimator``, with Newton's method for every replicate at once."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.glm import GLM, mean_and_variance
-from samplepower.sampling.variance.replicate_weights import ReplicateWeights
+from samplepower.estimators.glm import GLM, Solution, expected_variance, mean_and_variance
+from samplepower.estimators.protocol import Hat
 
 # With more coefficients, the products of all pairs of columns cost more than separate fits.
 _WIDEST = 30
@@ -16,9 +19,7 @@ _TOLERANCE = 1e-8
 _BLOCK = 64_000
 
 
-def _sums(
-    glm: GLM, replicates: ReplicateWeights, points: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _sums(glm: GLM, replicates: Any, points: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Each replicate's score and information, at its own row of ``points`` or at the only one."""
     count, k = replicates.shape[1], len(glm.columns)
     first, second = np.triu_indices(k)
@@ -43,25 +44,57 @@ def _sums(
     return scores, information
 
 
-def refit_all(glm: GLM, params: FloatArray, replicates: ReplicateWeights) -> FloatArray:
-    """The coefficients (replicate, k), with NaN for a replicate that needs a more careful fit."""
-    count, start = replicates.shape[1], glm.whitening.factor @ params
-    if len(params) > _WIDEST:
-        return np.full((count, len(params)), np.nan)
-    points, failed = start[None], np.zeros(count, dtype=bool)
-    for n_steps in range(_MAX_STEPS):
-        with np.errstate(all="ignore"):
-            scores, information = _sums(glm, replicates, points)
-        failed |= ~np.isfinite(information).all(axis=(1, 2))
-        information[failed] = np.eye(len(params))
-        spectrum = np.linalg.eigvalsh(information)
-        failed |= spectrum[:, 0] <= 1e-7 * spectrum[:, -1]
-        information[failed], scores[failed] = np.eye(len(params)), 0
-        steps = np.linalg.solve(information, scores[..., None])[..., 0]
-        points = points + steps
-        # Newton's error is about the square of its last step.
-        moved, errors = np.linalg.norm(points - start, axis=1), np.square(steps).sum(axis=1)
-        settled = (errors <= _TOLERANCE * moved) | (glm.family == "gaussian")
-        if settled.all() or (n_steps > 2 and (errors[~settled] > 0.1).all()):
-            break
-    return np.where((settled & ~failed)[:, None], points @ glm.whitening.inverse.T, np.nan)
+@dataclass
+class GLMEstimator:
+    """Its columns are a ``GLM``. It keeps the ``solution`` of the last fit that had no start."""
+
+    names: list[str]
+    solution: Solution | None = None
+
+    def fit(self, columns: GLM, weights: FloatArray, start: FloatArray | None = None) -> FloatArray:
+        if start is not None:
+            found = columns.fit(weights, start, last_step=1e-5)
+            return found.check(self.names, "the rows that have weight").params
+        self.solution = columns.fit(weights).check(self.names)
+        return self.solution.params
+
+    def solved(self, columns: GLM, weights: FloatArray, params: FloatArray) -> Solution:
+        kept = self.solution
+        return kept if kept and kept.params is params else columns.fit(weights, params)
+
+    def influence(self, columns: GLM, weights: FloatArray, params: FloatArray) -> FloatArray:
+        return columns.influence(self.solved(columns, weights, params), weights)
+
+    def hat(self, columns: GLM, weights: FloatArray, params: FloatArray) -> Hat:
+        found = self.solved(columns, weights, params)
+        mean, variance = mean_and_variance(columns.family, columns.eta(params))
+        resid, whitened = columns.endog - mean, (columns.whitening.factor @ found.root).T
+        usual = weights * np.sqrt(expected_variance(variance, resid, weights))
+        return Hat(
+            whitened @ columns.columns * np.sqrt(np.abs(weights) * variance),
+            resid / np.sqrt(np.maximum(variance, 1e-300)),
+            columns.unit_influence(found) * usual[:, None],
+        )
+
+    def fit_replicates(self, glm: GLM, replicates: Any, params: FloatArray) -> FloatArray:
+        """The coefficients (replicate, k), with NaN for a replicate that needs ``fit``."""
+        count, start = replicates.shape[1], glm.whitening.factor @ params
+        if len(params) > _WIDEST:
+            return np.full((count, len(params)), np.nan)
+        points, failed = start[None], np.zeros(count, dtype=bool)
+        for n_steps in range(_MAX_STEPS):
+            with np.errstate(all="ignore"):
+                scores, information = _sums(glm, replicates, points)
+            failed |= ~np.isfinite(information).all(axis=(1, 2))
+            information[failed] = np.eye(len(params))
+            spectrum = np.linalg.eigvalsh(information)
+            failed |= spectrum[:, 0] <= 1e-7 * spectrum[:, -1]
+            information[failed], scores[failed] = np.eye(len(params)), 0
+            steps = np.linalg.solve(information, scores[..., None])[..., 0]
+            points = points + steps
+            # Newton's error is about the square of its last step.
+            moved, errors = np.linalg.norm(points - start, axis=1), np.square(steps).sum(axis=1)
+            settled = (errors <= _TOLERANCE * moved) | (glm.family == "gaussian")
+            if settled.all() or (n_steps > 2 and (errors[~settled] > 0.1).all()):
+                break
+        return np.where((settled & ~failed)[:, None], points @ glm.whitening.inverse.T, np.nan)

@@ -9,19 +9,37 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.types import BoolArray, CovType, FloatArray, IntArray
-from samplepower.inference.diagnostics.balance import pseudo_events, two_values
+from samplepower.base.types import BoolArray, FloatArray
 from samplepower.numerics.linalg import (
     check_full_rank,
+    cross_products,
     is_dependent,
     row_blocks,
     triangular_factor,
     upper_factor,
 )
-from samplepower.numerics.sandwich import sandwich
 
 # A row with less than this left of its own residual is fitted exactly.
 _EXACT_FIT = 1e-10
+
+
+def two_values(column: FloatArray) -> bool:
+    """Whether a column, apart from NaN, takes exactly two values."""
+    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+    return bool(low < high and not ((column > low) & (column < high)).any())
+
+
+def pseudo_events(endog: FloatArray, resid: FloatArray, leverages: FloatArray) -> FloatArray:
+    """What each row adds to its squared residual when the outcome has two values.
+
+    A small sample often holds none of the rare errors that make up most of the variance, and a
+    sandwich then sees none. This supplies half of one for each coefficient, as Firth's (1993) fit
+    does, and at least one and a half. It adds nothing at a fitted value of one half, where either
+    outcome has the same squared residual.
+    """
+    low, high = endog.min(), endog.max()
+    fitted = np.clip(endog - resid, low, high)
+    return leverages * max(1.5 / leverages.sum(), 0.5) * np.square(2 * fitted - low - high)
 
 
 def leverage(exog: FloatArray, factor: FloatArray, weights: FloatArray | None) -> FloatArray:
@@ -112,7 +130,7 @@ class LeastSquares:
         return self.leverages <= 1 - _EXACT_FIT
 
     @cached_property
-    def room(self) -> FloatArray:
+    def one_minus_leverage(self) -> FloatArray:
         """1 - h, the share of its error that a residual keeps; 1 where it keeps none."""
         return np.where(self.informative, 1 - self.leverages, 1.0)
 
@@ -120,7 +138,7 @@ class LeastSquares:
     def standardised_resid(self) -> FloatArray:
         """The residuals of the ``informative`` rows, with variance 1 if the errors share one."""
         weights = 1.0 if self.weights is None else self.weights
-        resid = (self.resid * np.sqrt(weights / self.room))[self.informative]
+        resid = (self.resid * np.sqrt(weights / self.one_minus_leverage))[self.informative]
         return resid / math.sqrt(self.scale) if self.scale else 0 * resid
 
     @property
@@ -139,37 +157,22 @@ class LeastSquares:
     def unseen_cov(self) -> FloatArray:
         """What ``unseen_variances`` add to the covariance of the coefficients."""
         unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights)
-        return sandwich(unit * np.sqrt(self.unseen_variances)[:, None])
+        return cross_products(unit * np.sqrt(self.unseen_variances)[:, None])
 
     def refit(self, weights: FloatArray, names: Sequence[str]) -> FloatArray:
-        """The coefficients when the rows have other weights."""
-        factor = refit_factor([self.exog, self.endog[:, None]], weights, names)
-        return LeastSquares(self.exog, self.endog, weights, factor).params
+        """The coefficients under replicate weights."""
+        fit = LeastSquares.of(self.exog, self.endog, weights)
+        check_full_rank(fit.factor, names, "the rows that have weight")
+        return fit.params
 
     def influence(self, *, leave_out: bool = False) -> FloatArray:
         unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights, leave_out=leave_out)
         return unit * self.resid[:, None]
 
-    def cov(self, cov_type: CovType, groups: IntArray | None = None) -> FloatArray:
-        """The covariance of the coefficients, with the corrections that statsmodels makes."""
-        if cov_type == "nonrobust":
-            inverse = np.linalg.inv(self.factor[:-1, :-1])
-            return self.scale * inverse @ inverse.T
-        if cov_type == "HC3":
-            return sandwich(self.influence(leave_out=True))
-        if groups is not None:
-            groups = np.unique(groups, return_inverse=True)[1]
-        nobs = len(self.endog) - (groups is not None)
-        return sandwich(self.influence(), groups) * nobs / self.df_resid
-
-
-def refit_factor(
-    parts: Sequence[FloatArray], weights: FloatArray, names: Sequence[str]
-) -> FloatArray:
-    """The triangular factor under replicate weights, checked for the named columns' rank."""
-    factor = triangular_factor(parts, weights)
-    check_full_rank(factor, names, "the rows that have weight")
-    return factor
+    @property
+    def classical_cov(self) -> FloatArray:
+        inverse = np.linalg.inv(self.factor[:-1, :-1])
+        return self.scale * inverse @ inverse.T
 
 
 def independent_columns(matrix: FloatArray) -> list[int]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,6 @@ from scipy import sparse
 
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.numerics.cells import Cells, as_dense, as_sparse
-from samplepower.sampling.variance.bound import DesignCov, DesignVariance
-from samplepower.sampling.variance.linearized import Linearized
-from samplepower.sampling.variance.replicated import Replicated
 
 # A denominator is zero if it is below this share of the full sample's.
 _EMPTY = 1e-11
@@ -86,6 +82,14 @@ class Quotients:
         totals = self.params * self.denominators
         return Quotients(self.cells, totals, np.zeros(count), top, None, np.ones(count))
 
+    def of_sums(self, sums: FloatArray) -> FloatArray:
+        """The estimates (replicate, k) from sums (cell, replicate); NaN with no denominator."""
+        values = (self.top @ sums).T
+        if self.bottom is not None:
+            below = (self.bottom @ sums).T
+            values /= np.where(np.abs(below / self.denominators) > _EMPTY, below, np.nan)
+        return values + self.offset
+
     def per_row(self, total_weight: float) -> tuple[Quotients, Quotients]:
         """These estimates, and their numerators over the weight of all rows, on the same cells."""
         count, totals = len(self.params), self.numerators()
@@ -140,25 +144,40 @@ class Quotients:
 
 
 @dataclass(frozen=True)
-class Summed:
-    """A design's sums of ``cells``, which serve any ``Quotients`` of them."""
+class Means:
+    """The ``Estimator`` of each domain's mean, its ratio of totals, or the shares of its levels.
 
-    design: DesignVariance
-    cells: list[Cells]
+    Its columns are "values", or the "level" of a factor from 0; and optionally "denominator", and
+    "domain", which is ``n_domains`` for a row that is in none.
+    """
 
-    @cached_property
-    def _replicate_sums(self) -> FloatArray:
-        assert isinstance(self.design, Replicated)
-        return self.design.replicates.sums(self.cells).T
+    n_domains: int = 1
+    n_levels: int = 1
 
-    def covariance(self, quotients: Quotients) -> DesignCov:
-        """It has NaN for an estimate that some replicate leaves without a denominator."""
-        design = self.design
-        if isinstance(design, Linearized):
-            return DesignCov(design.sums_cov(*quotients.linearized()), list(design.notes))
-        assert isinstance(design, Replicated)
-        values = (quotients.top @ self._replicate_sums).T
-        if quotients.bottom is not None:
-            below = (quotients.bottom @ self._replicate_sums).T
-            values /= np.where(np.abs(below / quotients.denominators) > _EMPTY, below, np.nan)
-        return design.separately(quotients.params, values + quotients.offset)
+    @property
+    def names(self) -> list[str]:
+        return [f"mean[{j}]" for j in range(self.n_domains * self.n_levels)]
+
+    def sums(self, columns: Mapping[str, Any], weights: FloatArray) -> Quotients:
+        """The estimates as a function of sums, from which no rows-by-cells matrix is needed."""
+        domain = columns.get("domain")
+        domains = Cells(
+            None if domain is None else np.asarray(domain, np.intp), None, self.n_domains
+        )
+        if "level" not in columns:
+            return Quotients.ratios(weights, domains, columns["values"], columns.get("denominator"))
+        codes, size = np.asarray(columns["level"], np.intp), self.n_domains * self.n_levels
+        if domains.codes is not None:
+            codes = np.minimum(domains.codes * self.n_levels + np.maximum(codes, 0), size)
+        return Quotients.shares(weights, Cells(codes, None, size), self.n_levels)
+
+    def fit(
+        self, columns: Mapping[str, Any], weights: FloatArray, start: FloatArray | None = None
+    ) -> FloatArray:
+        return self.sums(columns, weights).params
+
+    def influence(
+        self, columns: Mapping[str, Any], weights: FloatArray, params: FloatArray
+    ) -> FloatArray:
+        cells, jacobian = self.sums(columns, weights).linearized()
+        return (as_sparse(cells, len(weights), weights=weights) @ jacobian.T).toarray()

@@ -1,146 +1,260 @@
-"""What each estimator of a two-phase GLM returns, and the one that ignores the surrogates."""
+"""The two-phase estimator: augmented inverse-probability weighting (AIPW), for any estimator.
+
+With first-phase weights w, inverse odds o of being measured, each row's influence u, and any
+prediction m of u from the cheap columns, the estimation error is about
+
+    sum over measured rows of w u + w o (u - m), plus the sum over the other rows of w m.
+
+That holds whatever m is, and a good m makes the middle term small. With m = 0 it is the
+Horvitz-Thompson estimator.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimators.glm import Solution, loglike, mean_and_variance
-from samplepower.numerics.sandwich import group_totals
-from samplepower.sampling.two_phase import Block, Sample
-
-#: The pass that finds the errors also takes the last step, so the ones before it can stop early.
-LAST_STEP = 1e-3
-# A row that has a coefficient to itself leaves no residual, however it is inflated.
-_MOST_LEVERAGE = 0.9
+from samplepower.base.errors import collect_warnings
+from samplepower.base.types import FloatArray, IntArray, Numbers
+from samplepower.estimators.protocol import Estimator, Hat
+from samplepower.inference.covariance import Covariance, covariance
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence, cluster_products
+from samplepower.inference.leverage import Corrections
+from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.inputs.partitions.source import Arrays, Block
+from samplepower.numerics.cells import group_totals
+from samplepower.numerics.linalg import cross_products, square_root
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """Coefficients, and the parts of their error. Arrays of rows have one column for each.
+class TwoPhaseInfluence(Influence):
+    """``values`` are those of the measured rows. Arrays of rows have a column for each estimate.
 
     Attributes
     ----------
-    own : (n, k)
-        The influence that each measured row would have if every row were measured.
     second : (n, k)
-        Its further influence as the representative of unmeasured rows.
-    unseen : (m, k)
-        Rows whose cross-products are the variance of errors that the subsample did not show.
+        The part of ``values`` that a row has as the representative of unmeasured rows.
+    predicted, predicted_cov
+        The influence of a block of unmeasured rows, and the cross-products of them all.
+    df_measured
+        If it is given, the measured rows' correction has their own number and this df.
+    leverage, resid : (n,)
+        In the working model; ``resid`` is standardised, and None unless it is of an amount.
     expected : (n, k)
         Each measured row's influence if its residual had the size that the model expects.
-    leverage, resid : (n,)
-        In the working model; ``resid`` is standardised, and None unless the column is continuous
-        or a count.
-    cheap_cov, cheap_influence
-        The cross-products of the unmeasured rows' influence, and that influence for a block.
-    loglike
-        The pseudo-log-likelihood that the coefficients maximise. It may take a pass.
+    exact
+        Whether the working model of a continuous costly column has no residuals.
     """
 
-    params: FloatArray
-    own: FloatArray
+    sample: TwoPhaseSample
+    predicted: Callable[[Block], FloatArray]
+    predicted_cov: FloatArray
     second: FloatArray
-    unseen: FloatArray
-    expected: FloatArray
-    leverage: FloatArray
-    resid: FloatArray | None
-    cheap_cov: FloatArray
-    cheap_influence: Callable[[Block], FloatArray]
-    llf: float
-    loglike: Callable[[FloatArray], float]
-    #: Whether the working model of a continuous costly column has no residuals.
+    df_measured: float | None = None
+    leverage: FloatArray = field(default_factory=lambda: np.zeros(0))
+    resid: FloatArray | None = None
+    expected: FloatArray | None = None
     exact: bool = False
 
+    def _factors(self, cov_type: str | None) -> tuple[float, float]:
+        """The corrections of the measured rows, and of the others."""
+        own = (
+            self
+            if self.df_measured is None
+            else replace(self, nobs=self.sample.nobs, df_resid=self.df_measured)
+        )
+        return own.factor(cov_type), self.factor(cov_type)
+
+    def products(self, cov_type: str | None) -> FloatArray:
+        measured, others = self._factors(cov_type)
+        return measured * cross_products(self.values) + others * self.predicted_cov
+
+    def by_cluster(self, errors: Errors) -> tuple[FloatArray, int]:
+        sample, (measured, others) = self.sample, np.sqrt(self._factors("cluster"))
+        groups, sizes = sample.measured.groups, sample.source.cluster_sizes
+        assert groups is not None and sizes is not None  # noqa: PT018
+        totals = measured * group_totals(self.values, groups, len(sizes))
+        if not sample.is_census:
+            totals += others * sample.unmeasured.by_cluster(self.predicted)
+        return totals, len(np.unique(groups))
+
+    def stacked(self) -> FloatArray:
+        if self.sample.is_census:
+            return self.values
+        assert isinstance(self.sample.unmeasured, Arrays)
+        values = self.sample.unmeasured.stacked(self.predicted)
+        values[self.sample.positions] = self.values
+        return values
+
     @property
-    def cov(self) -> FloatArray:
-        """The covariance when the rows are independent."""
-        measured = self.own + self.second
-        return measured.T @ measured + self.unseen.T @ self.unseen + self.cheap_cov
+    def second_errors(self) -> FloatArray:
+        """Rows whose cross-products estimate the variance that the second phase adds."""
+        odds = self.sample.inverse_odds
+        return self.second * np.sqrt(1 + np.divide(1, odds, where=odds > 0, out=0 * odds))[:, None]
+
+    def with_satterthwaite(self, noise: Numbers) -> TwoPhaseInfluence:
+        """Give each test of independent rows its own df, for this ``noise`` in each row's part."""
+        rows, noise = (
+            self.values if self.expected is None else self.expected,
+            noise * np.ones(len(self.values)),
+        )
+        return replace(
+            self,
+            satterthwaite=lambda: Satterthwaite.of(
+                rows, noise, self.df, square_root(self.predicted_cov).T
+            ),
+        )
+
+    def second_covs(
+        self, codes: IntArray | None, sizes: IntArray | None
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """The second phase's covariance with the clusters of ``sample.units``, and without.
+
+        Clusters count as far as a measured row makes the others of its own likelier to be measured.
+        """
+        if codes is None or sizes is None or self.sample.is_census:
+            return None
+        groups = codes[self.sample.positions]
+        share, counts = (
+            self.sample.nobs / self.sample.nobs_total,
+            np.bincount(groups, minlength=len(sizes)),
+        )
+        mates = int(counts @ (counts - 1)) / max(int(counts @ (sizes - 1)), 1)
+        together, errors = float(np.clip((mates - share) / (1 - share), 0, 1)), self.second_errors
+        totals, apart = group_totals(errors, groups), cross_products(errors)
+        singly = apart + (0 if self.unseen is None else self.unseen)
+        return singly + together * (cluster_products(totals) - apart), singly
+
+
+def subsampling(sample: TwoPhaseSample, errors: FloatArray, sampled: FloatArray) -> FloatArray:
+    """The ``sampled`` share of the second phase's variance, given the measured rows' ``errors``."""
+    errors, groups = errors * np.sqrt(sampled[sample.positions])[:, None], sample.measured.groups
+    return cross_products(errors if groups is None else group_totals(errors, groups))
 
 
 @dataclass(frozen=True)
-class Corrections:
-    """The measured rows' clusters, and whether the first phase is corrected for leverage."""
+class Predicted:
+    """The unmeasured rows' predicted influence: for a block, its cross-products, and by stratum."""
 
-    groups: IntArray | None = None
-    leave_out: bool = True
+    of_block: Callable[[Block], FloatArray]
+    products: FloatArray
+    totals: FloatArray
 
-    def first(self, leverage: FloatArray) -> FloatArray | float:
-        return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)) if self.leave_out else 1.0
-
-    def second(self, basis: FloatArray, resid: FloatArray, padding: float = 0.0) -> FloatArray:
-        """How much larger each residual would be had its row, or cluster, been left out.
-
-        ``basis`` is (p, n) with orthonormal rows; it and ``resid`` include the weights' roots. A
-        cluster's leverage is that in the direction in which it pulls the fit. With a ``padding``
-        of 1, pseudo-observations supply half of a row's own correction.
-        """
-        own = leverage = np.minimum(np.square(basis).sum(axis=0), _MOST_LEVERAGE)
-        if self.groups is not None:
-            pulls = group_totals((basis * resid).T, self.groups)
-            moved = np.bincount(self.groups, np.einsum("ij,ji->i", pulls[self.groups], basis) ** 2)
-            shared = moved / np.maximum(np.square(pulls).sum(axis=1), 1e-300)
-            leverage = np.clip(shared[self.groups], own, _MOST_LEVERAGE)
-        return (1 - own) ** (padding / 2) / (1 - leverage)
+    def times(self, matrix: FloatArray) -> Predicted:
+        """From scores to influence."""
+        of_block = self.of_block
+        return Predicted(
+            lambda block: of_block(block) @ matrix,
+            matrix.T @ self.products @ matrix,
+            self.totals @ matrix,
+        )
 
 
-def centred(
-    sample: Sample, second: FloatArray, stands_for: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Centre second-phase influence within the strata of the subsample.
+def augmented(
+    sample: TwoPhaseSample,
+    params: FloatArray,
+    own: FloatArray,
+    second: FloatArray,
+    predicted: Predicted | None,
+    leverage: FloatArray,
+    *,
+    odds: FloatArray | None = None,
+    inflation: Numbers = 1.0,
+    **fields: Any,
+) -> TwoPhaseInfluence:
+    """Put together the three terms of the error: ``own``, ``second`` and ``predicted``.
 
-    Also return what each unmeasured row of a stratum takes over. A lone row is left as it is,
-    which errs towards a larger variance.
+    The second is centred within the subsample's strata, and each unmeasured row of a stratum takes
+    over its share. Given the ``odds`` that it was formed with, it is centred even without strata.
+    A lone row is left as it is, which errs towards a larger variance.
     """
-    rows, n_strata = sample.measured, len(sample.n_unmeasured)
-    sizes = rows.by_stratum(np.column_stack([stands_for, stands_for > 0]), n_strata)
-    counts = sizes[:, 1:]
-    shift = rows.by_stratum(second, n_strata) * (counts > 1) / np.maximum(sizes[:, :1], 1e-300)
-    spare = np.sqrt(np.where(counts > 1, counts / np.maximum(counts - 1, 1), 1))
-    return (second - stands_for[:, None] * rows.of_stratum(shift)) * rows.of_stratum(spare), shift
+    rows, n_strata, k = sample.measured, len(sample.n_unmeasured), len(params)
+    shift: FloatArray = np.zeros((n_strata, k))
+    if rows.strata is not None or odds is not None:
+        odds = sample.inverse_odds if odds is None else odds
+        sizes = rows.by_stratum(np.column_stack([odds, odds > 0]), n_strata)
+        counts = sizes[:, 1:]
+        shift = rows.by_stratum(second, n_strata) * (counts > 1) / np.maximum(sizes[:, :1], 1e-300)
+        spare = np.sqrt(np.where(counts > 1, counts / np.maximum(counts - 1, 1), 1))
+        second = (second - odds[:, None] * rows.of_stratum(shift)) * rows.of_stratum(spare)
+    second, cov = second * inflation, (shift.T * sample.n_unmeasured) @ shift
+    if predicted is not None:
+        cov += predicted.products + predicted.totals.T @ shift + shift.T @ predicted.totals
 
+    def of_block(block: Block) -> FloatArray:
+        shared = block.of_stratum(shift) * (block.weights != 0)[:, None]
+        return shared if predicted is None else predicted.of_block(block) + shared
 
-def centred_if_stratified(sample: Sample, second: FloatArray) -> tuple[FloatArray, FloatArray]:
-    if sample.measured.strata is None:
-        return second, np.zeros((1, second.shape[1]))
-    return centred(sample, second, sample.stands_for)
-
-
-def expected_variance(variance: FloatArray, resid: FloatArray, weights: FloatArray) -> FloatArray:
-    """A variance function, scaled to the size of the residuals."""
-    return variance * abs(weights @ resid**2) / max(float(weights @ variance), 1e-300)
-
-
-def weighted_estimate(sample: Sample, found: Solution, corrections: Corrections) -> Estimate:
-    """The parts of the error of ``found``, the measured rows' fit under ``sample.weights``."""
-    glm, rows, weights = sample.glm, sample.measured, sample.weights
-    mean, variance = mean_and_variance(sample.family, glm.eta(found.params))
-    resid, unit = rows.endog - mean, glm.unit_influence(found) * rows.weights[:, None]
-    roots, pearson = np.sqrt(np.abs(weights)), resid / np.sqrt(np.maximum(variance, 1e-300))
-    basis = (glm.whitening.factor @ found.root).T @ glm.columns * (roots * np.sqrt(variance))
-    leverage = np.square(basis).sum(axis=0)
-    own = unit * (resid * corrections.first(leverage / (1 + sample.stands_for)))[:, None]
-    inflated = resid * corrections.second(basis, pearson * roots) * sample.stands_for
-    second, shift = centred_if_stratified(sample, unit * inflated[:, None])
-    expected = np.sqrt(expected_variance(variance, resid, weights)) * (1 + sample.stands_for)
-
-    def weighted_loglike(params: FloatArray) -> float:
-        return loglike(sample.family, rows.endog, glm.eta(params), weights)
-
-    return Estimate(
-        params=found.params,
-        own=own,
+    df = float(max(sample.nobs - round(float(leverage.sum())), 1))
+    found: TwoPhaseInfluence = TwoPhaseInfluence(
+        params=params,
+        values=own + second,
+        nobs=sample.nobs_total,
+        df_resid=sample.nobs_total - k,
+        df=df,
+        max_df=df,
+        subsampling=lambda sampled: subsampling(sample, found.second_errors, sampled),
+        sample=sample,
+        predicted=of_block,
+        predicted_cov=cov,
         second=second,
-        unseen=np.zeros((0, len(found.params))),
-        expected=unit * expected[:, None],
         leverage=leverage,
-        resid=None if len(np.unique(rows.endog)) <= 2 else pearson,
-        cheap_cov=(shift.T * sample.n_unmeasured) @ shift,
-        cheap_influence=lambda block: block.of_stratum(shift) * (block.weights != 0)[:, None],
-        llf=weighted_loglike(found.params),
-        loglike=weighted_loglike,
+        **fields,
     )
+    return found
+
+
+def horvitz_thompson(
+    estimator: Estimator[Any], columns: Any, sample: TwoPhaseSample, corrections: Corrections
+) -> TwoPhaseInfluence:
+    """The fit of the measured rows' ``columns`` under their inverse-probability weights."""
+    weights, odds = sample.weights, sample.inverse_odds
+    params = estimator.fit(columns, weights)
+    unit = estimator.influence(columns, weights, params) / (1 + odds)[:, None]
+    if hasattr(estimator, "hat"):
+        hat = estimator.hat(columns, weights, params)
+    else:
+        hat = Hat(np.sqrt(weights / weights.sum())[None], np.ones(len(weights)))
+    leverage = np.square(hat.basis).sum(axis=0)
+    own = unit * np.reshape(corrections.first(leverage / (1 + odds)), (-1, 1))
+    inflated = odds * corrections.second(hat.basis, hat.resid * np.sqrt(np.abs(weights)))
+    resid = hat.resid if len(np.unique(sample.measured.endog)) > 2 else None
+    return augmented(
+        sample,
+        params,
+        own,
+        unit * inflated[:, None],
+        None,
+        leverage,
+        resid=resid,
+        expected=hat.expected,
+    )
+
+
+@dataclass(frozen=True)
+class TwoPhaseFit:
+    """The ``best`` estimate, and that of the subsample ``alone``. They may be the same."""
+
+    best: TwoPhaseInfluence
+    alone: TwoPhaseInfluence
+
+    @classmethod
+    def of(
+        cls, estimator: Any, columns: Any, sample: TwoPhaseSample, errors: Errors
+    ) -> TwoPhaseFit:
+        """Fit an estimator that has a method ``augment``, which may give None if it fails."""
+        groups = errors.among(sample.measured.groups).groups if errors.design is None else None
+        corrections = Corrections(groups, leave_out=groups is None and errors.design is None)
+        alone = horvitz_thompson(estimator, columns, sample, corrections)
+        best = None if sample.is_census else estimator.augment(sample, alone, corrections)
+        return cls(best or alone, alone)
+
+    def subsample_cov(self, errors: Errors, found: Covariance) -> FloatArray:
+        """The covariance of ``alone``, given that which was ``found`` for ``best``."""
+        with collect_warnings():
+            return found.cov if self.alone is self.best else covariance(self.alone, errors).cov

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,12 @@ import numpy as np
 
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray
-from samplepower.inference.working import Working, fit_working
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.estimators.glm import FamilyName
+from samplepower.inference.leverage import Corrections
+from samplepower.inference.working import Residuals, Working, fit_working
+from samplepower.inputs.partitions.source import Block
+from samplepower.numerics.linalg import square_root
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 #: The position that stands for the outcome among the costly columns.
 OUTCOME = -1
@@ -51,6 +55,39 @@ def find_products(exog: FloatArray, costly: BoolArray) -> dict[int, tuple[int, i
     return products
 
 
+@dataclass(frozen=True, kw_only=True)
+class Hedged(Working):
+    """A logistic working model whose chances are averaged over the noise in its coefficients.
+
+    ``root`` times its transpose is their covariance. The average is the usual probit approximation.
+    """
+
+    root: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        model: Working,
+        values: FloatArray,
+        features: FloatArray,
+        weights: FloatArray,
+        offset: FloatArray | None,
+    ) -> Hedged:
+        fit = model.residuals(values, features, offset, weights, Corrections())
+        cov = (fit.sensitivity.T * (model.size * fit.variance)) @ fit.sensitivity
+        root = square_root(cov)
+        # Noise along the coefficients themselves only says how steep the curve is. Averaging over
+        # it would pull every prediction towards a half, so that direction is left out.
+        steeper = np.linalg.lstsq(root, model.params, rcond=1e-8)[0]
+        steeper /= np.linalg.norm(steeper) or 1
+        return cls(**vars(model), root=root - np.outer(root @ steeper, steeper))
+
+    def _eta(self, features: FloatArray, offset: FloatArray | None) -> FloatArray:
+        moves = self.root.T @ features
+        doubt = np.einsum("ji,ji->i", moves, moves)
+        return super()._eta(features, offset) / np.sqrt(1 + np.pi / 8 * doubt)
+
+
 @dataclass(frozen=True)
 class Completions:
     """Working models of the costly columns, as a few completed versions of each row.
@@ -67,8 +104,14 @@ class Completions:
     spread: dict[int, float]
 
     @classmethod
-    def of(cls, sample: Sample, weights: FloatArray) -> Completions:
-        """Fit the working models to the measured rows under ``weights``."""
+    def of(
+        cls,
+        sample: TwoPhaseSample,
+        weights: FloatArray,
+        names: Sequence[str],
+        family: FamilyName = "gaussian",
+    ) -> Completions:
+        """Fit the working models to the measured rows. ``family`` is that of the outcome."""
         rows, cheap = sample.measured, np.flatnonzero(~sample.costly).tolist()
         products = find_products(rows.exog, sample.costly)
         found = cls(cheap, sample.costly_endog, products, {}, {})
@@ -77,14 +120,14 @@ class Completions:
         if len(columns) > MAX_MODELS:
             raise ValueError(
                 f"The costly predictors have {len(columns):,} columns, such as "
-                f"{listed((sample.names[j] for j in columns), 3)}; the limit is {MAX_MODELS}. "
+                f"{listed((names[j] for j in columns), 3)}; the limit is {MAX_MODELS}. "
                 "Merge their categories."
             )
         for j in columns + [OUTCOME] * sample.costly_endog:
-            family, offset = (sample.family, rows.offset) if j == OUTCOME else ("gaussian", None)
+            kind, offset = (family, rows.offset) if j == OUTCOME else ("gaussian", None)
             values = rows.endog if j == OUTCOME else rows.exog[:, j]
             model = found.models[j] = fit_working(
-                family, values, base, rows.auxiliary, offset, weights
+                kind, values, base, rows.auxiliary, offset, weights
             )
             if j != OUTCOME and model.family == "gaussian":
                 resid[j] = values - model.predict(model.features(base, rows.auxiliary), None)
@@ -117,6 +160,37 @@ class Completions:
         for j, (a, b) in self.products.items():
             exog[:, j] = exog[:, a] * exog[:, b]
         return replace(rows, exog=exog, endog=values.get(OUTCOME, rows.endog))
+
+    def residuals(
+        self,
+        rows: Block,
+        weights: FloatArray,
+        corrections: Corrections,
+        influence: Callable[[Block], FloatArray],
+    ) -> tuple[list[Residuals], list[FloatArray]]:
+        """Each working model's residuals, and the ``influence`` of the events that it missed."""
+        observed, fits = self.observed(rows), []
+        flips: list[FloatArray] = []
+        for j, model in self.models.items():
+            features = model.features(self.base(rows), rows.auxiliary)
+            fits.append(model.residuals(observed[j], features, rows.offset, weights, corrections))
+            if model.size:
+                ends = (np.full(len(weights), model.origin + x) for x in (0, model.span))
+                low, high = (influence(self.completed(rows, observed | {j: end})) for end in ends)
+                flips.append((high - low) * (np.sqrt(fits[-1].unseen) / model.span)[:, None])
+        return fits, flips
+
+    def hedged(self, rows: Block, weights: FloatArray) -> Completions:
+        """The same without faith in a small pilot's slopes, which would starve some rows."""
+        base, observed = self.base(rows), self.observed(rows)
+        models = {
+            j: Hedged.of(
+                model, observed[j], model.features(base, rows.auxiliary), weights, rows.offset
+            )
+            for j, model in self.models.items()
+            if model.family == "binomial"
+        }
+        return replace(self, models=self.models | models)
 
     def __call__(self, rows: Block) -> Iterator[Block]:
         """Each version of the rows, with its chance multiplied into their weights."""

@@ -13,12 +13,17 @@ import numpy as np
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.numerics.linalg import row_blocks, triangular_factor
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
+from samplepower.numerics.linalg import row_blocks, triangular_factor, wald_statistic
 
 # Rows beyond this many of the most influential are too small to lower the df.
 _MOST_ROWS = 5000
 # Up to this many coefficients, the rows are replaced by their fourth moments.
 _NARROW = 20
+
+#: The noise of a row whose own influence stands for its variance. For normal errors it would be a
+#: third, but a small sample understates a heavy tail.
+OBSERVED_NOISE = 2 / 3
 
 
 def _squares(rows: FloatArray) -> FloatArray:
@@ -63,7 +68,7 @@ class Largest:
 
 @stored("numerics.satterthwaite")
 @dataclass(frozen=True)
-class Satterthwaite:
+class Satterthwaite(DegreesOfFreedom):
     """``root`` takes a contrast to coordinates in which the working covariance is the identity.
 
     There, ``rows`` holds each u w^(1/4), or ``quartic`` their fourth moments. With neither, every
@@ -71,7 +76,6 @@ class Satterthwaite:
     """
 
     root: FloatArray
-    limit: float
     rows: FloatArray | None = None
     quartic: FloatArray | None = None
 
@@ -92,9 +96,9 @@ class Satterthwaite:
         root, inverse = whitening(factor if steady is None else np.vstack([factor, steady]))
         rows = Largest.of(rows @ inverse * noise[:, None] ** 0.25).rows
         if len(root) > _NARROW:
-            return cls(root, float(limit), rows=rows)
+            return cls(float(limit), root, rows=rows)
         squares = _squares(rows)
-        return cls(root, float(limit), quartic=squares.T @ squares)
+        return cls(float(limit), root, quartic=squares.T @ squares)
 
     def transformed(self, jacobian: FloatArray) -> Satterthwaite:
         """The same for the estimates ``jacobian @ params``."""
@@ -104,7 +108,7 @@ class Satterthwaite:
         """A version that holds no row. In a wide model it gives every contrast the lowest df."""
         if self.rows is None:
             return self
-        return Satterthwaite(self.root, float(self.df(np.eye(len(self.root))).min()))
+        return Satterthwaite(float(self.of_estimates(len(self.root)).min()), self.root)
 
     def _noise(self, directions: FloatArray, *, jointly: bool) -> FloatArray:
         """sum(w l^2) for each of some unit vectors, or for the space that they span."""
@@ -119,8 +123,7 @@ class Satterthwaite:
         shares = np.square(directions @ self.rows.T)
         return np.square(shares.sum(axis=0, keepdims=True) if jointly else shares).sum(axis=1)
 
-    def df(self, matrix: FloatArray) -> FloatArray:
-        """The degrees of freedom of each row of ``matrix``."""
+    def of_contrasts(self, matrix: FloatArray) -> FloatArray:
         noise = np.empty(len(matrix))
         for rows in row_blocks(len(matrix)):
             directions = matrix[rows] @ self.root
@@ -128,7 +131,12 @@ class Satterthwaite:
             noise[rows] = self._noise(directions / np.where(norms > 0, norms, 1), jointly=False)
         return 1 / np.clip(noise, 1 / self.limit, 1)
 
-    def joint_test(self, wald: float, matrix: FloatArray) -> tuple[float, float]:
+    def joint(
+        self, matrix: FloatArray, difference: FloatArray, cov: FloatArray
+    ) -> tuple[float, float]:
+        return self.johansen(wald_statistic(difference, cov), matrix)
+
+    def johansen(self, wald: float, matrix: FloatArray) -> tuple[float, float]:
         """The F statistic and denominator df of a Wald statistic, by Johansen (1980).
 
         For the means of groups this is Welch's analysis of variance.

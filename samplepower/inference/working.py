@@ -16,7 +16,7 @@ from samplepower.estimators.glm import (
     log_kernel,
     mean_and_variance,
 )
-from samplepower.inference.augmentation import Corrections
+from samplepower.inference.leverage import Corrections
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 
 # A surrogate's logarithm is taken from this share of its mean below its least value.
@@ -34,7 +34,7 @@ def event_size(family: FamilyName, values: FloatArray) -> float:
     return float(values.var() / (values.mean() * (1 - values.mean())))
 
 
-def steadied(
+def firth_penalised(
     glm: GLM, weights: FloatArray, leverage: FloatArray, size: float, start: FloatArray | None
 ) -> Solution:
     """Fit with Firth's pseudo-observations, which keep the coefficients finite.
@@ -52,9 +52,9 @@ def firth(glm: GLM, weights: FloatArray, size: float, rounds: int = 2) -> Soluti
     if not size:
         return glm.fit(weights)
     leverage = np.square(orthonormal(glm.columns, weights)[0]).sum(axis=0) * weights
-    found = steadied(glm, weights, leverage, size, None)
+    found = firth_penalised(glm, weights, leverage, size, None)
     for _ in range(rounds - 1):
-        found = steadied(glm, weights, glm.leverage(found, weights), size, found.params)
+        found = firth_penalised(glm, weights, glm.leverage(found, weights), size, found.params)
     return found
 
 
@@ -253,7 +253,7 @@ def _fit_features(
         slopes = shrinkage * params[n_base:]
         index = slopes @ columns[n_base:] + (0 if offset is None else offset)
         glm = GLM.of(start.family, columns[:n_base].T, values, offset=index)
-        found = steadied(glm, weights, leverage, start.size, params[:n_base])
+        found = firth_penalised(glm, weights, leverage, start.size, params[:n_base])
         params = np.append(found.check(glm.names, "the surrogates").params, slopes)
     eta = glm.eta(found.params)
     fit = weights @ log_kernel(start.family, values, eta, inverse_link(start.family, eta))

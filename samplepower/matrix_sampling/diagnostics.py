@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimators.linear import LeastSquares, unit_influence
-from samplepower.inference.diagnostics import balance as assumptions
-from samplepower.inference.diagnostics.balance import STRICT, Shape
-from samplepower.inference.diagnostics.residuals import (
-    skew_doubts,
+from samplepower.inference.diagnostics.balance import (
+    STRICT,
+    Imbalance,
+    imbalance_bounds,
+    imbalance_in,
+    imbalance_limit,
+)
+from samplepower.inference.diagnostics.residuals import ResidualMoments
+from samplepower.inference.diagnostics.variances import (
+    pretest_level,
+    trends,
     two_values_reason,
     unequal_reason,
+    variance_pvalue,
 )
+from samplepower.inference.errors import Errors
+from samplepower.inputs.partitions.source import Source
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.likelihood import REMEMBERED
@@ -72,11 +83,11 @@ class Checks:
         return self._sample[0][seen], self._resid[seen, j]
 
     @cached_property
-    def _shapes(self) -> dict[int, Shape]:
+    def _shapes(self) -> dict[int, ResidualMoments]:
         """The residuals of the variables whose distribution is modelled: all but complete x."""
         complete, p = self.solution.problem.patterns.complete, len(self.model._predictors)
         modelled = [j for j, whole in enumerate(complete) if j >= p or not whole]
-        return {j: Shape.of(self._observed(j)[1]) for j in modelled}
+        return {j: ResidualMoments.of(self._observed(j)[1]) for j in modelled}
 
     @cached_property
     def _outcome_fit(self) -> tuple[LeastSquares, list[int]]:
@@ -125,17 +136,17 @@ class Checks:
         for column, i in enumerate(positions):
             missing = np.isnan(patterns.columns[others[i - 1]][rows])
             loadings[missing, column] = predictors[missing, column] = np.nan
-        resid = resid / np.sqrt(fit.room)
+        resid = resid / np.sqrt(fit.one_minus_leverage)
         resid /= np.sqrt(np.mean(resid**2))
         # A residual that says nothing gets the mean size.
         resid[~fit.informative] = np.abs(resid[fit.informative]).mean()
         fewest = pair_counts(patterns.masks, patterns.sizes)[-1, :p].min()
-        level = assumptions.pretest_level(fewest, len(positions))
-        uneven = assumptions.variance_pvalue(resid, loadings, predictors) < level
+        level = pretest_level(fewest, len(positions))
+        uneven = variance_pvalue(resid, loadings, predictors) < level
         return unequal_reason(data.endog_name) if uneven else None
 
-    def skew_doubts(self, response: FloatArray, variances: FloatArray) -> list[str]:
-        """A warning if the outcome is too skewed for the coefficients, which have ``variances``."""
+    def of_skewness(self, response: FloatArray, variances: FloatArray) -> list[Diagnostic]:
+        """Whether the outcome is too skewed for the coefficients, which have ``variances``."""
         data, solution, patterns = self.model._inputs, self.solution, self.solution.problem.patterns
         if not self._is_usable or patterns.two_values(-1):
             return []
@@ -149,8 +160,8 @@ class Checks:
         up, down = (influence_with(solution, response, outcome, endog + s) for s in (step, -step))
         loadings = (up - down)[~np.isnan(endog), : len(variances)]
         share = np.minimum(np.square(loadings).sum(axis=0) / variances, 1)
-        lopsided, skewness = shape.lopsided(loadings, share), shape.skewness * np.sign(unit)
-        return skew_doubts(data.endog_name, skewness, nobs, data.exog_names, lopsided)
+        shape = replace(shape, skewness=shape.skewness * np.sign(unit))
+        return shape.diagnose(data.endog_name, data.exog_names, loadings, share, nobs=nobs)
 
     def _misfits(self, j: int) -> bool:
         """Whether variable ``j`` is plainly not normal and linear in the others."""
@@ -163,13 +174,11 @@ class Checks:
         (rows, resid), columns = self._observed(j), self.solution.problem.patterns.columns
         others = np.column_stack([column[rows] for i, column in enumerate(columns) if i != j])
         others -= np.nansum(others, axis=0) / np.maximum((~np.isnan(others)).sum(axis=0), 1)
-        bends = np.abs(assumptions.trends(resid, others, absolute=True))
-        return (
-            bool((bends > 3).any()) or assumptions.variance_pvalue(resid, others, others) < STRICT
-        )
+        bends = np.abs(trends(resid, others, absolute=True))
+        return bool((bends > 3).any()) or variance_pvalue(resid, others, others) < STRICT
 
-    def selection_doubts(self, codes: IntArray | None) -> list[str]:
-        """A warning if a variable that the model misfits is far from missing at random."""
+    def of_selection(self, errors: Errors) -> list[Diagnostic]:
+        """Whether a variable that the model misfits is far from missing at random."""
         problem = self.solution.problem
         patterns, names = problem.patterns, problem.names
         incomplete = [group for group in problem.data.groups if not patterns.complete[group[0]]]
@@ -183,18 +192,30 @@ class Checks:
                 continue
             if not (misfits := list(filter(self._misfits, group))):
                 continue
-            found = patterns.imbalance(group[0], others, level, codes)
+            found = self._imbalance(errors.source or self.model._source, group[0], others, level)
             if found is None or found.size < _SELECTIVE:
                 continue
-            for j in misfits:
-                return [
-                    f"The rows that have {names[j]!r} are not a random subset: "
-                    f"{found.describe([names[i] for i in others])}. The fit then relies on "
-                    f"{names[j]!r} being normal and linear in the other variables, which it is "
-                    "not, so the estimates may be biased. If those rows were chosen by design, use "
-                    "DoubleSamplingGLM with subsample_strata= or subsample_prob=."
-                ]
+            name, compared = names[misfits[0]], [names[i] for i in others]
+            message = (
+                f"The rows that have {name!r} are not a random subset: {found.describe(compared)}. "
+                f"The fit then relies on {name!r} being normal and linear in the other variables, "
+                "which it is not, so the estimates may be biased. If those rows were chosen by "
+                "design, use DoubleSamplingGLM with subsample_strata= or subsample_prob=."
+            )
+            return [found.diagnostic("unbalanced_subsample", message, compared)]
         return []
+
+    def _imbalance(
+        self, source: Source, j: int, others: list[int], level: float
+    ) -> Imbalance | None:
+        """How the ``others`` show that the rows with variable ``j`` are no random subset."""
+        read = self.model._columns
+        return imbalance_in(
+            source,
+            lambda rows: ~np.isnan(read(rows)[j]),
+            lambda rows: [read(rows)[i] for i in others],
+            level,
+        )
 
     @cached_property
     def _moments_by_partner(self) -> tuple[FloatArray, FloatArray]:
@@ -208,7 +229,7 @@ class Checks:
         patterns = self.solution.problem.patterns
         if len(patterns.columns[0]) < patterns.sizes.sum():  # Only some rows are in memory.
             return np.full((len(patterns.columns),) * 2, np.inf)
-        return assumptions.imbalance_bounds(patterns.columns)
+        return imbalance_bounds(patterns.columns)
 
     def _may_be_selective(self, j: int, others: list[int], level: float) -> bool:
         """A cheap screen: do the others shift where ``j`` is seen?"""
@@ -220,6 +241,5 @@ class Checks:
         return bool(
             plain
             and np.linalg.norm(shifts, axis=1).max() > _SELECTIVE / 2
-            and self._imbalance_bounds[j, others].max()
-            > assumptions.imbalance_limit(level, len(others))
+            and self._imbalance_bounds[j, others].max() > imbalance_limit(level, len(others))
         )

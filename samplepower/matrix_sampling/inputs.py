@@ -10,23 +10,19 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from samplepower.base.errors import counted, warn
+from samplepower.base.diagnostics import Diagnostic
+from samplepower.base.errors import counted
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.base.types import FloatArray, PerRow
 from samplepower.inputs.formula.encoding import DesignSpec
-from samplepower.inputs.formula.terms import (
-    caller_namespace,
-    read_formula,
-    read_terms,
-    with_drop_cols,
-)
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.columns import Variable
-from samplepower.inputs.frames.rows import Rows, is_dask, read_matrix, read_outcome, rows_of_arrays
-from samplepower.inputs.partitions.digest import Digest, refuse_options
-from samplepower.inputs.partitions.stream import Stream
+from samplepower.inputs.frames.rows import as_frame, rows_of_arrays
+from samplepower.inputs.partitions.source import Block
+from samplepower.inputs.variables import Opened, Variables
+from samplepower.matrix_sampling.normal.excerpt import Columns, read_patterns
 from samplepower.matrix_sampling.normal.kernel import Problem, Solution, check_size
-from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
-from samplepower.matrix_sampling.normal.patterns import Patterns, pair_counts
+from samplepower.matrix_sampling.normal.patterns import pair_counts
 from samplepower.results.habits import Missing
 from samplepower.results.model import Inputs, Model
 from samplepower.sampling.designs.base import Design, bind, drop_weightless, refuse_negative
@@ -60,8 +56,8 @@ class Source:
 class MatrixSampledModel(Model[MatrixInputs]):
     """A regression with values missing anywhere."""
 
+    #: Whether the raw columns are kept, which needs a frame in memory.
     _keeps_variables: ClassVar[bool] = False
-    _takes_dask: ClassVar[bool] = False
 
     def __init__(
         self, endog: Any, exog: Any, auxiliary: Any = None, *, design: Design | None = None
@@ -70,32 +66,39 @@ class MatrixSampledModel(Model[MatrixInputs]):
         check_size(
             sum(math.prod(getattr(x, "shape", ())[1:]) for x in (exog, auxiliary) if x is not None)
         )
-        endog, endog_name = read_outcome(endog, rows)
-        exog, exog_names = read_matrix("exog", exog, rows, "x")
-        extra: tuple[FloatArray, list[str]] = np.empty((len(endog), 0)), []
-        if auxiliary is not None:
-            extra = read_matrix("auxiliary", auxiliary, rows, "z")
-        empty = np.isnan(endog)
-        for name, column in zip(
-            [endog_name, *exog_names, *extra[1]], [endog, *exog.T, *extra[0].T], strict=True
-        ):
-            if np.isnan(column).all():
-                raise ValueError(f"{name!r} is missing in every row.")
-            if np.fmin.reduce(column) < np.fmax.reduce(column):
-                empty &= np.isnan(column)
-        rows, keep = _drop_empty(rows, empty)
-        kept = slice(None) if keep.all() else keep
-        super().__init__(
-            MatrixInputs(
-                endog=endog[kept],
-                exog=exog[kept],
-                auxiliary=extra[0][kept],
-                endog_name=endog_name,
-                exog_names=exog_names,
-                auxiliary_names=extra[1],
-                rows=rows,
-                design=bind(design, rows),
-            )
+        variables = Variables.of_arrays(rows, endog, exog, *[auxiliary] * (auxiliary is not None))
+        for side in variables.sides:
+            for name, missing in (side.gaps | variables.gaps).items():
+                if missing.all():
+                    raise ValueError(f"{name!r} is missing in every row.")
+        super().__init__(self._read(variables, design))
+
+    @classmethod
+    def _read(cls, variables: Variables, design: Design | None) -> MatrixInputs:
+        outcome, sides, raw = variables.outcome, variables.terms, None
+        empty = np.isnan(outcome.values)
+        for side in variables.sides:
+            empty &= side.all_missing
+        rows, keep = variables.rows.drop_each({"with no observed value": empty})
+        check_size(1 + sum(side.count_columns(keep) - 1 for side in sides))
+        fields, (auxiliary, names, spec) = variables.fields(keep), variables.auxiliaries(keep)
+        if cls._keeps_variables and rows.frame is not None:
+            used = outcome.variables.union(*(side.variables for side in sides))
+            raw = {
+                name: Variable.of(rows.take(name, name))
+                for name in rows.frame.columns
+                if name in used
+            }
+        return MatrixInputs(
+            rows=rows,
+            auxiliary=auxiliary,
+            auxiliary_names=names,
+            auxiliary_spec=spec,
+            outcome_variables=sorted(outcome.variables),
+            outcome_is_plain=outcome.is_plain,
+            variables=raw,
+            design=bind(design, rows),
+            **fields,
         )
 
     @classmethod
@@ -135,49 +138,16 @@ class MatrixSampledModel(Model[MatrixInputs]):
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
-        digest = None
-        if is_dask(data) and cls._takes_dask:
-            refuse_options(design=design)
-            digest = Digest.of(data, formula, auxiliary, namespace, subset)
-        rows = digest.rows if digest else drop_weightless(Rows.of(data, subset), design)
-        outcome, predictors = read_formula(formula, rows, namespace, check=check_size)
-        helpers = None
-        if auxiliary is not None:
-            helpers = read_terms("auxiliary", auxiliary, rows, namespace, check=check_size)
-            helpers = helpers.without(predictors)
-        sides = [predictors] if helpers is None else [predictors, helpers]
-        empty = np.isnan(outcome.values)
-        for side in sides:
-            empty &= side.all_missing
-        rows, keep = _drop_empty(rows, empty)
-        check_size(1 + sum(side.count_columns(keep) - 1 for side in sides))
-        exog, spec = predictors.build(keep)
-        extra, auxiliary_spec = (exog[:, :1], None) if helpers is None else helpers.build(keep)
-        variables = None
-        if cls._keeps_variables:
-            used = outcome.variables.union(*(side.variables for side in sides))
-            assert rows.frame is not None
-            names = [name for name in rows.frame.columns if name in used]
-            variables = {name: Variable.of(rows.take(name, name)) for name in names}
-        inputs = MatrixInputs(
-            endog=outcome.values[keep],
-            exog=exog,
-            auxiliary=extra[:, 1:],
-            endog_name=outcome.name,
-            exog_names=spec.column_names,
-            auxiliary_names=auxiliary_spec.column_names[1:] if auxiliary_spec else [],
-            rows=rows,
-            formula=formula,
-            spec=spec,
-            auxiliary_spec=auxiliary_spec,
-            outcome_variables=sorted(outcome.variables),
-            outcome_is_plain=outcome.is_plain,
-            variables=variables,
-            design=bind(design, rows),
+        data = as_frame(data) if cls._keeps_variables else data
+        opened = Opened.of(data, formula, auxiliary, namespace, subset, design)
+        rows, helpers = (
+            drop_weightless(opened.rows, design),
+            [] if auxiliary is None else [auxiliary],
         )
-        if digest is not None:
-            inputs = inputs.streamed(Stream.of(digest, rows.kept, formula, auxiliary, namespace))
-        return cls._from_state(inputs)._allowing(missing)
+        inputs = cls._read(
+            Variables.of_formula(rows, formula, namespace, *helpers, check=check_size), design
+        )
+        return cls._from_state(inputs.sourced(opened.source(inputs.rows)))._allowing(missing)
 
     @property
     def _intercept(self) -> FloatArray:
@@ -201,15 +171,16 @@ class MatrixSampledModel(Model[MatrixInputs]):
         """The matrix from an intercept and the slopes of ``_predictors`` to ``params``."""
         return np.column_stack([self._intercept, np.eye(len(self._intercept))[:, self._predictors]])
 
+    @property
+    def _columns(self) -> Columns:
+        return partial(_columns, self._predictors)
+
     @cached_property
     def _problem(self) -> Problem:
-        data, read = self._source, partial(_columns, self._predictors)
+        data = self._inputs
         names = [*(data.exog_names[j] for j in self._predictors), *data.auxiliary_names]
         check_size(len(names) + 1)
-        if data.stream is None:
-            patterns = Patterns.of(read(data))
-        else:
-            patterns = PartitionedPatterns.gathered(data.stream, read)
+        patterns = read_patterns(self._source, self._columns)
         if (observed := int(patterns.observed[-1])) <= len(names) + 1:
             raise ValueError(
                 f"Too few rows: {data.endog_name!r} is observed in {counted(observed)}, and this "
@@ -242,19 +213,20 @@ class MatrixSampledModel(Model[MatrixInputs]):
             outcome,
         ]
 
-    def _sparse_pairs(self) -> list[str]:
-        """Warn of a covariance that rests on very few rows, and return the warning as a note."""
+    def _sparse_pairs(self) -> list[Diagnostic]:
+        """A covariance that rests on very few rows."""
         patterns, names = self._problem.patterns, self._problem.names
         together = pair_counts(patterns.masks, patterns.sizes)
         i, j = divmod(int((together + np.eye(len(names)) / 2).argmin()), len(names))
         if together[i, j] >= min(_FEW_TOGETHER, patterns.sizes.sum()):
             return []
-        note = (
+        message = (
             f"{names[i]!r} and {names[j]!r} are observed together in only "
             f"{counted(int(together[i, j]))}, too few for the standard errors to be trusted."
         )
-        warn(note)
-        return [note]
+        return [
+            Diagnostic("sparse_pair", message, [names[i], names[j]], together[i, j], _FEW_TOGETHER)
+        ]
 
     def loglike(self, params: Any) -> float:
         """The normal log-likelihood of all observed values, outcome and predictors alike.
@@ -266,13 +238,9 @@ class MatrixSampledModel(Model[MatrixInputs]):
         return solution.loglike - solution.loglike_drop(self._to_params, self._check_params(params))
 
 
-def _columns(predictors: list[int], rows: Any) -> list[FloatArray]:
-    """The likelihood's variables, on the rows of some inputs or of a piece of a Dask frame."""
+def _columns(predictors: list[int], rows: Block) -> list[FloatArray]:
+    """The likelihood's variables."""
     return [*(rows.exog[:, j] for j in predictors), *rows.auxiliary.T, rows.endog]
-
-
-def _drop_empty(rows: Rows, empty: BoolArray) -> tuple[Rows, BoolArray]:
-    return rows.drop_each({"with no observed value": empty})
 
 
 def _sources(spec: DesignSpec | None, names: list[str]) -> list[Source]:

@@ -114,3 +114,8 @@ def as_dense(cells: Sequence[Cells], n_rows: int) -> FloatArray:
         else:
             parts.append(np.where(each.codes == np.arange(each.size)[:, None], values, 0.0))
     return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def group_totals(values: FloatArray, groups: IntArray, n_groups: int = 0) -> FloatArray:
+    """Sum the rows of ``values`` within groups coded from 0."""
+    return np.column_stack([np.bincount(groups, column, n_groups) for column in values.T])

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from threadpoolctl import threadpool_info
 
 from samplepower.base.errors import listed, warn
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.types import BoolArray, FloatArray, Numbers
 
 # Rows per block, which keeps the working copy in cache and memory flat.
 _BLOCK = 4096
@@ -23,6 +23,9 @@ _CHOLESKY_CONDITION = 1e3
 # A column is collinear when the earlier ones leave less than this share of its spread.
 _COLLINEAR = 1e-7
 _ROUNDING = 1e-13
+
+# Eigenvalues of a correlation matrix below this are rounding error.
+_SINGULAR = 1e-15
 
 
 def transposed(matrix: FloatArray) -> FloatArray:
@@ -79,12 +82,15 @@ def _starts_with_constant(matrix: FloatArray) -> bool:
     return bool(matrix[0, 0] != 0 and (matrix[:, 0] == matrix[0, 0]).all())
 
 
-def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = None) -> FloatArray:
+def triangular_factor(
+    parts: Sequence[FloatArray], weights: FloatArray | None = None, origin: Numbers = 0.0
+) -> FloatArray:
     """The square upper-triangular R with R'R = M'WM, where M is ``parts`` side by side.
 
     When the first column is constant the others are centred while R is computed, and the centres
     return in R's first row alone, so a large offset costs the slopes no accuracy. Some weights may
-    be negative, so long as M'WM is not indefinite.
+    be negative, so long as M'WM is not indefinite. Otherwise, after a constant, the
+    columns may be measured from an ``origin``.
     """
     if weights is not None and weights.min(initial=0) < 0:
         return _downdated(parts, weights)
@@ -113,7 +119,7 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray | None = 
         factor = np.zeros((width, width))
         for block in blocks():
             factor = upper_factor(np.vstack([factor, block]))
-    if centre.any():
+    if (centre := centre - origin).any():
         factor[0] += factor[0, 0] / parts[0][0, 0] * centre
     return factor
 
@@ -196,3 +202,16 @@ def warn_if_cancelled(variances: FloatArray, contrasts: FloatArray, cov: FloatAr
             "unreliable. If the model has powers or products of a large variable such as a year, "
             "centre that variable."
         )
+
+
+def wald_statistic(difference: FloatArray, cov: FloatArray) -> float:
+    """d' V^-1 d, computed on the correlation scale so that units do not matter."""
+    scale = np.sqrt(np.maximum(np.diag(cov), 0))
+    if scale.all():
+        eigenvalues, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        if eigenvalues[0] > _SINGULAR * len(cov) * eigenvalues[-1]:
+            return float(np.sum((vectors.T @ (difference / scale)) ** 2 / eigenvalues))
+    raise ValueError(
+        f"The covariance of the {len(cov)} tested contrasts is singular, so they cannot be tested "
+        "jointly. There may be fewer clusters than constraints, or no sampling error."
+    )

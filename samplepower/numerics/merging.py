@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -69,3 +71,11 @@ class FewValues:
 
     def __add__(self, other: FewValues) -> FewValues:
         return FewValues(frozenset(sorted(self.values | other.values)[:3]))
+
+
+def added(results: Iterable[Sequence[Any]]) -> list[Any]:
+    """Add up sequences item by item. An empty one stands for no rows."""
+    totals: list[Any] = []
+    for result in filter(len, results):
+        totals = [a + b for a, b in zip(totals, result, strict=True)] if totals else list(result)
+    return totals

@@ -1,19 +1,20 @@
-"""Reasons to doubt an estimate of a finite population's mean, or its interval."""
+"""Diagnostics of a finite population's calibration, and of the intervals of its means."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import counted, warn
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import IntArray
-from samplepower.estimators.linear import fitted_exactly
-from samplepower.inference.diagnostics.shape import Groups, flat_doubts, is_exact
+from samplepower.inference.covariance import Covariance
+from samplepower.inference.diagnostics.residuals import of_leverage
+from samplepower.inference.diagnostics.shape import Groups, is_exact, of_constant_outcomes
 from samplepower.numerics.distributions import f_sf
 from samplepower.permutation.inputs import PermutationInputs
 from samplepower.permutation.kernel import Calibration
-from samplepower.permutation.variance import Variances
 from samplepower.sampling.variance.linearized import Linearized
 
 # A population unit is far out when it lies this many sample ranges beyond the sample.
@@ -32,55 +33,60 @@ def _chance_of_gap(calibration: Calibration) -> float:
     return float(f_sf(calibration.weights @ np.square(calibration.ratios - 1) * df / p, p, df))
 
 
-def calibration_doubts(calibration: Calibration, data: PermutationInputs, source: str) -> list[str]:
-    """Warn if the auxiliaries cannot carry the sample to the population."""
-    n, population, doubts = len(data.endog), data.population, []
+def of_calibration(
+    calibration: Calibration, data: PermutationInputs, source: str
+) -> Iterator[Diagnostic]:
+    """Signs that the auxiliaries cannot carry the sample to the population."""
+    n, population = len(data.endog), data.population
     if not len(population.means):
-        return []
+        return
     if n == population.size:
         if (np.abs(calibration.gap) > 1e-6 * calibration.deviations().std(axis=0)).any():
             raise ValueError(
                 "The sample is as large as the population, but its auxiliaries have other means."
             )
-        return []
+        return
     negative = int((calibration.ratios < -1e-9).sum())
     if negative and (negative > _MANY * n or _chance_of_gap(calibration) < _UNLIKELY):
-        doubts.append(
+        message = (
             f"{negative:,} of {n:,} calibration weights are negative: the sample's auxiliaries "
             "are far from the population's means, and the estimate extrapolates. Check their "
             "units, or use fewer auxiliaries."
+        )
+        yield Diagnostic(
+            "negative_weights", message, (), negative / n, _MANY * (negative > _MANY * n)
         )
     if population.lowest is not None and population.highest is not None:
         low, high = data.exog[:, 1:].min(axis=0), data.exog[:, 1:].max(axis=0)
         beyond = np.maximum(low - population.lowest, population.highest - high)
         for j in np.flatnonzero(beyond > _FAR * (high - low)).tolist()[:1]:
-            doubts.append(
+            message = (
                 f"The population has units far outside the sample's range of "
                 f"{data.exog_names[j + 1]!r}: {population.lowest[j]:.4g} to "
                 f"{population.highest[j]:.4g}, against {low[j]:.4g} to {high[j]:.4g}. The "
                 "interval may cover far less often than it says. Measure the extreme units too: "
                 "sp.select_sample(population, nobs, size=...) takes the largest with certainty."
             )
-    if source == "sample" and (alone := fitted_exactly(calibration.leverages)):
-        doubts.append(
-            f"The regression passes exactly through {counted(alone)}, usually the only one of "
-            "a category. The jackknife gives it the others' residual variance; other standard "
-            "errors miss it. Merge small categories."
+            reach = beyond[j] / (high[j] - low[j] or np.nan)
+            yield Diagnostic("extrapolation", message, [data.exog_names[j + 1]], reach, _FAR)
+    if source == "sample":
+        message = (
+            "The regression passes exactly through {}, usually the only one of a category. The "
+            "jackknife gives it the others' residual variance; other standard errors miss it. "
+            "Merge small categories."
         )
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+        yield from of_leverage(calibration.leverages, message)
 
 
-def judge(
+def of_estimates(
     calibration: Calibration,
     data: PermutationInputs,
-    found: Variances,
+    found: Covariance,
     df: IntArray,
     is_proportion: bool,
-) -> tuple[dict[str, Any], list[str]]:
-    """The fields that the estimates' shapes decide, and doubts about their t intervals."""
-    domains, variances = calibration.domains, np.diag(found.means.cov)
+) -> tuple[dict[str, Any], list[Diagnostic]]:
+    """The fields that the estimates' shapes decide, and the diagnostics of their t intervals."""
+    domains, variances = calibration.domains, np.diag(found.cov)
     weights, leverage = calibration.weights * calibration.ratios, None
     if len(calibration.mu) and isinstance(data.design, Linearized):
         leverage = calibration.leverages - calibration.weights
@@ -100,8 +106,5 @@ def judge(
         judged &= ~is_exact(variances, np.diag(found.srs_cov))
     df, shape = shapes[0].allowing(df, groups.leverage)
     flat = judged & domains.is_constant(data.endog)
-    doubts = flat_doubts(data.names, flat)
-    doubts += shape.doubts(data.names, df, judged & ~flat, *shapes[1:])
-    for doubt in doubts:
-        warn(doubt)
-    return {**shape.fields(), "domain_df": df}, doubts
+    diagnostics = shape.diagnose(data.names, df, judged & ~flat, *shapes[1:])
+    return {**shape.fields(), "domain_df": df}, of_constant_outcomes(data.names, flat) + diagnostics

@@ -15,6 +15,7 @@ from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.formula.terms import read_formula
+from samplepower.inputs.frames.domains import Domains, label_text
 from samplepower.inputs.frames.rows import (
     Rows,
     any_missing,
@@ -25,7 +26,6 @@ from samplepower.inputs.frames.rows import (
     read_outcome,
     rows_of_arrays,
 )
-from samplepower.results.domains import Domains, label_text
 from samplepower.results.model import Inputs
 from samplepower.sampling.designs.base import Design, bind, drop_weightless
 from samplepower.sampling.weighting import margins

@@ -5,28 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from samplepower.base.checks import by_name_or_order, check_count, check_option
+from samplepower.base.diagnostics import report
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray, PerRow
 from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.diagnostics.domains import blank_unusable, design_causes, of_replicates
 from samplepower.inference.diagnostics.shape import is_binary
+from samplepower.inference.errors import refuse_with_design, spelt
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.permutation import inputs, variance
-from samplepower.permutation.diagnostics import calibration_doubts, judge
+from samplepower.permutation.diagnostics import of_calibration, of_estimates
 from samplepower.permutation.inputs import Known, PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.permutation.results import PermutationFit, PermutationRegressionResults
 from samplepower.permutation.variance import CovType
-from samplepower.results.domains import blank_unusable, design_causes, rescaled_notes
-from samplepower.results.habits import Missing, spelt
+from samplepower.results.habits import Missing
 from samplepower.results.model import Model
-from samplepower.sampling.designs.base import Design, refuse_cov_options, refuse_groups
+from samplepower.sampling.designs.base import Design, refuse_groups
 
 Slope = Literal["sample", "population"]
 
@@ -247,49 +249,48 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             plain = replace(
                 plain, exog=data.exog[:, :1], mu=np.empty(0), known=None, population_cov=None
             )
-        notes, sizes = calibration_doubts(calibration, data, source), self._domain_sizes
+        notes, sizes = report(of_calibration(calibration, data, source)), self._domain_sizes
         causes = {_ONE_ROW: (sizes == 1) & (n != size)}
         if not calibration.is_whole:
             causes[_NO_WEIGHT] = calibration.adjusted[count:] <= 0
         if data.design is None:
             cov_type = cov_type or "jackknife"
             check_option("cov_type", cov_type, CovType)
-            fields: dict[str, Any] = {"cov_type": cov_type, "df": max(n - estimated, 1)}
-            found = variance.simple_random(calibration, cov_type, size or math.inf)
-            unadjusted = (
-                variance.simple_random(plain, cov_type, size or math.inf) if k > 1 else found
+            simple = partial(
+                variance.simple_random,
+                cov_type=cov_type,
+                size=size or math.inf,
+                df=max(n - estimated, 1),
             )
-            dfs = sizes - 1
+            found, dfs = simple(calibration), sizes - 1
+            unadjusted = simple(plain) if k > 1 else found
         else:
-            refuse_cov_options(cov_type=cov_type)
+            refuse_with_design(cov_type=cov_type)
             ours, theirs = (
                 variance.DesignBased(c, data.design, size, data.exog_names)
                 for c in (calibration, plain)
             )
             found = ours.variances()
             unadjusted = theirs.variances() if k > 1 else found
-            fields, dfs = data.design.fields(found.srs_cov, found.means), np.array([data.design.df])
+            dfs = np.array([data.design.df])
             if not calibration.is_whole:
                 dfs = data.design.domain_dfs(calibration.domains)
-            causes |= design_causes(found.means, dfs)
-            notes += found.means.notes + rescaled_notes(found.means, data.names)
+            causes |= design_causes(found.means.cov, dfs)
+            notes += found.means.notes + report(of_replicates(found.means, data.names))
             if size is not None and data.design.sampled is None and n > 0.05 * size:
                 notes.append("The design has no fpc, so there is no finite-population correction.")
         cov = found.means.cov
-        notes += blank_unusable(cov, data.names, causes, need_one=True)
+        notes += report(blank_unusable(cov, data.names, causes, need_one=True))
         blank = np.where(np.isnan(np.diag(cov)), np.nan, 1.0)
-        shaped, doubts = judge(
-            calibration, data, found, np.minimum(dfs, int(fields["df"])), self._is_proportion
-        )
-        notes += doubts
+        dfs = np.minimum(dfs, int(found.means.df))
+        shaped, diagnostics = of_estimates(calibration, data, found.means, dfs, self._is_proportion)
+        notes += report(diagnostics)
         domain, values = self._members
         slopes, rsquared = calibration.overall_regression()
         fit = PermutationFit(
             names=data.names,
             params=calibration.means(calibration.adjusted),
-            cov=cov,
             nobs=len(values),
-            notes=notes,
             unit_totals=calibration.adjusted[:count],
             unit_total_variances=found.totals * blank,
             size=size,
@@ -305,7 +306,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             ratios=calibration.ratios,
             is_proportion=self._is_proportion,
             **shaped,
-            **fields,
+            **replace(found.means, notes=notes).fields(),
         )
         return PermutationRegressionResults(self, fit)._using(use_t)
 

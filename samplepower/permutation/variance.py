@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.means import Quotients, Summed
-from samplepower.numerics.linalg import check_full_rank
-from samplepower.numerics.sandwich import sandwich
+from samplepower.estimators.means import Quotients
+from samplepower.inference.covariance import Covariance, covariance
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence, SumsInfluence, srs_cov
+from samplepower.numerics.linalg import check_full_rank, cross_products
 from samplepower.permutation.kernel import Calibration
 from samplepower.sampling.variance.bound import DesignCov, DesignVariance
 from samplepower.sampling.variance.replicated import Replicated
@@ -23,16 +26,14 @@ CovType = Literal["jackknife", "linearized", "nonrobust"]
 class Variances:
     """The means' covariance, and the variances of the totals per unit of the population."""
 
-    means: DesignCov
+    means: Covariance
     totals: FloatArray
-    srs_cov: FloatArray | None = None
 
     @classmethod
-    def split(cls, both: DesignCov, srs_cov: FloatArray | None = None) -> Variances:
+    def split(cls, both: Covariance) -> Variances:
         """From the joint covariance of the means and the totals."""
         count = len(both.cov) // 2
-        means = replace(both, cov=both.cov[:count, :count].copy())
-        return cls(means, np.diag(both.cov)[count:].copy(), srs_cov)
+        return cls(both.first(count), np.diag(both.cov)[count:].copy())
 
 
 def _both(calibration: Calibration, changes: FloatArray) -> FloatArray:
@@ -66,13 +67,15 @@ def _jackknife(calibration: Calibration) -> FloatArray:
     alone = np.isnan(adjusted[:, 0])
     adjusted[alone] = calibration.adjusted
     values = _values(calibration, adjusted)
-    cov = sandwich(values - values.mean(axis=0)) * (n - 1) / n
+    cov = cross_products(values - values.mean(axis=0)) * (n - 1) / n
     # A row that has a slope to itself shows no residual, so it is given the others' variance.
-    typical = sandwich(_both(calibration, calibration.resid)) / (n - p - 1)
+    typical = cross_products(_both(calibration, calibration.resid)) / (n - p - 1)
     return cov + np.square(calibration.ratios[alone] / n).sum() * typical
 
 
-def _plain_domains(calibration: Calibration, cov_type: CovType, size: float) -> Variances:
+def _plain_domains(
+    calibration: Calibration, cov_type: CovType, size: float
+) -> tuple[FloatArray, FloatArray]:
     """Without auxiliaries the domains' means are uncorrelated, and all has a closed form."""
     n, domains = len(calibration.endog), calibration.domains
     counts, means = domains.counts(n), calibration.means(calibration.adjusted)
@@ -82,16 +85,18 @@ def _plain_domains(calibration: Calibration, cov_type: CovType, size: float) -> 
     variances = squares * unbias / counts**2
     if cov_type == "jackknife":
         variances = squares / unbias / np.maximum(counts - 1, 1) ** 2
-    return Variances(DesignCov(np.diag(variances * (1 - n / size)), []), totals * (1 - n / size))
+    return np.diag(variances * (1 - n / size)), totals * (1 - n / size)
 
 
-def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> Variances:
+def simple_random(calibration: Calibration, cov_type: CovType, size: float, df: int) -> Variances:
     """The variances under simple random sampling without replacement."""
     n, count = len(calibration.endog), calibration.n_domains
+    found = partial(Covariance, df=df, cov_type=cov_type)
     if n == size:
-        return Variances(DesignCov(np.zeros((count, count)), []), np.zeros(count))
+        return Variances(found(cov=np.zeros((count, count))), np.zeros(count))
     if not (len(calibration.mu) or calibration.is_whole):
-        return _plain_domains(calibration, cov_type, size)
+        cov, totals = _plain_domains(calibration, cov_type, size)
+        return Variances(found(cov=cov), totals)
     if cov_type == "nonrobust":
         cov = _nonrobust(calibration, size)
     elif cov_type == "jackknife":
@@ -99,10 +104,20 @@ def simple_random(calibration: Calibration, cov_type: CovType, size: float) -> V
         with np.errstate(divide="ignore", invalid="ignore"):
             cov = _jackknife(calibration)
     elif calibration.is_whole:
-        cov = np.tile(sandwich(calibration.influence()), (2, 2)) * n / (n - 1)
+        cov = np.tile(cross_products(calibration.influence()), (2, 2)) * n / (n - 1)
     else:
-        cov = sandwich(_both(calibration, calibration.influence())) * n / (n - 1)
-    return Variances.split(DesignCov(cov * (1 - n / size), []))
+        cov = cross_products(_both(calibration, calibration.influence())) * n / (n - 1)
+    return Variances.split(found(cov=cov * (1 - n / size)))
+
+
+class _ByDomain(Influence):
+    """A replicate that leaves one domain without weight still serves the others."""
+
+    def under(self, design: DesignVariance) -> tuple[DesignCov, FloatArray]:
+        if not (isinstance(design, Replicated) and self.refit):
+            return super().under(design)
+        found = design.covariance_by_domain(self.params, self.refit)
+        return found, srs_cov(self.values[:, : self.k], design.unit_weights)
 
 
 @dataclass(frozen=True)
@@ -128,18 +143,13 @@ class DesignBased:
         """From weighted sums, for all domains and replicates at once."""
         weights, domains = self.design.weights, self.calibration.domains
         means = Quotients.ratios(weights, domains, self.calibration.endog)
-        srs_cov = means.srs_cov(weights, means.denominators, domains.counts(len(weights)))
-        if self._size_is_estimated:
-            summed, totals, per_unit = (
-                Summed(self.design, means.cells),
-                means.numerators(),
-                weights.sum(),
-            )
-        else:
-            means, totals = means.per_row(weights.sum())
-            summed, per_unit = Summed(self.design, means.cells), 1.0
-        variances = np.diag(summed.covariance(totals).cov) / per_unit**2
-        return Variances(summed.covariance(means), variances, srs_cov)
+        plain = means.srs_cov(weights, means.denominators, domains.counts(len(weights)))
+        totals, per_unit, errors = means.numerators(), weights.sum(), Errors(design=self.design)
+        if not self._size_is_estimated:
+            (means, totals), per_unit = means.per_row(weights.sum()), 1.0
+        influence = SumsInfluence.of_sums(means, plain)
+        variances = np.diag(covariance(replace(influence, quotients=totals), errors).cov)
+        return Variances(covariance(influence, errors), variances / per_unit**2)
 
     def _refit(self, weights: FloatArray) -> FloatArray:
         replicate = self.calibration.reweighted(weights)
@@ -155,18 +165,15 @@ class DesignBased:
         influence = _both(calibration, calibration.influence())
         if self._size_is_estimated:
             influence[:, count:] += np.outer(calibration.weights, calibration.adjusted[:count])
-        estimates, srs_cov = (
-            _values(calibration, calibration.adjusted),
-            design.srs_cov(influence[:, :count]),
+        kind = Influence if calibration.is_whole else _ByDomain
+        params = _values(calibration, calibration.adjusted)
+        found = covariance(
+            kind(params=params, values=influence, refit=self._refit, k=count), Errors(design=design)
         )
-        if calibration.is_whole:
-            return Variances.split(design.covariance(estimates, influence, self._refit), srs_cov)
-        if isinstance(design, Replicated):
-            found = design.covariance_by_domain(estimates, self._refit)
-        else:
-            found = design.covariance(estimates, influence, self._refit)
-        # Each domain is compared with a random sample of its own size.
-        n, domains = len(influence), calibration.domains
-        shares = np.abs(domains.sums(calibration.weights))
-        scale = np.sqrt(shares * (n - 1) / np.maximum(domains.counts(n) - 1, 1))
-        return Variances.split(found, srs_cov * np.outer(scale, scale))
+        if not calibration.is_whole:
+            # Each domain is compared with a random sample of its own size.
+            n, domains = len(influence), calibration.domains
+            shares = np.abs(domains.sums(calibration.weights))
+            scale = np.sqrt(shares * (n - 1) / np.maximum(domains.counts(n) - 1, 1))
+            found = replace(found, srs_cov=np.outer(scale, scale) * np.asarray(found.srs_cov))
+        return Variances.split(found)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 from samplepower.base.types import FloatArray
+from samplepower.numerics.merging import FewValues
 from samplepower.numerics.quadrature import chi_at, normal_points
 
 _LOG2_POINTS = 10
@@ -66,14 +67,15 @@ class Tails:
     heavy: bool = False
 
     @classmethod
-    def of(cls, resid: Any, *, bounded: bool = False) -> Tails:
-        """A ``bounded`` outcome, such as a binary one, hides no far values from a pilot."""
+    def of(cls, resid: Any, outcome: FloatArray | None = None) -> Tails:
+        """An ``outcome`` that has only two values hides no far ones from a pilot."""
         values = np.asarray(resid, dtype=float)
         values = values[np.isfinite(values)]
         if len(values) < 8 or not np.ptp(values) > 1e-12 * np.abs(values).max():
             return cls()
         kurtosis = float(stats.kurtosis(values, fisher=False, bias=False))
         heavy = kurtosis > _HEAVY and stats.normaltest(values).pvalue < _LEVEL
+        bounded = outcome is not None and len(FewValues.of(outcome).values) <= 2
         return cls(max(kurtosis, 3.0), bool(heavy and not bounded))
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import Alternative, Numbers
-from samplepower.inference.diagnostics.balance import pretest_level
+from samplepower.inference.diagnostics.variances import pretest_level
 from samplepower.numerics.distributions import f_critical, f_sf, linear_test_power
 
 # Measured on normal data with 14 to 100 rows and up to 12 columns: what the other checks add to the

@@ -17,7 +17,7 @@ from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
 from samplepower.inputs.frames.rows import Rows
-from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.linalg import cross_products
 from samplepower.power_curves.curve import PowerCurve
 from samplepower.results.base import Results, chi2_result, f_result
 from samplepower.results.fit import Fit
@@ -261,7 +261,7 @@ def combine_sources(
         scales = ReplicateDesign(None, None, method or "brr", fay=fay, scale=scale)._scales(
             max(len(draws), 2)
         )
-        trusted = sandwich((draws - values) * np.sqrt(scales)[:, None])
+        trusted = cross_products((draws - values) * np.sqrt(scales)[:, None])
         df = len(draws) - 1 if df is None else df
         check_covariance("The replicates' covariance", trusted)
     if cov is None and trusted is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from statsmodels.regression.linear_model import WLS
 
 from samplepower.base.types import Alternative, FloatArray
 from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
-from samplepower.numerics.linalg import check_full_rank, square_root
+from samplepower.numerics.linalg import check_full_rank
 from samplepower.ratio.kernel import Quotient
 from samplepower.ratio.sets import Family, Pivot, Simultaneous
-from samplepower.ratio.welch import Welch
+from samplepower.ratio.welch import WelchErrors
 from samplepower.results.base import Results
 from samplepower.results.foreign import Estimates
 
@@ -79,7 +80,7 @@ def fieller(
     for j in range(count):
         (top, top_offset), (bottom, offset) = tops[j % len(tops)], bottoms[j % len(bottoms)]
         quotient = Quotient.of(top, bottom, estimates.params, root, (top_offset, offset))
-        df = satterthwaite.df if welch else _own_df(estimates, quotient, top, bottom)
+        df = satterthwaite.of_contrasts if welch else _own_df(estimates, quotient, top, bottom)
         pivots.append(Pivot(quotient, top, bottom, df))
     sets = Family(pivots, root, alternative, simultaneous).sets(alpha)
     return sets if count > 1 else sets[0]
@@ -125,6 +126,6 @@ def _welch(estimates: Estimates) -> tuple[FloatArray, Satterthwaite]:
     raw = LeastSquares.of(exog, endog, weights[weights > 0])
     check_full_rank(raw.factor, estimates.names, "the data")
     back = np.linalg.inv(raw.factor[:-1, :-1])
-    welch = Welch(LeastSquares.of(exog @ back, endog, raw.weights), exog)
-    root = back @ square_root(welch.hc2 + welch.fit.unseen_cov)
-    return root, welch.satterthwaite.transformed(back)
+    welch = WelchErrors(LeastSquares.of(exog @ back, endog, raw.weights), exog)
+    found = welch.covariance(Errors("HC2")).transformed(back)
+    return np.asarray(found.cov_root), cast(Satterthwaite, found.satterthwaite)

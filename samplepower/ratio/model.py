@@ -11,21 +11,16 @@ import numpy as np
 
 from samplepower.base.errors import warn
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.inputs.formula.terms import caller_namespace, read_formula, with_drop_cols
+from samplepower.base.types import PerRow
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.columns import Variable
-from samplepower.inputs.frames.rows import (
-    Rows,
-    any_missing,
-    read_matrix,
-    read_outcome,
-    rows_of_arrays,
-)
+from samplepower.inputs.frames.rows import Rows, rows_of_arrays
+from samplepower.inputs.variables import Variables
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
 from samplepower.ratio.results import RatioFit, RatioOfMeansResults
 from samplepower.ratio.welch import RatioCovType
-from samplepower.results.habits import Missing, spelt
+from samplepower.results.habits import Missing
 from samplepower.results.model import Model
 from samplepower.sampling.designs.base import Design, bind, drop_weightless, read_weights
 
@@ -70,23 +65,8 @@ class RatioOfMeans(Model[RatioInputs]):
         design: Design | None = None,
     ) -> None:
         rows = _weighted_rows(rows_of_arrays(endog, exog), weights, design)
-        endog, endog_name = read_outcome(endog, rows)
-        exog, exog_names = read_matrix("exog", exog, rows, "x")
-        rows, keep = _complete_rows(rows, endog, any_missing(exog))
-        top, bottom, names = read_sides(numerator, denominator, None, exog_names)
         super().__init__(
-            RatioInputs(
-                endog=endog[keep],
-                exog=exog[keep],
-                endog_name=endog_name,
-                exog_names=exog_names,
-                rows=rows,
-                design=bind(design, rows),
-                weights=None if weights is None else read_weights(rows, weights),
-                numerator=top,
-                denominator=bottom,
-                names=names,
-            )
+            _read(Variables.of_arrays(rows, endog, exog), numerator, denominator, weights, design)
         )
 
     @classmethod
@@ -130,37 +110,17 @@ class RatioOfMeans(Model[RatioInputs]):
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         rows = _weighted_rows(Rows.of(data, subset), weights, design)
-        outcome, predictors = read_formula(formula, rows, namespace)
+        variables = Variables.of_formula(rows, formula, namespace)
+        outcome = variables.outcome
         if re.fullmatch(r"(I\()?(np|numpy|math)?\.?log(1p|2|10)?\(.*\)", outcome.name):
             warn(
                 f"This is a ratio of means of {outcome.name!r}, which depends on the units and "
                 "is not the ratio of the values themselves. For a ratio of geometric means, take "
                 "np.exp of the difference of the two means, from results.regression.t_test."
             )
-        rows, keep = _complete_rows(rows, outcome.values, predictors.any_missing)
-        exog, spec = predictors.build(keep)
-        top, bottom, names = read_sides(numerator, denominator, spec, spec.column_names)
-        if top.points or bottom.points:
-            spec.check_transferable()
-        assert rows.frame is not None
-        columns = [name for name in spec.variables if name in rows.frame.columns]
-        return cls._from_state(
-            RatioInputs(
-                endog=outcome.values[keep],
-                exog=exog,
-                endog_name=outcome.name,
-                exog_names=spec.column_names,
-                rows=rows,
-                formula=formula,
-                spec=spec,
-                design=bind(design, rows),
-                weights=None if weights is None else read_weights(rows, weights),
-                numerator=top,
-                denominator=bottom,
-                names=names,
-                variables={name: Variable.of(rows.take(name, name)) for name in columns},
-            )
-        )._allowing(missing)
+        return cls._from_state(_read(variables, numerator, denominator, weights, design))._allowing(
+            missing
+        )
 
     @property
     def _param_names(self) -> list[str]:
@@ -214,7 +174,7 @@ class RatioOfMeans(Model[RatioInputs]):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type, groups, cov_kwds or None)
+
         linear = self._linear.fit(
             cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
         )._fit
@@ -233,11 +193,25 @@ def _weighted_rows(rows: Rows, weights: PerRow, design: Design | None) -> Rows:
     return rows.drop(rows.take_floats("weights", weights) == 0, "with zero weight")
 
 
-def _complete_rows(
-    rows: Rows, endog: FloatArray, no_predictor: BoolArray
-) -> tuple[Rows, BoolArray]:
-    reasons = {"with a missing outcome": np.isnan(endog), "with a missing predictor": no_predictor}
-    rows, keep = rows.drop_each(reasons)
+def _read(
+    variables: Variables, numerator: Any, denominator: Any, weights: PerRow, design: Design | None
+) -> RatioInputs:
+    rows, keep = variables.rows.drop_each(variables.incomplete)
     if not keep.any():
         raise ValueError("No row has both the outcome and every predictor.")
-    return rows, keep
+    spec = (fields := variables.fields(keep))["spec"]
+    top, bottom, names = read_sides(numerator, denominator, spec, fields["exog_names"])
+    if spec is not None and rows.frame is not None:
+        if top.points or bottom.points:
+            spec.check_transferable()
+        columns = [name for name in spec.variables if name in rows.frame.columns]
+        fields["variables"] = {name: Variable.of(rows.take(name, name)) for name in columns}
+    return RatioInputs(
+        rows=rows,
+        design=bind(design, rows),
+        weights=None if weights is None else read_weights(rows, weights),
+        numerator=top,
+        denominator=bottom,
+        names=names,
+        **fields,
+    )

@@ -171,7 +171,7 @@ class RatioOfMeansResults(Results[RatioFit]):
         use_t: bool | None = None,
     ) -> Family:
         linear = self._fit.regression
-        df = linear.df if linear.satterthwaite is None else linear.satterthwaite.df
+        df = linear.df if linear.satterthwaite is None else linear.satterthwaite.of_contrasts
         pivots = [
             Pivot(*parts, math.inf if use_t is False else df)
             for parts in zip(self._quotients, *self._contrasts, strict=True)

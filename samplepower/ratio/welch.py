@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimators.linear import LeastSquares, unit_influence
-from samplepower.inference.diagnostics import balance as assumptions
-from samplepower.inference.diagnostics.balance import Shape, two_values
-from samplepower.inference.diagnostics.residuals import (
-    skew_doubts,
+from samplepower.estimators.linear import LeastSquares, two_values, unit_influence
+from samplepower.inference.covariance import Covariance, of_least_squares
+from samplepower.inference.diagnostics.residuals import ResidualMoments
+from samplepower.inference.diagnostics.variances import (
+    pretest_level,
     two_values_reason,
     unequal_reason,
+    variance_pvalue,
 )
+from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
-from samplepower.numerics.sandwich import sandwich
 
 RatioCovType = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]
 
 
 @dataclass(frozen=True)
-class Welch:
+class WelchErrors:
     """``fit`` regresses on orthonormal combinations of the columns of ``exog``."""
 
     fit: LeastSquares
@@ -48,11 +51,6 @@ class Welch:
     def _precision(self) -> FloatArray:
         return np.ones(len(self.exog)) if self.fit.weights is None else self.fit.weights
 
-    @property
-    def hc2(self) -> FloatArray:
-        """For groups, this gives each mean its own group's variance."""
-        return sandwich(self._unit * (self.fit.resid / np.sqrt(self.fit.room))[:, None])
-
     @cached_property
     def _variances(self) -> FloatArray:
         """The variance that each row is taken to have, in working out degrees of freedom."""
@@ -67,8 +65,13 @@ class Welch:
     def satterthwaite(self) -> Satterthwaite:
         """Welch's df for groups, and otherwise those of equal variances (Bell and McCaffrey)."""
         fit = self.fit
-        noise = np.where(fit.informative, 1 / fit.room, 1 / fit.df_resid)
+        noise = np.where(fit.informative, 1 / fit.one_minus_leverage, 1 / fit.df_resid)
         return Satterthwaite.of(self._unit * np.sqrt(self._variances)[:, None], noise, fit.df_resid)
+
+    def covariance(self, errors: Errors, names: Sequence[str] = ()) -> Covariance:
+        """That of ``fit``. For groups, "HC2" gives each mean its own group's variance."""
+        found = of_least_squares(self.fit, errors, names)
+        return replace(found, satterthwaite=self.satterthwaite) if errors.is_adjusted else found
 
     def _loadings(self, contrasts: FloatArray) -> FloatArray:
         """How each row's standardised error moves each contrast."""
@@ -82,13 +85,13 @@ class Welch:
         resid, loadings = fit.standardised_resid, self._loadings(contrasts)[fit.informative]
         # Rounding error in a loading that should be zero must not count as a direction.
         loadings[np.abs(loadings) < 1e-9 * np.abs(loadings).max(axis=0)] = 0
-        pvalue = assumptions.variance_pvalue(resid, loadings, self.exog[fit.informative])
+        pvalue = variance_pvalue(resid, loadings, self.exog[fit.informative])
         # Welch's test costs groups little, however few their rows.
         nobs = len(resid) if self.cells is None else max(len(resid), 30)
-        level = assumptions.pretest_level(nobs, 3 * len(contrasts))
+        level = pretest_level(nobs, 3 * len(contrasts))
         return unequal_reason(name) if pvalue < level else None
 
-    def doubts(self, contrasts: FloatArray, names: list[str], name: str) -> list[str]:
+    def diagnose(self, contrasts: FloatArray, names: list[str], name: str) -> list[Diagnostic]:
         """Reasons to distrust the default intervals of ``contrasts``, called ``names``."""
         fit, loadings = self.fit, self._loadings(contrasts)
         if two_values(fit.endog):
@@ -98,13 +101,11 @@ class Welch:
             spread = np.sqrt(self._variances * self._precision)
             flat = spread <= 1e-9 * np.sqrt(fit.scale)
             if (flat & (np.abs(loadings) > 1e-9 * np.abs(loadings).max(axis=0)).any(axis=1)).any():
-                return [
+                message = (
                     f"{name!r} has a single value in one of the groups compared, so that group's "
                     "variance is unknown and the interval may be too short. Measure more rows."
-                ]
+                )
+                return [Diagnostic("constant_outcome", message, [name], 0, 0)]
             # Groups with unequal variances would look like one long tail.
             resid, loadings = (resid / np.where(flat, 1, spread))[~flat], loadings * spread[:, None]
-        shape = Shape.of(resid)
-        return skew_doubts(
-            name, shape.skewness, shape.nobs, names, shape.lopsided(loadings), transformable=False
-        )
+        return ResidualMoments.of(resid).diagnose(name, names, loadings, transformable=False)

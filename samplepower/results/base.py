@@ -1,7 +1,6 @@
 """The base of every result: labelled estimates, and tests that agree with the intervals.
 
-A family supplies the estimates and their covariance, and may override ``_contrast_df`` and
-``_joint_test``. Every p-value and interval goes through those two.
+Every p-value and interval takes its degrees of freedom from ``Fit.degrees_of_freedom``.
 """
 
 from __future__ import annotations
@@ -19,14 +18,15 @@ from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base import storage
 from samplepower.base.checks import check_probability
+from samplepower.base.diagnostics import Diagnostic, Note, tabulate
 from samplepower.base.errors import counted
 from samplepower.base.summary import Summary, Summary2, number
 from samplepower.base.types import FloatArray
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
+from samplepower.numerics.linalg import quadratic_forms, wald_statistic, warn_if_cancelled
 from samplepower.results.fit import Fit
 from samplepower.results.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
-from samplepower.results.hypotheses import drop_redundant, read_hypothesis, wald_statistic
+from samplepower.results.hypotheses import drop_redundant, read_hypothesis
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Results = TypeVar("_Results", bound="Results[Any]")
@@ -76,6 +76,9 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         The number of rows that the fit used.
     dropped : dict
         The number of rows that it did not use, by reason.
+    diagnostics : DataFrame
+        What the fit warned of. Each row has a ``code``, the ``term`` that it is about, the
+        ``statistic`` that passed its ``threshold``, and the warning's ``message``.
     """
 
     _title: ClassVar[str]
@@ -129,18 +132,17 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     def _contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The degrees of freedom of each row of ``matrix``, tested by itself."""
-        if self._fit.satterthwaite is not None:
-            return self._fit.satterthwaite.df(matrix)
-        return np.full(len(matrix), self._fit.df)
+        return self._fit.degrees_of_freedom.of_contrasts(matrix)
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        """Independent constraints; by default that every estimate is zero."""
+        given = np.eye(len(self.params)) if r_matrix is None else r_matrix
+        return drop_redundant(*read_hypothesis(given, self._fit.names))
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
-        fit = self._fit
         self._contrast_bse(matrix)  # for its warning
-        statistic, df = fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
-        if fit.satterthwaite is None:
-            return statistic, df
-        return fit.satterthwaite.joint_test(statistic * len(matrix), matrix)
+        return self._fit.joint_test(matrix, values)
 
     def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
         fit = self._fit
@@ -155,6 +157,14 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return dict(self.model._inputs.rows.dropped)
 
     @property
+    def _dropped_notes(self) -> list[str]:
+        return [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        return tabulate(note for note in self._fit.notes if isinstance(note, Diagnostic))
+
+    @property
     def bse(self) -> pd.Series:
         return self._labelled(np.sqrt(np.diag(self._fit.cov)))
 
@@ -164,7 +174,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     @property
     def df_inference(self) -> pd.Series:
-        return self._labelled(self._contrast_df(np.eye(len(self.params))))
+        return self._labelled(self._fit.degrees_of_freedom.of_estimates(len(self.params)))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -277,9 +287,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         """Notes that take a look at the rows, which a fit does not stop for."""
         return []
 
-    def _notes(self) -> list[str]:
-        has_data = self.model._has_source
-        return self._fit.notes + (self._data_notes() if has_data else [])
+    def _notes(self) -> list[Note]:
+        return [*self._fit.notes, *(self._data_notes() if self.model._has_source else [])]
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy frame of the estimates, their intervals, and the tests that each is zero."""
@@ -344,8 +353,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         if self.use_t and (self.df_inference == self._fit.df).all():
             facts["Degrees of freedom"] = f"{self._fit.df:,.1f}".removesuffix(".0")
         facts["Rows dropped"] = sum(self.dropped.values())
-        notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
-        notes += self._notes() + self._summary_notes(alpha)
+        notes = [*self._dropped_notes, *self._notes(), *self._summary_notes(alpha)]
         return Summary(title or self._title, facts, self._summary_tables(alpha), notes)
 
     def __repr__(self) -> str:

@@ -2,48 +2,38 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import FloatArray
-from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.inference.covariance import Covariance
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
 from samplepower.numerics.linalg import mean_ratio
-from samplepower.results.hypotheses import wald_statistic
 
-# A robust variance is noisy, so a smaller excess over the model's is put down to chance.
-_CLEARLY_LARGER = 1.25
-
+#: A robust variance is noisy, so a smaller excess over the model's is put down to chance.
+CLEARLY_LARGER = 1.25
 
 _Fit = TypeVar("_Fit", bound="Fit")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
-    """What a fit found. ``df`` is that of its t and F tests, and may be infinite.
-
-    With clusters or a survey design, ``srs_cov`` is the covariance under simple random sampling.
-    """
+class Fit(Covariance):
+    """Named estimates, with their covariance."""
 
     names: list[str]
     params: FloatArray
-    cov: FloatArray
-    df: float
-    cov_type: str
     nobs: int
-    n_groups: int | None = None
-    design_facts: dict[str, Any] | None = None
-    srs_cov: FloatArray | None = None
-    replicate_params: FloatArray | None = None
-    replicate_scales: FloatArray | None = None
-    #: L with LL' = cov, if the fit has one. It keeps the variances of contrasts accurate.
-    cov_root: FloatArray | None = None
-    notes: list[str] = field(default_factory=list)
-    #: With small-sample robust errors, what gives each test its own df in place of ``df``.
-    satterthwaite: Satterthwaite | None = None
-    #: The share of the variance that a design's finite-population correction removed.
-    sampled: float = 0.0
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Before format 3 the notes were text, in which warnings cannot be told from remarks."""
+        if version < 3:
+            state["notes"] = [Diagnostic("saved_note", note) for note in state["notes"]]
+        return state
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         if self.cov_root is not None:
@@ -59,22 +49,25 @@ class Fit:
         """The same estimates and covariance, with infinite degrees of freedom."""
         return replace(self, df=np.inf, satterthwaite=None)
 
-    def check_testable(self, r: int) -> None:
-        if self.srs_cov is not None and r > self.df:
-            raise ValueError(
-                f"{r} constraints cannot be tested jointly: the clusters give only {self.df:g} "
-                "degrees of freedom."
-            )
+    @property
+    def shared_df(self) -> DegreesOfFreedom:
+        """The rule that gives every contrast ``df``."""
+        return DegreesOfFreedom(
+            self.df, clustered=self.srs_cov is not None, hotelling=self.design_facts is not None
+        )
 
-    def joint_test(self, difference: FloatArray, cov: FloatArray) -> tuple[float, float]:
-        """The F statistic that ``difference`` is zero, and its denominator df."""
-        r = len(difference)
-        self.check_testable(r)
-        statistic = wald_statistic(difference, cov) / r
-        if self.design_facts is None or np.isinf(self.df):
-            return statistic, self.df
-        # Hotelling's adjustment, which keeps the level when the design has few PSUs.
-        return statistic * (self.df - r + 1) / self.df, self.df - r + 1
+    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
+        """The rule that gives each contrast its own degrees of freedom, if this fit has one."""
+        return self.satterthwaite or shared
+
+    @property
+    def degrees_of_freedom(self) -> DegreesOfFreedom:
+        return self.shared_df if math.isinf(self.df) else self._by_contrast(self.shared_df)
+
+    def joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        """The F statistic of independent constraints, and its denominator df."""
+        difference = matrix @ self.params - values
+        return self.degrees_of_freedom.joint(matrix, difference, self.contrast_cov(matrix))
 
     def design_effect(self, matrix: FloatArray, normal_cov: FloatArray | None = None) -> float:
         """The mean design effect of the contrasts in ``matrix``; 1 for independent rows.
@@ -85,7 +78,7 @@ class Fit:
         independent = self.cov if self.srs_cov is None else self.srs_cov
         robust = 1.0 if normal_cov is None else mean_ratio(matrix, independent, normal_cov)
         deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.cov, self.srs_cov)
-        return deff * (robust if robust > _CLEARLY_LARGER else 1.0)
+        return deff * (robust if robust > CLEARLY_LARGER else 1.0)
 
     def unit_variance(self, contrast: FloatArray) -> float:
         """The variance that one row of a simple random sample brings to a plain estimate."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, get_args
 
@@ -10,7 +11,7 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from samplepower.base.errors import counted, listed
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.estimators.glm import FamilyName, inverse_link
 from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.inputs.frames.rows import Rows
@@ -67,7 +68,7 @@ def check_outcome(
 
 
 def read_offset(
-    rows: Rows, family: FamilyName, offset: PerRow, exposure: PerRow
+    rows: Rows, family: FamilyName, offset: PerRow = None, exposure: PerRow = None
 ) -> FloatArray | None:
     """``offset`` plus the log of ``exposure`` on the kept rows; NaN where either is missing."""
     if exposure is not None and family != "poisson":
@@ -96,11 +97,27 @@ def offset_sources(offset: PerRow, exposure: PerRow) -> dict[str, str | None]:
     return {k: v if isinstance(v, str) else None for k, v in given.items() if v is not None}
 
 
-def formula_variables(spec: DesignSpec, rows: Rows) -> dict[str, Any] | None:
+def formula_variables(spec: DesignSpec | None, rows: Rows) -> dict[str, Any] | None:
     """A copy of the columns that a formula reads, on the kept rows, for marginal effects."""
-    if rows.frame is None or not set(spec.variables) <= set(rows.frame.columns):
+    if spec is None or rows.frame is None or not set(spec.variables) <= set(rows.frame.columns):
         return None
     return {name: rows.take(name, name).array.copy() for name in spec.variables}
+
+
+def glm_fields(
+    family: FamilyName,
+    offset: FloatArray | None,
+    offsets: Mapping[str, PerRow],
+    keep: BoolArray,
+    fields: Mapping[str, Any],
+) -> dict[str, Any]:
+    """What ``GLMInputs`` add to the other ``fields``, on the rows where ``keep`` is true."""
+    return {
+        "family": family,
+        "offset": None if offset is None else offset[keep],
+        "offset_sources": offset_sources(**offsets),
+        "variables": formula_variables(fields["spec"], fields["rows"]),
+    }
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, Literal, NoReturn, TypeVar, cast
+from typing import Any, Literal, NoReturn
 
 from samplepower.base.errors import UndefinedError
 
 Missing = Literal["drop", "none", "raise"]
 
-_Option = TypeVar("_Option")
 
 ANOVA = (
     "statsmodels' anova_lm takes sums of squares over complete, equally weighted rows, so it would "
@@ -21,16 +20,6 @@ DIAGNOSTICS = (
     "results.plot_residuals() and results.residual_tests()."
 )
 ROBUST = "Use results.get_robustcov_results(cov_type), which gives a whole new result."
-
-
-def spelt(cov_type: _Option, *clusters: Any) -> _Option:
-    """A ``cov_type`` in any letter case, as the package spells it. Clusters imply their own."""
-    if cov_type is None and any(each is not None for each in clusters):
-        return cast(_Option, "cluster")
-    if not isinstance(cov_type, str):
-        return cov_type
-    found: Any = cov_type.upper() if cov_type.lower().startswith("hc") else cov_type.lower()
-    return found
 
 
 class Undefined:

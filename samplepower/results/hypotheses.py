@@ -13,9 +13,6 @@ from scipy import linalg
 from samplepower.base.errors import listed
 from samplepower.base.types import FloatArray
 
-# Eigenvalues of a correlation matrix below this are rounding error.
-_SINGULAR = 1e-15
-
 
 def read_hypothesis(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Return R and q from a string, a list of strings, a matrix or a pair (R, q).
@@ -76,16 +73,3 @@ def drop_redundant(matrix: FloatArray, values: FloatArray) -> tuple[FloatArray, 
     ):
         raise ValueError("The constraints of the hypothesis contradict each other.")
     return matrix[keep], values[keep]
-
-
-def wald_statistic(difference: FloatArray, cov: FloatArray) -> float:
-    """d' V^-1 d, computed on the correlation scale so that units do not matter."""
-    scale = np.sqrt(np.maximum(np.diag(cov), 0))
-    if scale.all():
-        eigenvalues, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        if eigenvalues[0] > _SINGULAR * len(cov) * eigenvalues[-1]:
-            return float(np.sum((vectors.T @ (difference / scale)) ** 2 / eigenvalues))
-    raise ValueError(
-        f"The covariance of the {len(cov)} tested contrasts is singular, so they cannot be tested "
-        "jointly. There may be fewer clusters than constraints, or no sampling error."
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -14,9 +15,11 @@ from statsmodels.tools import numdiff
 from samplepower.base import storage
 from samplepower.base.checks import check_option
 from samplepower.base.errors import counted
-from samplepower.base.types import FloatArray
+from samplepower.base.types import FloatArray, IntArray, PerRow
+from samplepower.inference.errors import Errors
 from samplepower.inputs.formula.encoding import DesignSpec
-from samplepower.inputs.frames.rows import Rows, constant_column
+from samplepower.inputs.frames.rows import ASKED_FOR, Rows, constant_column
+from samplepower.inputs.partitions.source import Arrays, Block, Source
 from samplepower.results.habits import Missing, explaining
 
 
@@ -31,12 +34,14 @@ class Inputs:
     rows: Rows
     formula: str | None = None
     spec: DesignSpec | None = None
-    #: The survey design, tied to the kept rows: a ``survey.variance.DesignVariance``.
+    #: The survey design, tied to the kept rows: a ``DesignVariance``.
     design: Any = field(default=None, metadata={"per_row": True})
     #: The position of the constant column, recorded when the rows are removed.
     constant: int | None = None
-    #: For a Dask frame, the ``inputs.stream.Stream`` of its rows. The arrays are then empty.
+    #: For a Dask frame, the ``Stream`` of its rows. The arrays are then empty.
     stream: Any = field(default=None, metadata={"per_row": True, "saved": False})
+    #: Each row's cluster, if whole clusters were measured.
+    groups: IntArray | None = None
 
     def without_rows(self: _Inputs, constant: int | None) -> _Inputs:
         empty: dict[str, Any] = {"constant": constant}
@@ -48,15 +53,19 @@ class Inputs:
         rows = Rows(pd.RangeIndex(0), np.arange(0), self.rows.dropped)
         return replace(self, rows=rows, **empty)
 
-    def streamed(self: _Inputs, stream: Any) -> _Inputs:
-        """These inputs, which were read from the digest of a frame, for the frame itself."""
-        return replace(self.without_rows(constant_column(self.exog)), stream=stream)
+    def sourced(self: _Inputs, source: dict[str, Any]) -> _Inputs:
+        """These inputs with ``Opened.source``. A Dask frame's digest gives way to its stream."""
+        bare = self.without_rows(constant_column(self.exog)) if "stream" in source else self
+        return replace(bare, **source)
 
-    def holding(self: _Inputs, piece: Any, **others: Any) -> _Inputs:
-        """These inputs with the rows of a piece of the stream, and its per-row arguments."""
-        extras = {name: values for name, values in piece.extras.items() if name != "groups"}
-        arrays = {"endog": piece.endog, "exog": piece.exog, "auxiliary": piece.auxiliary}
-        return replace(self, **arrays, **extras, **others)
+    def block(self) -> Block:
+        """The rows in memory."""
+        nobs, given = len(self.endog), vars(self).get
+        weights = np.broadcast_to(1.0, nobs) if self.design is None else self.design.unit_weights
+        optional = (given(name) for name in ("offset", "subsample_prob", "strata", "groups"))
+        return Block(
+            self.endog, self.exog, given("auxiliary", self.exog[:, :0]), weights, *optional
+        )
 
 
 _Inputs = TypeVar("_Inputs", bound=Inputs)
@@ -93,7 +102,7 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         lost = [
             f"{counted(count)} {reason}"
             for reason, count in self._inputs.rows.dropped.items()
-            if not reason.startswith("outside") and reason != "with zero weight"
+            if reason not in ASKED_FOR
         ]
         if lost and missing == "raise":
             raise ValueError(f"missing='raise', and the model cannot use {', '.join(lost)}.")
@@ -126,16 +135,28 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         """Whether the rows can be read, from memory or from a Dask frame."""
         return self._inputs.stream is not None or len(self._inputs.endog) > 0
 
-    @property
-    def _source(self) -> _Inputs:
-        """The inputs, for work that can take their rows from a Dask frame too."""
-        return self._inputs if self._has_source else self._data
+    @cached_property
+    def _source(self) -> Source:
+        """The rows, for work that can read them from anywhere."""
+        return self._inputs.stream or Arrays(self._data.block(), self._inputs.rows)
+
+    def _errors(
+        self,
+        offered: Any,
+        cov_type: str | None,
+        groups: PerRow = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
+    ) -> Errors:
+        """Read the arguments of ``fit`` that ask for one of the ``offered`` covariances."""
+        return Errors.read(
+            self._source, self._inputs.design, offered, cov_type, groups, cov_kwds, small_sample
+        )
 
     @cached_property
     def _constant(self) -> FloatArray | None:
         """The combination of ``exog``'s columns that equals 1, if there is one."""
-        stream, position = self._inputs.stream, self.data.const_idx
-        exog = self._data.exog if stream is None else stream.examples.exog
+        exog, position = self._source.examples.exog, self.data.const_idx
         weights = np.zeros(exog.shape[1])
         if position is not None:
             weights[position] = 1 / np.fmax.reduce(exog[:, position])

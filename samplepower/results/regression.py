@@ -28,7 +28,6 @@ from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.results import comparison, residuals
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
-from samplepower.results.hypotheses import drop_redundant, read_hypothesis
 from samplepower.results.lazy import predict_lazily
 
 
@@ -216,7 +215,7 @@ class RegressionResults(Results[_Fit]):
                 j = int(np.abs(constant).argmax())
                 r_matrix[:, j] -= constant / constant[j]
                 r_matrix = np.delete(r_matrix, j, axis=0)
-        return drop_redundant(*read_hypothesis(r_matrix, self._fit.names))
+        return super()._hypothesis(r_matrix)
 
     def _design_matrix(self, exog: Any, transform: bool) -> tuple[FloatArray, pd.Index]:
         if exog is None:

@@ -15,7 +15,7 @@ from samplepower.base.errors import counted
 from samplepower.base.plotting import get_panels, literal
 from samplepower.base.types import FloatArray
 from samplepower.estimators.linear import independent_columns
-from samplepower.inference.diagnostics.balance import spread_out
+from samplepower.numerics.rows import spread_out
 
 _MOST_DRAWN = 5000
 
@@ -39,9 +39,7 @@ def tests(results: Any) -> pd.DataFrame:
             f"A {data.family} outcome is neither normal nor of constant variance, and this fit "
             "assumes neither. Check its form with plot_residuals(), or add a term and test it."
         )
-    unequal = any(
-        getattr(data, name, None) is not None for name in ("subsample_prob", "subsample_strata")
-    )
+    unequal = getattr(data, "subsample_prob", None) is not None
     if results._fit.srs_cov is not None or unequal or getattr(data, "strata_labels", None):
         raise ValueError(
             "These tests need independent rows with equal probabilities. This fit's errors assume "

@@ -1,187 +1,138 @@
-"""A two-phase sample as the kernels see it: measured rows in memory, the others only as sums."""
+"""A two-phase sample as estimators see it: measured rows in memory, the others as a source."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimators.glm import GLM, FamilyName, blocks
-from samplepower.numerics.sandwich import group_totals
+from samplepower.inputs.partitions.source import Block, Choice, Gathered, Source, spread_by_class
+from samplepower.sampling.phases import is_nested
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
+
+
+def is_measured(costly: BoolArray, rows: Block) -> BoolArray:
+    """Which rows have the outcome, and the columns of ``exog`` that are ``costly``."""
+    missing = np.isnan(rows.endog)
+    for j in np.flatnonzero(costly).tolist():
+        missing |= np.isnan(rows.exog[:, j])
+    return ~missing
 
 
 @dataclass(frozen=True)
-class Block:
-    """Some rows. A costly column holds NaN where it was not measured.
+class TwoPhaseSample:
+    """The rows at ``positions`` of ``gathered.rows`` are measured. Those hold some others too.
 
-    ``weights`` are those of the first phase. Among the unmeasured rows, a weight of zero marks a
-    row that is to be passed over.
+    ``costly`` and ``costly_endog`` say which columns of ``exog``, and whether the outcome, are
+    known only on the measured rows.
     """
 
-    endog: FloatArray
-    exog: FloatArray
-    auxiliary: FloatArray
-    offset: FloatArray | None
-    weights: FloatArray
-    strata: IntArray | None
-
-    def __getitem__(self, rows: IntArray | slice) -> Block:
-        return Block(
-            self.endog[rows],
-            self.exog[rows],
-            self.auxiliary[rows],
-            None if self.offset is None else self.offset[rows],
-            self.weights[rows],
-            None if self.strata is None else self.strata[rows],
-        )
-
-    def shifted(self, eta: FloatArray) -> FloatArray:
-        return eta if self.offset is None else eta + self.offset
-
-    def by_stratum(self, values: FloatArray, n_strata: int) -> FloatArray:
-        """The totals of ``values``, which has a row for each of these rows, in each stratum."""
-        if self.strata is None:
-            return values.sum(axis=0)[None]
-        return group_totals(values, self.strata, n_strata)
-
-    def of_stratum(self, table: FloatArray) -> FloatArray:
-        """Each row's entry in a table of the strata, in a form that broadcasts over the rows."""
-        return table if self.strata is None else table[self.strata]
-
-
-class Unmeasured(Protocol):
-    """The rows outside the subsample. Each call of ``total`` is one pass over them."""
-
-    def total(self, function: Callable[[Block], Sequence[Any]]) -> list[Any]:
-        """Add up, item by item, what ``function`` returns for each block."""
-
-    def by_cluster(self, function: Callable[[Block], FloatArray], codes: IntArray) -> FloatArray:
-        """Each cluster's total of what ``function`` gives for each row."""
-
-    def cluster_sizes(self, codes: IntArray) -> IntArray:
-        """The number of rows in each cluster, the measured ones included."""
-
-
-@dataclass(frozen=True)
-class InMemory:
-    """Unmeasured rows that are held in arrays."""
-
-    rows: Block
-
-    def total(self, function: Callable[[Block], Sequence[Any]]) -> list[Any]:
-        parts = (function(self.rows[span]) for span in blocks(len(self.rows.endog)))
-        totals = list(next(parts))
-        for part in parts:
-            totals = [a + b for a, b in zip(totals, part, strict=True)]
-        return totals
-
-    def stacked(self, function: Callable[[Block], FloatArray]) -> FloatArray:
-        """What ``function`` gives for each row."""
-        return np.concatenate([function(self.rows[span]) for span in blocks(len(self.rows.endog))])
-
-    def by_cluster(self, function: Callable[[Block], FloatArray], codes: IntArray) -> FloatArray:
-        return group_totals(self.stacked(function), codes)
-
-    def cluster_sizes(self, codes: IntArray) -> IntArray:
-        return np.bincount(codes)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sample:
-    """Everything that a fit needs.
-
-    Attributes
-    ----------
-    stands_for
-        For each measured row, 1 / probability - 1: how many unmeasured rows it represents.
-    n_unmeasured
-        The number of unmeasured rows in each stratum of the subsample; one number without strata.
-    costly, costly_endog
-        Which columns of ``exog``, and whether the outcome, are known only on the measured rows.
-    """
-
-    family: FamilyName
-    names: list[str]
-    measured: Block
-    stands_for: FloatArray
-    unmeasured: Unmeasured
-    n_unmeasured: FloatArray
+    source: Source
+    gathered: Gathered
+    positions: IntArray
     costly: BoolArray
     costly_endog: bool
 
     @classmethod
-    def of(
-        cls,
-        family: FamilyName,
-        names: list[str],
-        rows: Block,
-        positions: IntArray,
-        prob: FloatArray | None = None,
-        sizes: IntArray | None = None,
-    ) -> Sample:
-        """From rows in memory, of which those at ``positions`` are measured.
+    def of(cls, source: Source, costly: BoolArray | None = None, **options: Any) -> TwoPhaseSample:
+        """Gather the measured rows, with the ``options`` of ``Source.gather``."""
+        costly = np.isnan(source.examples.exog.sum(axis=0)) if costly is None else costly
+        choose = partial(is_measured, costly)
+        gathered = source.gather(choose, partial(spread_by_class, whole_last=True), **options)
+        positions = np.flatnonzero(choose(gathered.rows))
+        costly_endog = bool(not costly.any() or np.isnan(source.examples.endog.sum()))
+        return cls(source, gathered, positions, costly, costly_endog)
 
-        If some unmeasured rows are not among them, ``sizes`` counts all the rows of each stratum.
-        """
-        weights, nobs = rows.weights.copy(), len(positions)
-        weights[positions] = 0
-        n_unmeasured: IntArray
-        if rows.strata is not None:
-            counts = np.bincount(rows.strata[positions])
-            n_unmeasured = (np.bincount(rows.strata) if sizes is None else sizes) - counts
-            stands_for = (n_unmeasured / counts)[rows.strata[positions]]
-        else:
-            n_unmeasured = (np.array([len(weights)]) if sizes is None else sizes) - nobs
-            stands_for = np.full(nobs, n_unmeasured[0] / nobs)
-            if prob is not None and np.ptp(prob[positions]):
-                stands_for = 1 / prob[positions] - 1
-        return cls(
-            family=family,
-            names=names,
-            measured=rows[positions],
-            stands_for=stands_for,
-            unmeasured=InMemory(replace(rows, weights=weights)),
-            n_unmeasured=n_unmeasured.astype(float),
-            costly=(costly := np.isnan(rows.exog.sum(axis=0))),
-            costly_endog=bool(np.isnan(rows.endog.sum()) or not costly.any()),
-        )
+    def regrouped(self, source: Source | None) -> TwoPhaseSample:
+        """The same sample from the same rows with other clusters."""
+        if source is None or source is self.source:
+            return self
+        again = self.of(source, self.costly)
+        old, new = self.measured, again.measured
+        parts = ((getattr(old, x), getattr(new, x)) for x in ("endog", "exog", "auxiliary"))
+        if not (
+            np.array_equal(self.positions, again.positions)
+            and all(np.allclose(a, b, 1e-12, 0) for a, b in parts)
+        ):
+            raise ValueError(
+                "groups= needs the frame to give its rows in the same order every time, which a "
+                "shuffle or a join may not. Persist the frame, or write it to files first."
+            )
+        if old.groups is not None and not is_nested(old.groups, new.groups):
+            raise ValueError(
+                "groups= splits clusters that the phase says were measured whole. Leave it out, or "
+                "give larger clusters that contain those."
+            )
+        return replace(again, gathered=replace(self.gathered, rows=again.held))
+
+    @property
+    def choose(self) -> Choice:
+        """Marks the measured rows of a block."""
+        return partial(is_measured, self.costly)
+
+    @property
+    def held(self) -> Block:
+        return self.gathered.rows
+
+    @cached_property
+    def measured(self) -> Block:
+        return self.held if self.nobs == len(self.held) else self.held[self.positions]
+
+    @cached_property
+    def unmeasured(self) -> Source:
+        return self.source.without(self.choose)
+
+    @cached_property
+    def measured_by_stratum(self) -> IntArray:
+        strata = self.measured.strata
+        return np.array([self.nobs]) if strata is None else np.bincount(strata)
+
+    @cached_property
+    def n_unmeasured(self) -> FloatArray:
+        """The number of unmeasured rows in each stratum; one number without strata."""
+        strata, counts = self.source.examples.strata, self.measured_by_stratum
+        sizes = self.nobs_total if strata is None else self.source.count(strata, len(counts))
+        return (sizes - counts).astype(float)
+
+    @cached_property
+    def inverse_odds(self) -> FloatArray:
+        """For each measured row, 1 / probability - 1: how many unmeasured rows it represents."""
+        rows, odds = self.measured, self.n_unmeasured / self.measured_by_stratum
+        if rows.prob is not None and np.ptp(rows.prob):
+            return 1 / rows.prob - 1
+        return np.broadcast_to(rows.of_stratum(odds), self.nobs)
 
     @property
     def nobs(self) -> int:
-        return len(self.stands_for)
+        return len(self.positions)
 
     @property
     def nobs_total(self) -> int:
-        return self.nobs + int(self.n_unmeasured.sum())
+        return self.source.nobs
 
     @property
     def is_census(self) -> bool:
-        return not self.n_unmeasured.any()
-
-    @property
-    def weights(self) -> FloatArray:
-        """The weights under which the measured rows represent all of them."""
-        return self.measured.weights * (1 + self.stands_for)
+        return self.nobs == self.nobs_total
 
     @cached_property
-    def glm(self) -> GLM:
-        """The regression on the measured rows. Its whitened coordinates serve every row."""
-        rows, where = self.measured, "the data" if self.is_census else "the measured rows"
-        return GLM.of(
-            self.family, rows.exog, rows.endog, offset=rows.offset, names=self.names, where=where
-        )
+    def weights(self) -> FloatArray:
+        """The Horvitz-Thompson weights, under which the measured rows represent all of them."""
+        return self.measured.weights * (1 + self.inverse_odds)
 
-    def loglike(self, objective: float, total_weight: float) -> float:
-        """The log-likelihood of all rows, from an estimate of its kernel."""
-        if self.family == "gaussian":
-            variance = max(-2 * objective / total_weight, 1e-300)
-            return -total_weight / 2 * (math.log(2 * math.pi * variance) + 1)
-        if self.family == "poisson":
-            return objective - float(self.weights @ special.gammaln(self.measured.endog + 1))
-        return objective
+    def units(self, design: DesignVariance | None) -> tuple[IntArray | None, IntArray | None]:
+        """The PSU or cluster of each row that is held, and the number of all the rows in each."""
+        if isinstance(design, Linearized):
+            return design.psu, np.bincount(design.psu)
+        return self.held.groups, self.source.cluster_sizes
+
+    def refuse_negative(self) -> TwoPhaseSample:
+        if not self.is_census and self.measured.weights.min() < 0:
+            raise ValueError(
+                "The design gives a measured row a negative weight, which the working models "
+                "cannot take. Calibrate by raking, or with bounds."
+            )
+        return self

@@ -3,36 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted, warn
+from samplepower.base.diagnostics import report
+from samplepower.base.errors import counted
 from samplepower.base.storage import stored
-from samplepower.base.types import Alternative, BoolArray, FloatArray, PerRow
+from samplepower.base.types import Alternative, FloatArray, PerRow
 from samplepower.estimators.glm import GLM, inverse_link, loglike
-from samplepower.estimators.glm_replicates import refit_all
-from samplepower.inference.diagnostics.regression import judge
-from samplepower.inputs.formula.terms import caller_namespace, read_formula, with_drop_cols
-from samplepower.inputs.frames.rows import (
-    Rows,
-    any_missing,
-    read_matrix,
-    read_outcome,
-    rows_of_arrays,
-)
-from samplepower.numerics.linalg import square_root
-from samplepower.results import glm_model
-from samplepower.results.domains import both_tails, sided
+from samplepower.estimators.glm_replicates import GLMEstimator
+from samplepower.inference.covariance import covariance
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Lowered
+from samplepower.inference.diagnostics.regression import of_regression
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence
+from samplepower.inference.intervals import both_tails, one_sided
+from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
+from samplepower.inputs.frames.rows import Rows, rows_of_arrays
+from samplepower.inputs.variables import Variables
 from samplepower.results.glm import GLMResults
-from samplepower.results.glm_model import GLMInputs, GLMModel
+from samplepower.results.glm_model import (
+    NO_OFFSET,
+    GLMInputs,
+    GLMModel,
+    check_outcome,
+    glm_fields,
+    read_family,
+    read_offset,
+)
 from samplepower.results.habits import Missing
 from samplepower.results.regression import RegressionFit
 from samplepower.sampling.designs.base import Design, bind, drop_weightless, refuse_groups
 from samplepower.sampling.designs.survey import SurveyDesign
-from samplepower.sampling.variance.replicated import Replicated
 
 
 @stored("survey_models.glm_inputs")
@@ -48,33 +53,24 @@ class SurveyGLMFit(RegressionFit):
 
     lowered_df: FloatArray | None = None
 
+    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
+        if (own := self.lowered_df) is None:
+            return shared
+        same = np.zeros(len(own), dtype=np.intp)
+        return Lowered(**vars(shared), own=own, variances=np.diag(self.cov), domains=same)
 
-def _usable(
-    rows: Rows,
-    endog: FloatArray,
-    name: str,
-    no_predictor: BoolArray,
-    family: Any,
-    **offsets: PerRow,
-) -> tuple[BoolArray, dict[str, Any]]:
-    """The mask of the complete rows, and the fields of the inputs that do not involve ``exog``."""
-    family = glm_model.read_family(family)
-    offset = glm_model.read_offset(rows, family, **offsets)
-    reasons = {"with a missing outcome": np.isnan(endog), "with a missing predictor": no_predictor}
-    if offset is not None:
-        reasons[glm_model.NO_OFFSET] = np.isnan(offset)
-    rows, keep = rows.drop_each(reasons)
+
+def _read(variables: Variables, design: Design, family: Any, **offsets: PerRow) -> SurveyGLMInputs:
+    family, name, reasons = read_family(family), variables.outcome.name, variables.incomplete
+    if (offset := read_offset(variables.rows, family, **offsets)) is not None:
+        reasons[NO_OFFSET] = np.isnan(offset)
+    rows, keep = variables.rows.drop_each(reasons)
     if not keep.any():
         raise ValueError(f"No row has {name!r} and every predictor.")
-    glm_model.check_outcome(family, endog[keep], name)
-    return keep, {
-        "endog": endog[keep],
-        "endog_name": name,
-        "rows": rows,
-        "family": family,
-        "offset": None if offset is None else offset[keep],
-        "offset_sources": glm_model.offset_sources(**offsets),
-    }
+    check_outcome(family, variables.outcome.values[keep], name)
+    fields = variables.fields(keep)
+    fields |= {"rows": rows, "design": bind(design, rows, share=True)}
+    return SurveyGLMInputs(**fields, **glm_fields(family, offset, offsets, keep, fields))
 
 
 @stored("SurveyGLM")
@@ -118,20 +114,10 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         exposure: PerRow = None,
     ) -> None:
         design = SurveyDesign() if design is None else design
-        rows = drop_weightless(rows_of_arrays(endog, exog), design)
-        matrix, names = read_matrix("exog", exog, rows, "x")
-        keep, fields = _usable(
-            rows,
-            *read_outcome(endog, rows),
-            any_missing(matrix),
-            family,
-            offset=offset,
-            exposure=exposure,
+        variables = Variables.of_arrays(
+            drop_weightless(rows_of_arrays(endog, exog), design), endog, exog
         )
-        bound = bind(design, fields["rows"], share=True)
-        super().__init__(
-            SurveyGLMInputs(exog=matrix[keep], exog_names=names, design=bound, **fields)
-        )
+        super().__init__(_read(variables, design, family, offset=offset, exposure=exposure))
 
     @classmethod
     def from_formula(
@@ -169,28 +155,9 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         formula = with_drop_cols(formula, drop_cols)
         design = SurveyDesign() if design is None else design
         rows = drop_weightless(Rows.of(data, subset), design)
-        outcome, terms = read_formula(formula, rows, caller_namespace(eval_env))
-        keep, fields = _usable(
-            rows,
-            outcome.values,
-            outcome.name,
-            terms.any_missing,
-            family,
-            offset=offset,
-            exposure=exposure,
-        )
-        exog, spec = terms.build(keep)
-        return cls._from_state(
-            SurveyGLMInputs(
-                exog=exog,
-                exog_names=spec.column_names,
-                formula=formula,
-                spec=spec,
-                variables=glm_model.formula_variables(spec, fields["rows"]),
-                design=bind(design, fields["rows"], share=True),
-                **fields,
-            )
-        )._allowing(missing)
+        variables = Variables.of_formula(rows, formula, caller_namespace(eval_env))
+        read = _read(variables, design, family, offset=offset, exposure=exposure)
+        return cls._from_state(read)._allowing(missing)
 
     def loglike(self, params: Any) -> float:
         """The pseudo-log-likelihood, with weights of mean 1. The inference does not use it."""
@@ -217,46 +184,27 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         if n <= k:
             raise ValueError(f"Too few rows: {counted(n, 'usable row')} for {k} coefficients.")
         glm = GLM.of(data.family, data.exog, data.endog, offset=data.offset, names=names)
-        weights = design.unit_weights
-        solution = glm.fit(weights).check(names)
-        params, influence = solution.params, glm.influence(solution, weights)
-
+        estimator, weights = GLMEstimator(names), design.unit_weights
+        influence = Influence.of(estimator, glm, weights)
         # The covariance is found in whitened coordinates, where contrasts lose no digits.
-        whiten, restore = glm.whitening.factor, glm.whitening.inverse
-
-        def refit(replicate: FloatArray) -> FloatArray:
-            found = glm.fit(replicate / design.weights.mean(), start=params, last_step=1e-5)
-            return whiten @ found.check(names, "the rows that have weight").params
-
-        known = []
-        if isinstance(design, Replicated):
-            known = [refit_all(glm, params, design.replicates) @ whiten.T]
-        white = design.covariance(whiten @ params, (whiten @ influence.T).T, refit, *known)
-        root = restore @ square_root(white.cov)
-        replicates = None if white.replicates is None else white.replicates @ restore.T
-        found = replace(white, cov=root @ root.T, replicates=replicates)
-        fields = design.fit_fields(influence, found, k)
+        found = covariance(influence.transformed(glm.whitening.factor), Errors(design=design))
+        found, params = found.transformed(glm.whitening.inverse), influence.params
         eta = glm.eta(params)
         mean = inverse_link(data.family, eta)
-        lowered, notes = judge(
-            glm, solution, design, np.diag(found.cov), np.diag(fields["srs_cov"])
+        lowered, diagnostics = of_regression(
+            glm, estimator.solved(glm, weights, params), design, found
         )
-        for note in notes:
-            warn(note)
         is_gaussian = data.family == "gaussian"
         fit = SurveyGLMFit(
             names=names,
             params=params,
-            cov=found.cov,
-            cov_root=root,
             nobs=n,
-            notes=found.notes + notes,
             scale=float(weights @ np.square(data.endog - mean) / (n - k)) if is_gaussian else 1.0,
             llf=loglike(data.family, data.endog, eta, weights),
             k_free=k + is_gaussian,
             constant=self._constant,
             lowered_df=lowered,
-            **fields,
+            **found.fields(after=report(diagnostics)),
         )
         return SurveyGLMResults(self, fit)._using(use_t)
 
@@ -278,25 +226,10 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
         self, alpha: float = 0.05, *, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """t intervals. ``alternative="larger"`` gives lower limits, and "smaller" upper ones."""
-        return sided(super().conf_int(both_tails(alpha, alternative)), alternative)
+        return one_sided(super().conf_int(both_tails(alpha, alternative)), alternative)
 
     def _summary_facts(self) -> dict[str, object]:
         return {**super()._summary_facts(), "No. observations": self.nobs}
-
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        fit = self._fit
-        if fit.lowered_df is None or not self.use_t:
-            return super()._contrast_df(matrix)
-        parts = np.square(matrix) * np.diag(fit.cov) + 1e-300
-        return parts.sum(axis=1) / (parts @ (1 / fit.lowered_df))
-
-    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        fit = self._fit
-        if fit.lowered_df is None or not self.use_t:
-            return super()._joint_test(matrix, values)
-        df = 1 / np.mean(1 / self._contrast_df(matrix)) + len(matrix) - 1
-        fit = replace(fit, df=min(float(df), fit.df))
-        return fit.joint_test(matrix @ fit.params - values, fit.contrast_cov(matrix))
 
     def _summary_notes(self, alpha: float) -> list[str]:
         notes = super()._summary_notes(alpha)

@@ -10,14 +10,14 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.errors import warn
+from samplepower.base.diagnostics import flagged, report
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray, IntArray
+from samplepower.inference.diagnostics.domains import blank_unusable
 from samplepower.inference.diagnostics.shape import Shape
-from samplepower.inputs.frames.labels import each_of
+from samplepower.inference.intervals import both_tails, one_sided
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
-from samplepower.results.domains import blank_unusable, both_tails, sided
 from samplepower.results.hypotheses import read_hypothesis
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
@@ -31,7 +31,7 @@ _REACH = 15
 _ROUNDING = 1e-12
 # Woodruff's interval is doubted if it is this many standard errors off centre, or if the weights
 # foretell this share of misses.
-_OVERSHOOT, _MISSES = 0.7, 0.07
+_OVERSHOOT, _NON_COVERAGE = 0.7, 0.07
 # Without the data, intervals at these levels stay exact.
 _ALPHAS = np.array([0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6])
 
@@ -136,20 +136,20 @@ def estimate(
     shape = Shape.joined([part.shape for part in parts])
     fields |= {name: fields[name] * np.outer(slopes, slopes) for name in ("cov", "srs_cov")}
     cause = "has too few rows beyond it for an interval to end. Ask for a less extreme quantile."
-    fields["notes"] += blank_unusable(fields["cov"], names, {cause: is_open})
+    fields["notes"] += report(blank_unusable(fields["cov"], names, {cause: is_open}))
     fields |= {"below": below, "below_bse": bse, **shape.fields()}
     # The estimate is the first value whose share passes the probability. If it passes it by far,
     # through ties or a heavy row, the interval lies too high.
     overshoot = (below - np.array(fields["levels"])) / np.where(bse > 0, bse, np.inf)
     lower = _limits(curves, *_adjusted_shares(fields, critical))[:, 0]
-    doubtful = (overshoot > _OVERSHOOT) & (lower < limits[:, 0]) | (shape.misses(df) > _MISSES)
-    if (doubtful := doubtful & np.isfinite(np.diag(fields["cov"])) & (bse > 0)).any():
-        fields["notes"].append(
-            f"{each_of(names, doubtful)} rests on tied values or on few "
-            "heavy rows, so Woodruff's interval may cover too seldom. Use "
-            "conf_int(method='adjusted')."
-        )
-        warn(fields["notes"][-1])
+    tied, rate = (overshoot > _OVERSHOOT) & (lower < limits[:, 0]), shape.non_coverage(df)
+    doubtful = (tied | (rate > _NON_COVERAGE)) & np.isfinite(np.diag(fields["cov"])) & (bse > 0)
+    message = (
+        "{Each} rests on tied values or on few heavy rows, so Woodruff's interval may cover too "
+        "seldom. Use conf_int(method='adjusted')."
+    )
+    figures = np.where(tied, overshoot, rate), np.where(tied, _OVERSHOOT, _NON_COVERAGE)
+    fields["notes"] += report(flagged("tied_values", message, names, doubtful, *figures))
     reach = np.nan_to_num(bse) * np.maximum(_REACH, critical) + np.abs(below - fields["levels"])
     reach = np.maximum(reach, 3 / np.sqrt(fields["domain_sizes"]))
     return parts, fields | {
@@ -197,7 +197,7 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         ``alternative="larger"`` gives lower limits, and "smaller" upper ones.
         """
         check_option("method", method, QuantileInterval)
-        return sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+        return one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
 
     def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
         fit, df = self._fit, self.df_inference.to_numpy()

@@ -9,21 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import listed, warn
+from samplepower.base.diagnostics import Diagnostic, Note, flagged, report
+from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimators.means import Quotients, Summed
-from samplepower.inference.diagnostics.shape import Groups, Shape, flat_doubts, is_binary, is_exact
-from samplepower.inputs.frames.labels import each_of
+from samplepower.estimators.means import Means, Quotients
+from samplepower.inference.covariance import covariance
+from samplepower.inference.diagnostics.domains import blank_unusable, design_causes, of_replicates
+from samplepower.inference.diagnostics.shape import (
+    Groups,
+    Shape,
+    is_binary,
+    is_exact,
+    of_constant_outcomes,
+)
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import SumsInfluence
+from samplepower.inputs.frames.domains import MAX_ESTIMATES, Domains, label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
-from samplepower.results.domains import (
-    MAX_ESTIMATES,
-    Domains,
-    blank_unusable,
-    design_causes,
-    label_text,
-    rescaled_notes,
-)
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.survey_models.variables import Variable
 
@@ -81,7 +84,7 @@ class Question:
         self.calibrated = set(calibrated)
         self.rows, self.design, self.is_subset = rows, design, is_subset
         self.by = None if by is None else Domains.read(rows, by)
-        self.notes: list[str] = []
+        self.notes: dict[str, Note] = {}
         self._scopes: dict[bytes, Scope] = {}
 
     def check_size(self, per_domain: int) -> None:
@@ -101,11 +104,9 @@ class Question:
         if self.by and len(scope.domains) < len(self.by.labels):
             empty = sorted(set(range(len(self.by.labels))) - set(scope.domains))
             where = listed(self.by.labels[j] for j in empty)
-            if (
-                note := f"No row has {name!r} in {where}, so it has no estimate."
-            ) not in self.notes:
-                self.notes.append(note)
-                warn(note)
+            message = f"No row has {name!r} in {where}, so it has no estimate."
+            if message not in self.notes:
+                (self.notes[message],) = report([Diagnostic("no_estimate", message, [name], 0, 1)])
         return scope
 
     def _new_scope(self, name: str, missing: BoolArray) -> Scope:
@@ -131,15 +132,15 @@ class Question:
         if variable.levels is None:
             return self.ratios(variable, None)
         scope, weights = self.scope(variable.name, variable.missing), self.design.weights
-        count, codes = len(variable.levels), variable.values
-        size = scope.cells.size * count
-        if scope.cells.codes is not None:
-            codes = np.minimum(scope.cells.codes * count + np.maximum(codes, 0), size)
-        cells = Cells(codes, None, size)
-        counts = cells.counts(len(codes))
+        count, columns = (
+            len(variable.levels),
+            {"level": variable.values, "domain": scope.cells.codes},
+        )
+        quotients = Means(scope.cells.size, count).sums(columns, weights)
+        counts = quotients.cells[0].counts(len(weights))
         shape = Groups(scope.cells, weights, self.design).of_levels(variable.values, count)
         flat = (counts == 0) | (counts == np.repeat(scope.counts, count))
-        quotients = Quotients.shares(weights, cells, count)
+
         return Part(variable.name, variable.levels, scope, quotients, shape, counts, flat)
 
     def ratios(self, top: Variable, bottom: Variable | None) -> Part:
@@ -147,7 +148,12 @@ class Question:
         name = top.name if bottom is None else f"{top.name}/{bottom.name}"
         scope = self.scope(name, top.missing if bottom is None else top.missing | bottom.missing)
         cells, weights = scope.cells, self.design.weights
-        quotients = Quotients.ratios(weights, cells, top.values, bottom.values if bottom else None)
+        columns = {
+            "values": top.values,
+            "denominator": bottom and bottom.values,
+            "domain": cells.codes,
+        }
+        quotients = Means(cells.size).sums(columns, weights)
         if (zero := np.isnan(quotients.denominators)).any():
             where = (
                 listed(self.by.labels[scope.domains[j]] for j in np.flatnonzero(zero))
@@ -222,14 +228,18 @@ class Question:
         srs_cov = quotients.srs_cov(design.weights, sizes, fields["domain_sizes"])
         if totals:
             quotients, srs_cov = quotients.numerators(), srs_cov * np.outer(sizes, sizes)
-        found, names = Summed(design, quotients.cells).covariance(quotients), fields["names"]
-        notes = self.notes + found.notes + rescaled_notes(found, names)
-        notes += blank_unusable(found.cov, names, design_causes(found, fields["domain_df"]))
-        fields |= design.fields(srs_cov, found)
-        return fields | {"params": quotients.params, "cov": found.cov, "notes": notes}
+        found, names = (
+            covariance(SumsInfluence.of_sums(quotients, srs_cov), Errors(design=design)),
+            fields["names"],
+        )
+        notes = report(of_replicates(found, names))
+        notes += report(
+            blank_unusable(found.cov, names, design_causes(found.cov, fields["domain_df"]))
+        )
+        return fields | found.fields([*self.notes.values()], notes) | {"params": quotients.params}
 
-    def denominator_doubts(self, parts: Sequence[Part], names: list[str]) -> list[str]:
-        """Warn of ratios whose denominator is too uncertain for a symmetric interval."""
+    def of_denominators(self, parts: Sequence[Part], names: list[str]) -> list[Diagnostic]:
+        """The ratios whose denominator is too uncertain for a symmetric interval."""
         noisy = []
         for part in parts:
             values, cells = part.quotients.cells[1].values, part.scope.cells
@@ -237,16 +247,13 @@ class Question:
             below = Quotients.ratios(self.design.weights, cells, values)
             resid = below.cells[0]
             spread = np.sqrt(resid.sums(resid.times(self.design.weights**2)))
-            noisy.append(spread > _NOISY * np.abs(part.quotients.denominators))
-        if not (bad := np.concatenate(noisy)).any():
-            return []
-        note = (
-            f"The denominator of {each_of(names, bad, 'each')} has a standard "
-            f"error above {_NOISY:.0%} of itself, so the interval may cover too seldom. Use "
-            "sp.fieller on the two totals."
+            noisy.append(spread / np.abs(part.quotients.denominators))
+        message = (
+            f"The denominator of {{each}} has a standard error above {_NOISY:.0%} of itself, so "
+            "the interval may cover too seldom. Use sp.fieller on the two totals."
         )
-        warn(note)
-        return [note]
+        noise = np.concatenate(noisy)
+        return flagged("noisy_denominator", message, names, noise > _NOISY, noise, _NOISY)
 
     def _is_calibrated(self, name: str) -> bool:
         """Whether a term, such as ``C(g)``, has no column but the calibration's variables."""
@@ -255,20 +262,22 @@ class Question:
         used = {word for word in words if word in self.rows.frame.columns}
         return bool(used) and used <= self.calibrated
 
-    def _predicted(self, parts: Sequence[Part], shape: Shape, gains: FloatArray) -> BoolArray:
-        """The proportions whose variance a calibration leaves to very few rows, or to none.
+    def _surprises(self, parts: Sequence[Part], shape: Shape, gains: FloatArray) -> FloatArray:
+        """How many rows hold the variance of each proportion that a calibration predicts; or inf.
 
         ``gains`` are the variances over those of a simple random sample.
         """
         sampled = self.design.sampled
         left = 1.0 if sampled is None else 1 - float(sampled.mean())
         if not self.calibrated or left <= 0:
-            return np.zeros(len(gains), dtype=bool)
+            return np.full(len(gains), np.inf)
         free = [np.full(len(x.counts), not self._is_calibrated(x.name)) for x in parts]
         shares = np.concatenate([part.quotients.params for part in parts])
         gains = gains / shape.weighting / left
         surprises = gains * shape.counts * shares * (1 - shares)
-        return np.concatenate(free) & shape.is_proportion & (gains < 0.5) & (surprises < _SURPRISES)
+        return np.where(
+            np.concatenate(free) & shape.is_proportion & (gains < 0.5), surprises, np.inf
+        )
 
     def judged(
         self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
@@ -279,7 +288,8 @@ class Question:
         judged = np.isfinite(variances) & ~is_exact(variances, srs_variances)
         flat = judged & np.concatenate([part.is_flat for part in parts])
         gains = variances / np.where(srs_variances > 0, srs_variances, np.nan)
-        predicted = self._predicted(parts, shape, gains) & ~flat
+        surprises = self._surprises(parts, shape, gains)
+        predicted = (surprises < _SURPRISES) & ~flat
         if totals:
             # A total varies with the weights too, which says nothing of the outcome's clustering.
             flat &= fields["params"] == 0
@@ -287,19 +297,18 @@ class Question:
         else:
             shape = shape.clustered(variances, srs_variances)
         fields["domain_df"], shape = shape.allowing(fields["domain_df"], self.design.leverage)
-        doubts = flat_doubts(names, flat)
-        if predicted.any():
-            doubts.append(
-                f"{each_of(names, predicted)} is predicted by the calibration's variables in all "
-                "or nearly all sampled rows. Unless they define it, its standard error may be far "
-                "too small. Use the design from before calibrate, or measure more rows."
-            )
-        judged &= ~flat & ~predicted
-        doubts += shape.doubts(names, fields["domain_df"], judged, totals=totals)
-        for doubt in doubts:
-            warn(doubt)
+        message = (
+            "{Each} is predicted by the calibration's variables in all or nearly all sampled rows. "
+            "Unless they define it, its standard error may be far too small. Use the design from "
+            "before calibrate, or measure more rows."
+        )
+        found = [
+            *of_constant_outcomes(names, flat),
+            *flagged("predicted_by_calibration", message, names, predicted, surprises, _SURPRISES),
+            *shape.diagnose(names, fields["domain_df"], judged & ~flat & ~predicted, totals=totals),
+        ]
         extra = {
-            "notes": fields["notes"] + doubts,
+            "notes": fields["notes"] + report(found),
             "proportions": shape.is_proportion & (not totals),
         }
         return fields | shape.fields() | extra

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from samplepower.base.plotting import get_axes, get_panels, literal
 from samplepower.base.storage import stored
 from samplepower.base.summary import Summary, number
 from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
 from samplepower.inputs.frames.rows import Rows
 from samplepower.results.domains import DomainFit, DomainResults, IntervalMethod
 from samplepower.results.model import Inputs, Model
@@ -81,6 +82,9 @@ class StatsFit(DomainFit):
     proportions: BoolArray
     missing: dict[str, int]
 
+    def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
+        return replace(super()._by_contrast(shared), domains=self.domains)
+
     def unit_variance(self, contrast: FloatArray) -> float:
         """That of one row from each domain in the contrast."""
         self.check_usable(contrast[None])
@@ -128,13 +132,6 @@ class SurveyStatsResults(DomainResults[_Fit]):
     @property
     def _proportions(self) -> BoolArray:
         return self._fit.proportions
-
-    def _pooled(self, shares: FloatArray) -> FloatArray:
-        domains = self._fit.domains
-        order = np.argsort(domains, kind="stable")
-        _, starts, codes = np.unique(domains[order], return_index=True, return_inverse=True)
-        sums = np.add.reduceat(shares[..., order], starts, axis=-1)
-        return sums[..., codes[np.argsort(order)]]
 
     def _level_columns(self) -> dict[str, list[Any]]:
         fit = self._fit
@@ -248,7 +245,7 @@ class SurveyStatsResults(DomainResults[_Fit]):
             facts["Domains by"] = ", ".join(fit.by_columns)
         if method is not None:
             facts["Intervals"] = method
-        notes = [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
+        notes = self._dropped_notes
         if len(fit.missing) > 1:
             notes += [
                 f"The estimates of {name!r} leave out {counted(count)} where it is missing."
@@ -257,7 +254,7 @@ class SurveyStatsResults(DomainResults[_Fit]):
             ]
         tables = [self._estimates_table(alpha, method), *self._summary_tables(alpha)]
         return Summary(
-            title or self._title, facts, tables, notes + fit.notes + self._summary_notes(alpha)
+            title or self._title, facts, tables, [*notes, *fit.notes, *self._summary_notes(alpha)]
         )
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:

@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from samplepower.base.checks import check_probability
+from samplepower.base.diagnostics import report
+from samplepower.base.errors import NoColumnError
 from samplepower.base.types import PerRow
 from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
@@ -22,7 +24,7 @@ from samplepower.survey_models.results import StatsFit, SurveyEstimates, SurveyS
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
 from samplepower.survey_models.variables import read_factor, read_numbers, read_variables
 
-Variables: TypeAlias = str | Sequence[str]
+TermList: TypeAlias = str | Sequence[str]
 Namespace: TypeAlias = int | Mapping[str, Any]
 
 
@@ -39,9 +41,7 @@ def _from_the_copy() -> Iterator[None]:
     """Explain why a column that the caller's frame has by now is not found."""
     try:
         yield
-    except ValueError as error:
-        if not any(words in str(error) for words in ("have no column", "is not a column")):
-            raise
+    except NoColumnError as error:
         raise ValueError(
             f"{error} SurveyStats answers from a copy of the frame, taken when it was built. After "
             "adding or changing a column, build it again: sp.SurveyStats(data, design)."
@@ -51,7 +51,7 @@ def _from_the_copy() -> Iterator[None]:
 class SurveyStats:
     """Means, shares, totals, ratios, quantiles and tables, with design-based errors.
 
-    Variables are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
+    TermList are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
     Each is estimated from the rows that have it, and the design keeps the PSUs of the others.
     Every method also takes:
 
@@ -107,7 +107,7 @@ class SurveyStats:
         )
 
     def _linear(
-        self, statistic: str, variables: Variables, question: Question, namespace: Any
+        self, statistic: str, variables: TermList, question: Question, namespace: Any
     ) -> SurveyStatsResults[StatsFit]:
         found = read_variables("variables", variables, question.rows, namespace)
         question.check_size(sum(len(each.levels or [None]) for each in found))
@@ -117,7 +117,7 @@ class SurveyStats:
 
     def mean(
         self,
-        variables: Variables,
+        variables: TermList,
         *,
         by: PerRow = None,
         subset: PerRow = None,
@@ -131,7 +131,7 @@ class SurveyStats:
 
     def total(
         self,
-        variables: Variables,
+        variables: TermList,
         *,
         by: PerRow = None,
         subset: PerRow = None,
@@ -148,8 +148,8 @@ class SurveyStats:
 
     def ratio(
         self,
-        numerator: Variables,
-        denominator: Variables,
+        numerator: TermList,
+        denominator: TermList,
         *,
         by: PerRow = None,
         subset: PerRow = None,
@@ -163,12 +163,12 @@ class SurveyStats:
         question.check_size(len(tops) * len(bottoms))
         parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
         fields = question.judged(parts, question.estimate(parts))
-        fields["notes"] += question.denominator_doubts(parts, fields["names"])
+        fields["notes"] += report(question.of_denominators(parts, fields["names"]))
         return SurveyStatsResults(*_fitted(StatsFit, "ratio", question, parts, fields))
 
     def quantile(
         self,
-        variables: Variables,
+        variables: TermList,
         q: float | Sequence[float] = 0.5,
         *,
         by: PerRow = None,

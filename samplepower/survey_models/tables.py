@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from samplepower.base.errors import listed, warn
+from samplepower.base.diagnostics import Diagnostic, report
+from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
-from samplepower.results.domains import label_text
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
@@ -83,11 +84,11 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
         tests.append(rao_scott(fields["params"][own].reshape(shape), fields["cov"][own, own], df))
     if (failed := np.isnan(tests).any(axis=1)).any():
         by, domains = question.by, np.array(part.scope.domains)[failed]
-        fields["notes"].append(
+        message = (
             f"There is no test{f' in {listed(by.labels[j] for j in domains)}' if by else ''}: it "
             "needs two rows and two columns, shares that are not negative, and their variance."
         )
-        warn(fields["notes"][-1])
+        fields["notes"] += report([Diagnostic("no_estimate", message, [part.name])])
     return part, fields | {
         "factors": [first.name, second.name],
         "factor_levels": levels,

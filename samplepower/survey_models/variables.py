@@ -13,9 +13,9 @@ from samplepower.base.errors import collect_warnings, listed
 from samplepower.base.types import BoolArray, PerRow
 from samplepower.inputs.formula.factors import Factor
 from samplepower.inputs.formula.terms import read_terms
+from samplepower.inputs.frames.domains import Domains
 from samplepower.inputs.frames.labels import combine
 from samplepower.inputs.frames.rows import Rows
-from samplepower.results.domains import Domains
 
 
 @dataclass(frozen=True)

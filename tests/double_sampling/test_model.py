@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 import samplepower as sp
-from samplepower.double_sampling import kernel
 from samplepower.double_sampling.planning.simulate import Study
+from samplepower.inference.errors import Errors
 from tests.cases import double_sample, simulated_frame
 
 DATA = double_sample()
@@ -135,19 +135,17 @@ def test_hc3_is_the_jackknife(probabilities):
 
 
 def test_influence_is_the_derivative_in_the_row_weights():
-    model, rng = fit(auxiliary="z + z2").model, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     weights, direction = rng.uniform(1, 3, 240), rng.normal(size=240)
 
-    def sample(step):
-        w = weights * (1 + step * direction)
-        return kernel.Sample(
-            model.endog[:60], model.exog, model.auxiliary, np.arange(60), w, 2 * w[:60]
+    def model(step):
+        design = sp.SurveyDesign(weights * (1 + step * direction))
+        return sp.DoubleSamplingOLS.from_formula(
+            "y ~ x + g", DATA, auxiliary="z + z2", design=design
         )
 
-    slope = (
-        kernel.Moments.of(sample(1e-5)).params - kernel.Moments.of(sample(-1e-5)).params
-    ) / 2e-5
-    influence = kernel.influence(sample(0), kernel.Moments.of(sample(0)))
+    slope = (model(1e-5).fit().params - model(-1e-5).fit().params) / 2e-5
+    influence = model(0)._regressions.influence(Errors()).stacked()
     assert_allclose(direction @ influence, slope, rtol=1e-6)  # a finite difference
 
 

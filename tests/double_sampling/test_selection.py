@@ -9,9 +9,8 @@ from scipy import special
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.estimators import glm
+from samplepower.double_sampling.spread import RegressionSpread
 from samplepower.inference.selection import subsample as selection
-from samplepower.inference.selection.spread import Spread
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 
@@ -25,7 +24,7 @@ def pilot(data, formula="y ~ x + w", family="binomial", auxiliary="zy", **option
 
 
 def test_each_row_is_drawn_as_often_as_its_chance(monkeypatch):
-    monkeypatch.setattr(glm, "_BLOCK", 16)
+    monkeypatch.setattr("samplepower.numerics.rows._BLOCK", 16)
     rng = np.random.default_rng(0)
     chances = selection.top_up(np.full(60, 0.05), rng.lognormal(size=60), np.ones(60, bool), 20)
     counts = np.zeros(60)
@@ -150,7 +149,7 @@ def test_a_small_pilots_noisy_slopes_cost_less_than_if_they_were_believed(monkey
         return np.mean(ratios)
 
     hedged = variance_over_randoms()
-    monkeypatch.setattr(Spread, "hedged", lambda self: self)
+    monkeypatch.setattr(RegressionSpread, "hedged", lambda self: self)
     assert hedged < min(1, variance_over_randoms() - 0.02)
 
 

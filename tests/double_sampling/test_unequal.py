@@ -8,7 +8,7 @@ from scipy import special
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.inference.diagnostics.subsample import of_balance
+from samplepower.inference.diagnostics.subsample import of_prob
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 DATA = two_phase("gaussian", 6000).eval("p = 0.03 + 0.4 * (zy > 1)")
@@ -46,7 +46,7 @@ def test_right_probabilities_seldom_warn(nobs, slope):
         prob = special.expit(slope * z - 3)
         prob = np.minimum(prob * nobs / prob.sum(), 1)
         chosen, columns = rng.random(len(z)) < prob, [z, np.exp(-2 * z), 1.0 * (z < -2)]
-        warned += any(of_balance(chosen, prob, columns, "abc", (~chosen).sum(), None))
+        warned += any(of_prob(chosen, prob, columns, "abc", (~chosen).sum(), None))
     assert warned <= 2
 
 

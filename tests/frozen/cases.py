@@ -151,7 +151,7 @@ ols("y ~ x", "y", "all", COVARIANCES)
 ols("y ~ w", "y", "strata", subsample_prob="prob")
 ols("center(y) ~ x", "y", "prob", subsample_prob="prob")
 ols("y ~ 0 + x", "y")
-ols("y ~ x + lone", "y", "random", COVARIANCES)
+ols("y ~ x + lone", "y", "random", COVARIANCES, ["fpc"])
 ols("y ~ w", "y", auxiliary="I(2 * np.log(skewed))")
 ols("rare ~ 1", "rare", "random", COVARIANCES, auxiliary="I(np.log(skewed) > 3.7)")
 for _outcome in ("uneven", "skewed"):

@@ -29,9 +29,11 @@ def _of_results(results):
     found["contrast"] = [contrast.sd, getattr(contrast, "df_denom", np.inf)]
     with suppress(ValueError):
         joint = results.f_test(np.eye(k)[-2:])
-        found["joint"] = [joint.statistic, joint.df_denom]
-    with suppress(ValueError, AttributeError):
-        found["interaction"] = results.interaction_test().pvalue
+        # Where a group has one value, the statistic is a ratio of rounding errors.
+        found["joint"] = [min(joint.statistic, 1e12), joint.df_denom]
+    if isinstance(results, sp.DoubleSamplingResults) and abs(results.rho) < 1 - 1e-9:
+        with suppress(ValueError):
+            found["interaction"] = results.interaction_test().pvalue
     return found
 
 

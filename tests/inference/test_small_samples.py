@@ -18,9 +18,9 @@ def test_degrees_of_freedom_follow_their_definition(seed, k):
     shares = (rows @ contrasts.T) ** 2
     shares /= shares.sum(axis=0) + ((steady @ contrasts.T) ** 2).sum(axis=0)
     found = Satterthwaite.of(rows, noise, np.inf, steady)
-    assert_allclose(found.df(contrasts), 1 / (noise @ shares**2))
+    assert_allclose(found.of_contrasts(contrasts), 1 / (noise @ shares**2))
     for each in (found, found.without_rows()):
-        assert_allclose(each.joint_test(3.0, contrasts[:1]), [3, each.df(contrasts)[0]])
+        assert_allclose(each.johansen(3.0, contrasts[:1]), [3, each.of_contrasts(contrasts)[0]])
     assert found.without_rows().rows is None
 
 

@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from samplepower.inference.diagnostics.balance import two_values
-from samplepower.inputs.partitions.passes import added
+from samplepower.estimators.linear import two_values
 from samplepower.numerics import order_statistics
-from samplepower.numerics.merging import FewValues, Spread, Triangular
+from samplepower.numerics.merging import FewValues, Spread, Triangular, added
 
 CUTS = st.lists(st.integers(0, 500), max_size=6).map(sorted)
 VALUES = np.random.default_rng(0).normal(size=(500, 3))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from samplepower.estimators.linear import LeastSquares, independent_columns
-from samplepower.inference.diagnostics.balance import trends
+from samplepower.inference.diagnostics.variances import trends
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_power
 from samplepower.numerics.linalg import (
     by_column,
@@ -26,7 +26,9 @@ def test_least_squares_matches_statsmodels(cov_type):
     expected = sm.WLS(endog, exog, weights).fit(cov_type=cov_type, **options)
     fit = LeastSquares.of(exog, endog, weights)
     assert_allclose(fit.params, expected.params)
-    assert_allclose(fit.cov(cov_type, groups), expected.cov_params())
+    assert_allclose(
+        of_least_squares(fit, Errors(cov_type).among(groups)).cov, expected.cov_params()
+    )
 
 
 @pytest.mark.parametrize("shape", [(10, 3), (4096, 1), (4096, 2), (9001, 15), (9001, 16)])

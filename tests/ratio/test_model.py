@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import samplepower as sp
+from samplepower.base.errors import collect_warnings
 from samplepower.ratio.kernel import Quotient
 from tests.cases import double_sample, simulated_frame
 
@@ -113,8 +114,10 @@ def test_weights_and_covariances_are_those_of_statsmodels(cov_type):
         cov_type=cov_type, **options
     )
     assert_allclose(results.regression.conf_int(), expected.conf_int())
-    for name in ("rsquared", "rsquared_adj", "llf", "aic", "ssr"):
-        assert getattr(results.regression, name) == pytest.approx(getattr(expected, name))
+    with collect_warnings() as said:
+        for name in ("rsquared", "rsquared_adj", "llf", "aic", "ssr"):
+            assert getattr(results.regression, name) == pytest.approx(getattr(expected, name))
+    assert len(said) == (cov_type != "nonrobust")  # ssr is no basis for a robust test
     theirs = sp.fieller(expected, "Intercept + x + g[T.b] + x:g[T.b]", "Intercept")
     assert_allclose(results.conf_set().intervals, theirs.intervals)
     assert results.t_test("ratio = 1").pvalue == pytest.approx(

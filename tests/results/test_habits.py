@@ -305,5 +305,5 @@ def test_anova_lm_compares_a_ratios_regressions_only_with_classical_errors():
     kind, formulas = KINDS[4], ("y ~ x", "y ~ x + g")
     table = anova_lm(*(kind.fit(formula, cov_type="nonrobust") for formula in formulas))
     assert_allclose(table, anova_lm(*(smf.ols(formula, FRAME).fit() for formula in formulas)))
-    with pytest.raises(ValueError, match="compare_f_test"):
+    with pytest.warns(sp.InferenceWarning, match="ignore this fit's cluster.*compare_f_test"):
         anova_lm(*(kind.fit(formula, groups="cluster") for formula in formulas))

@@ -1,39 +1,80 @@
-"""Choose and run the estimator that a two-phase sample needs."""
+"""The GLM in two phases, with its own working models and small-sample corrections."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from samplepower.base.types import FloatArray
 from samplepower.double_sampling.glm import outcome, predictors
-from samplepower.estimators.glm import Solution
-from samplepower.inference.augmentation import Corrections, Estimate, weighted_estimate
+from samplepower.double_sampling.glm.likelihood import Likelihood
+from samplepower.estimators.glm import GLM, Solution
+from samplepower.estimators.glm_replicates import GLMEstimator
+from samplepower.inference.augmentation import TwoPhaseInfluence
+from samplepower.inference.diagnostics.residuals import ResidualMoments
+from samplepower.inference.influence import Influence
+from samplepower.inference.leverage import Corrections
 from samplepower.inference.working import event_size, firth
-from samplepower.sampling.two_phase import Sample
+from samplepower.sampling.two_phase import TwoPhaseSample
+
+#: Pseudo-observations keep a binary variance from being far too small, which is what low degrees
+#: of freedom guard against. So its noise counts only by this share, set by simulation.
+PADDED_NOISE = 1 / 3
 
 
-@dataclass(frozen=True)
-class Estimates:
-    """The estimate, and that of the subsample ``alone``, which a separated one does not have.
+@dataclass(kw_only=True)
+class TwoPhaseGLM(GLMEstimator):
+    """``plain`` is the measured rows' own fit. If they are separated, Firth's takes its place.
 
-    ``plain`` is the attempt at the latter. If not ``augmented``, the surrogates were not used.
+    After ``augment`` has found a maximum, ``likelihood`` is what it maximised.
     """
 
-    best: Estimate
-    alone: Estimate | None
-    plain: Solution
-    augmented: bool
+    glm: GLM
+    is_census: bool
+    plain: Solution | None = None
+    likelihood: Likelihood | None = None
+
+    def fit(self, columns: GLM, weights: FloatArray, start: FloatArray | None = None) -> FloatArray:
+        self.plain = found = columns.fit(weights, start)
+        if found.separated and not self.is_census:
+            found = firth(columns, weights, event_size(columns.family, columns.endog))
+        self.solution = found.check(
+            self.names, "the data" if self.is_census else "the measured rows"
+        )
+        return found.params
+
+    @property
+    def separating(self) -> list[str]:
+        """The columns that separate the measured rows' outcomes."""
+        return self.plain.culprits(self.names) if self.plain and self.plain.separated else []
+
+    def augment(
+        self, sample: TwoPhaseSample, alone: Influence, corrections: Corrections
+    ) -> TwoPhaseInfluence | None:
+        method = predictors if sample.costly.any() else outcome
+        influence, self.likelihood = method.estimate(
+            self.glm, sample, alone.params, corrections
+        ) or (None, None)
+        return influence
 
 
-def estimate(sample: Sample, corrections: Corrections) -> Estimates:
-    glm, weights = sample.glm, sample.weights
-    plain = start = glm.fit(weights)
-    if sample.is_census:
-        alone = weighted_estimate(sample, plain.check(sample.names), corrections)
-        return Estimates(alone, alone, plain, False)
-    if plain.separated:
-        start = firth(glm, weights, event_size(sample.family, sample.measured.endog))
-    start.check(sample.names, "the measured rows")
-    alone = weighted_estimate(sample, start, corrections)
-    method = predictors if sample.costly.any() else outcome
-    best = method.estimate(sample, start.params, corrections)
-    return Estimates(best or alone, None if plain.separated else alone, plain, best is not None)
+def bounded_noise(leverage: FloatArray) -> FloatArray:
+    """How noisy each row's part in the variance is, for an outcome with two values.
+
+    Leverage adds noise up to a half. Beyond that the pseudo-observations, which are fixed, take
+    over: for a row alone in its category they exceed the most that such an outcome can vary.
+    """
+    spare = np.maximum(1 - leverage, 0.01)
+    return PADDED_NOISE * np.minimum(1 / spare, 4 * spare)
+
+
+def noise_of(best: TwoPhaseInfluence) -> FloatArray:
+    """How noisy each measured row's part in the variance is, for Satterthwaite's rule."""
+    noise = 1 / np.maximum(1 - best.leverage, 0.1)
+    if best.resid is not None and not best.sample.is_census:
+        # The variance of heavy-tailed residuals is less well known.
+        return noise * max(1 + ResidualMoments.of(best.resid).kurtosis / 2, 1)
+    if best.unseen is None:
+        return noise
+    return PADDED_NOISE * noise if best.sample.costly.any() else bounded_noise(best.leverage)

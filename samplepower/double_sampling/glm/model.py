@@ -4,41 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 
-from samplepower.base.checks import check_count, check_option
-from samplepower.base.errors import ConvergenceWarning, InferenceWarning, counted, listed, warn
+from samplepower.base.checks import check_count
+from samplepower.base.diagnostics import report
+from samplepower.base.errors import counted, listed
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, IntArray, PerRow
-from samplepower.double_sampling.glm import diagnostics as doubts
-from samplepower.double_sampling.glm import estimator as kernel
-from samplepower.double_sampling.glm import inputs, partitioned, variance
-from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, Options
+from samplepower.base.types import FloatArray, PerRow
+from samplepower.double_sampling import inputs
+from samplepower.double_sampling.glm import diagnostics
+from samplepower.double_sampling.glm.estimator import TwoPhaseGLM, noise_of
+from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, read_glm
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
-from samplepower.estimators.glm import inverse_link
-from samplepower.inference.augmentation import Corrections
+from samplepower.estimators.glm import GLM, loglike
+from samplepower.inference.augmentation import TwoPhaseFit
+from samplepower.inference.covariance import covariance
+from samplepower.inference.diagnostics.subsample import of_subsample
+from samplepower.inference.errors import Errors, spelt
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
-from samplepower.inputs.frames.groups import read_groups
-from samplepower.inputs.frames.rows import is_dask
-from samplepower.inputs.partitions.clusters import Clusters
 from samplepower.results.glm_model import GLMModel
-from samplepower.results.habits import Missing, spelt
-from samplepower.sampling.designs.base import Design, refuse_cov_options
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.results.habits import Missing
+from samplepower.results.two_phase import TwoPhaseModel
+from samplepower.sampling.designs.base import Design
+from samplepower.sampling.phases import Phase
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 CovType = Literal["robust", "HC3", "cluster"]
 
 
 @stored("DoubleSamplingGLM")
-class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
+class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleSamplingGLMInputs]):
     """A GLM whose outcome, predictors or both are measured on a subsample only.
 
     The coefficients are those of the GLM that would be fitted if every row were measured. The
     surrogates only make them more precise: they may be biased, useless or on any scale. The
-    subsample must be random, at least within ``subsample_strata`` or given ``subsample_prob``.
+    subsample must be random, at least within strata or with known probabilities. Those may depend
+    on anything that is known on every row, such as a cheap outcome.
 
     Parameters
     ----------
@@ -49,11 +53,11 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         One or more surrogates on every row, without a constant.
     family : {"gaussian", "binomial", "poisson"} or statsmodels' Family
         With its canonical link.
-    subsample_prob : array_like, optional
-        Each row's probability of being measured.
-    subsample_strata : array_like or list of them, optional
-        The strata within which the subsample was drawn at random. They may depend on anything
-        that is known on every row, such as a cheap outcome.
+    phases : Phase, optional
+        Which columns are costly, and how the subsample was drawn. By default it is a simple random
+        one, of the variables that have gaps.
+    subsample_prob, subsample_strata : array_like, optional
+        Short for the ``prob`` and the ``strata`` of such a phase.
     offset, exposure : array_like, optional
         Added to the linear predictor; a Poisson ``exposure`` by its logarithm.
     design : SurveyDesign or ReplicateDesign, optional
@@ -79,14 +83,21 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         auxiliary: Any,
         family: Any = "gaussian",
         *,
+        phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
         subsample_strata: PerRow = None,
         offset: PerRow = None,
         exposure: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        options = Options(family, subsample_prob, subsample_strata, offset, exposure, design)
-        super().__init__(inputs.from_arrays(endog, exog, auxiliary, options))
+        phase, read = (
+            Phase.given(phases, subsample_prob, subsample_strata),
+            partial(read_glm, family),
+        )
+        arrays = endog, exog, auxiliary
+        super().__init__(
+            inputs.from_arrays(read, arrays, phase, design, offset=offset, exposure=exposure)
+        )
 
     @classmethod
     def from_formula(
@@ -96,6 +107,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         *,
         auxiliary: str | Sequence[str],
         family: Any = "gaussian",
+        phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
         subsample_strata: PerRow = None,
         offset: PerRow = None,
@@ -108,8 +120,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
     ) -> DoubleSamplingGLM:
         """Build the model from a formula and a frame.
 
-        A variable is costly if it is missing in most of the rows outside the subsample. Rows with
-        a gap in any other are dropped and counted. ``summary()`` names the costly ones.
+        Unless ``phases`` names them, a variable is costly if it is missing in most of the rows
+        outside the subsample. Rows with a gap in any other are dropped and counted.
 
         Parameters
         ----------
@@ -119,7 +131,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             Every row, measured or not. A Dask frame is read in passes.
         auxiliary : str or list of str
             Formula terms such as ``"z1 + C(z2)"``, or column names.
-        family, subsample_prob, subsample_strata, offset, exposure, design : optional
+        family, phases, subsample_prob, subsample_strata, offset, exposure, design : optional
             As in the constructor. Each per-row argument may also be a column's name.
         subset : str, Series or array, optional
             A boolean mask, or index labels, of the rows to use.
@@ -132,70 +144,63 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             Columns of the design matrix to leave out.
         """
         formula = with_drop_cols(formula, drop_cols)
-        options = Options(family, subsample_prob, subsample_strata, offset, exposure, design)
-        namespace = caller_namespace(eval_env)
-        return cls._from_state(
-            (partitioned if is_dask(data) else inputs).from_formula(
-                formula, data, namespace, auxiliary, subset, options
-            )
-        )._allowing(missing)
-
-    @property
-    def auxiliary(self) -> FloatArray:
-        return self._inputs.auxiliary
-
-    @property
-    def auxiliary_names(self) -> list[str]:
-        return list(self._inputs.auxiliary_names)
-
-    @cached_property
-    def _held(self) -> tuple[DoubleSamplingGLMInputs, IntArray | None]:
-        """The inputs with every row; or those fetched from a Dask frame, and its strata's sizes."""
-        return (
-            (self._data, None) if self._inputs.stream is None else partitioned.gather(self._inputs)
+        namespace, phase = (
+            caller_namespace(eval_env),
+            Phase.given(phases, subsample_prob, subsample_strata),
         )
+        given = formula, data, namespace, auxiliary, subset, phase, design
+        read = inputs.from_formula(
+            partial(read_glm, family), *given, offset=offset, exposure=exposure
+        )
+        return cls._from_state(read)._allowing(missing)
 
     @cached_property
-    def _positions(self) -> IntArray:
-        return np.flatnonzero(self._held[0].measured)
-
-    @cached_property
-    def _sample(self) -> Sample:
-        (data, sizes), positions = self._held, self._positions
-        k, nobs, total = len(data.exog_names), len(positions), len(data.endog)
-        if nobs <= k + (nobs < total):
+    def _sample(self) -> TwoPhaseSample:
+        data, sample = self._inputs, TwoPhaseSample.of(self._source)
+        k, nobs = len(data.exog_names), sample.nobs
+        if nobs <= k + (not sample.is_census):
             raise ValueError(
                 f"Too few measured rows: {listed(data.costly or [data.endog_name])} is known in "
                 f"{counted(nobs)}, and {counted(k, 'coefficient')} need at least {k + 2}."
             )
-        if data.family == "gaussian" and not np.ptp(data.endog[positions]):
+        if data.family == "gaussian" and not np.ptp(sample.measured.endog):
             raise ValueError(
                 f"{data.endog_name!r} is constant in the {nobs:,} measured rows, so it has no "
                 "variance to estimate."
             )
-        weights = np.ones(total) if data.design is None else data.design.unit_weights
-        if nobs < total and weights[positions].min() < 0:
-            raise ValueError(
-                "The design gives a measured row a negative weight, which the working models "
-                "cannot take. Calibrate by raking, or with bounds."
-            )
-        rows = Block(data.endog, data.exog, data.auxiliary, data.offset, weights, data.strata)
-        sample = Sample.of(
-            data.family, data.exog_names, rows, positions, data.subsample_prob, sizes
-        )
-        if data.stream is None:
-            return sample
-        # The fetched rows may lack a gap that the examples show.
-        shown = data.stream.examples
-        costly = np.isnan(shown.exog).any(axis=0)
-        costly_endog = bool(np.isnan(shown.endog).any() or not costly.any())
-        unmeasured = partitioned.Partitioned(data.stream)
-        return replace(sample, unmeasured=unmeasured, costly=costly, costly_endog=costly_endog)
+        return sample.refuse_negative()
 
     @cached_property
-    def _estimates(self) -> kernel.Estimates:
-        """The fit without clusters, which change only its errors."""
-        return kernel.estimate(self._sample, Corrections(leave_out=self._inputs.design is None))
+    def _glm(self) -> GLM:
+        """The regression on the measured rows. Its whitened coordinates serve every row."""
+        data, rows = self._inputs, self._sample.measured
+        where = "the data" if self._sample.is_census else "the measured rows"
+        return GLM.of(
+            data.family,
+            rows.exog,
+            rows.endog,
+            offset=rows.offset,
+            names=data.exog_names,
+            where=where,
+        )
+
+    def _estimate(self, errors: Errors) -> tuple[TwoPhaseGLM, TwoPhaseFit]:
+        sample, glm = self._sample.regrouped(errors.source), self._glm
+        estimator = TwoPhaseGLM(self._inputs.exog_names, glm=glm, is_census=sample.is_census)
+        return estimator, TwoPhaseFit.of(estimator, glm, sample, errors)
+
+    @cached_property
+    def _plain_estimate(self) -> tuple[TwoPhaseGLM, TwoPhaseFit]:
+        """The fit without other clusters than the model's own. Those change only its errors."""
+        return self._estimate(Errors(design=self._inputs.design))
+
+    def _loglike(
+        self, estimator: TwoPhaseGLM, params: FloatArray, *, at_top: bool = False
+    ) -> float:
+        if estimator.likelihood is not None:
+            return estimator.likelihood(None if at_top else params)
+        glm = self._glm
+        return loglike(glm.family, glm.endog, glm.eta(params), self._sample.weights)
 
     def loglike(self, params: Any) -> float:
         """The subsample's and the surrogates' estimate of the log-likelihood of all the rows.
@@ -203,7 +208,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
         The Gaussian one is maximised over the variance. It is a pseudo-likelihood unless every row
         is measured, and gives no likelihood-ratio tests.
         """
-        return self._estimates.best.loglike(self._check_params(params))
+        return self._loglike(self._plain_estimate[0], self._check_params(params))
 
     def fit(
         self,
@@ -232,61 +237,59 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs]):
             Accepted as in statsmodels, with no effect. A fit prints nothing, and runs until it
             converges or can say why it does not.
         """
-        cov_type = spelt(cov_type)
-        if self._source.design is not None:
-            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
-        cov_type = cov_type or ("robust" if groups is None and not cov_kwds else "cluster")
-        if cov_type in ("nonrobust", "HC0", "HC1", "HC2"):
+        if self._inputs.design is None and (cov_type := spelt(cov_type)) in (
+            "nonrobust",
+            "HC0",
+            "HC1",
+            "HC2",
+        ):
             raise ValueError(
                 f"cov_type={cov_type!r} is not offered, because it is too small when few rows are "
                 "measured or the working models are wrong. Leave cov_type out for robust errors "
                 "of the HC3 kind, or give groups= for clusters."
             )
-        check_option("cov_type", cov_type, CovType)
         if maxiter is not None:
             check_count("maxiter", maxiter)
-        clusters = Clusters.read(self._inputs.stream, cov_type, groups, cov_kwds)
-        data, sample, positions = self._held[0], self._sample, self._positions
-        if clusters is None:
-            codes = read_groups(data.rows, cov_type, groups, cov_kwds)
-        else:
-            codes = clusters.codes(inputs.is_measured, data)
-            sample = replace(sample, unmeasured=partitioned.Partitioned(data.stream, clusters))
-        if codes is not None:
-            inside = np.unique(codes[positions], return_inverse=True)[1]
-            found = kernel.estimate(sample, Corrections(inside, leave_out=False))
-            fields = variance.clustered(sample, positions, found, codes)
-            fields["groups"] = codes if clusters is None else None
-        elif data.design is not None:
-            found, codes = self._estimates, getattr(data.design, "psu", None)
-            fields = variance.designed(sample, positions, found, data.design)
-        else:
-            found = self._estimates
-            fields = variance.independent(sample, found)
-        notes = [*doubts.of_selection(data, sample, codes), *doubts.of_fit(data, sample, found)]
-        for note in notes:
-            stuck = note.startswith(("Perfect separation", "The fit with the surrogates"))
-            warn(note, ConvergenceWarning if stuck else InferenceWarning)
-        params = found.best.params
+        errors, data = self._errors(CovType, cov_type, groups, cov_kwds), self._inputs
+        if errors.design is None and errors.cov_type != "cluster":
+            errors = replace(errors, cov_type="robust")
+        is_plain = errors.source is self._source
+        estimator, estimates = self._plain_estimate if is_plain else self._estimate(errors)
+        best, sample, glm = estimates.best, estimates.best.sample, self._glm
+        influence = best.with_satterthwaite(noise_of(best))
+        if sample.is_census:
+            # A subsample's replicates reweight the influence values, and cannot fail when thin.
+            influence = replace(
+                influence, refit=lambda w: glm.fit(w, best.params).check(glm.names).params
+            )
+        found = covariance(influence, errors)
+        codes, sizes = sample.units(data.design)
+        notes = report(
+            [*of_subsample(data, sample, codes), *diagnostics.of_fit(data, estimator, estimates)]
+        )
+        unknown = np.nan if estimator.separating else 1.0
+
         fit = DoubleSamplingGLMFit(
             names=data.exog_names,
-            params=params,
+            params=best.params,
             nobs=sample.nobs,
             nobs_total=sample.nobs_total,
-            scale=self._scale(params),
-            llf=found.best.llf,
-            k_free=len(params),
+            scale=self._scale(best.params),
+            llf=self._loglike(estimator, best.params, at_top=True),
+            k_free=len(best.params),
             constant=self._constant,
-            subsample_params=params * np.nan if found.alone is None else found.alone.params,
-            second_covs=variance.second_phase(sample, positions, found.best, codes),
-            **fields,
+            subsample_params=estimates.alone.params * unknown,
+            subsample_cov=estimates.subsample_cov(errors, found) * unknown,
+            second_covs=best.second_covs(codes, sizes),
+            groups=errors.groups,
+            **found.fields(notes),
         )
-        return DoubleSamplingGLMResults(self, replace(fit, notes=notes + fit.notes))._using(use_t)
+        return DoubleSamplingGLMResults(self, fit)._using(use_t)
 
     def _scale(self, params: FloatArray) -> float:
-        sample = self._sample
-        if sample.family != "gaussian":
+        sample, glm = self._sample, self._glm
+        if glm.family != "gaussian":
             return 1.0
-        resid = sample.measured.endog - inverse_link("gaussian", sample.glm.eta(params))
+        resid = glm.endog - glm.eta(params)
         total = sample.nobs_total
         return float(np.average(resid**2, weights=sample.weights)) * total / (total - len(params))

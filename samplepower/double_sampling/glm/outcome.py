@@ -8,23 +8,28 @@ a concave likelihood that always has a maximum.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.glm import Solution, Sums, log_kernel, mean_and_variance, newton
-from samplepower.inference.augmentation import (
-    LAST_STEP,
-    Corrections,
-    Estimate,
-    centred_if_stratified,
+from samplepower.double_sampling.glm.likelihood import LAST_STEP, Likelihood, block_sums
+from samplepower.estimators.glm import (
+    GLM,
+    Solution,
+    Sums,
     expected_variance,
+    log_kernel,
+    mean_and_variance,
+    newton,
 )
+from samplepower.inference.augmentation import Predicted, TwoPhaseInfluence, augmented
+from samplepower.inference.leverage import Corrections
 from samplepower.inference.working import Working, fit_working
+from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.linalg import cross_products
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 # After a Newton step this short the errors are tried for at once. They stand if the step that
 # their pass gives moves no measured row's linear predictor by more than the second.
@@ -35,19 +40,12 @@ def base_columns(rows: Block) -> list[FloatArray]:
     return [*rows.exog.T, *([] if rows.offset is None else [rows.offset])]
 
 
-def outcome_model(sample: Sample, weights: FloatArray) -> Working:
-    """The working model of the outcome, fitted to the measured rows under ``weights``."""
-    rows = sample.measured
-    return fit_working(
-        sample.family, rows.endog, base_columns(rows), rows.auxiliary, rows.offset, weights
-    )
-
-
 @dataclass(frozen=True)
 class Filled:
     """The GLM of all rows, in whitened coordinates, with predictions for the missing outcomes."""
 
-    sample: Sample
+    glm: GLM
+    sample: TwoPhaseSample
     working: Working
 
     def features(self, rows: Block) -> FloatArray:
@@ -57,33 +55,28 @@ class Filled:
         return self.working.predict(self.features(rows), rows.offset)
 
     def sums(self, params: FloatArray) -> Sums:
-        sample = self.sample
-
-        def of(rows: Block, endog: FloatArray) -> Sums:
-            columns = sample.glm.whitening.columns(rows.exog)
-            eta = rows.shifted(params @ columns)
-            return Sums.of(sample.family, columns, endog, eta, rows.weights)
-
-        (cheap,) = sample.unmeasured.total(lambda rows: [of(rows, self.predict(rows))])
-        return of(sample.measured, sample.measured.endog) + cheap
+        (cheap,) = self.sample.unmeasured.total(
+            lambda rows: [block_sums(self.glm, replace(rows, endog=self.predict(rows)), params)]
+        )
+        return block_sums(self.glm, self.sample.measured, params) + cheap
 
 
 @dataclass(frozen=True)
-class Errors:
+class Scores:
     """The scores at a solution, from which the errors come."""
 
     filled: Filled
     found: Solution
     corrections: Corrections
 
-    def scores(self, rows: Block, endog: FloatArray) -> tuple[FloatArray, Sums]:
+    def of(self, rows: Block, endog: FloatArray) -> tuple[FloatArray, Sums]:
         """Each row's score, (k, rows), corrected for its leverage; and the plain sums."""
-        sample = self.filled.sample
-        columns = sample.glm.whitening.columns(rows.exog)
+        glm = self.filled.glm
+        columns = glm.whitening.columns(rows.exog)
         eta = rows.shifted(self.found.params @ columns)
-        mean, variance = mean_and_variance(sample.family, eta)
+        mean, variance = mean_and_variance(glm.family, eta)
         resid, variance = (endog - mean) * rows.weights, variance * rows.weights
-        objective = float(rows.weights @ log_kernel(sample.family, endog, eta, mean))
+        objective = float(rows.weights @ log_kernel(glm.family, endog, eta, mean))
         sums = Sums(objective, columns @ resid, (columns * variance) @ columns.T)
         scaled = self.found.root.T @ columns
         resid *= self.corrections.first(np.einsum("ji,ji->i", scaled, scaled) * variance)
@@ -93,25 +86,29 @@ class Errors:
         """What a block of unmeasured rows adds to the last pass."""
         working, features = self.filled.working, self.filled.features(rows)
         mean, variance = working.mean(features, rows.offset)
-        score, sums = self.scores(rows, working.origin + working.span * mean)
+        score, sums = self.of(rows, working.origin + working.span * mean)
         features *= variance * rows.weights
         totals = rows.by_stratum(score.T, len(self.filled.sample.n_unmeasured))
         return [sums, features @ rows.exog, cross_products(score.T), totals, rows.weights.sum()]
 
 
-def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Estimate:
+def estimate(
+    glm: GLM, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
+) -> tuple[TwoPhaseInfluence, Likelihood]:
     """Fit from ``start``, in one pass for each long Newton step and one more for the errors."""
-    family, rows, whitening = sample.family, sample.measured, sample.glm.whitening
-    weights, columns = rows.weights * sample.stands_for, sample.glm.columns
-    working = outcome_model(sample, weights)
-    filled = Filled(sample, working)
+    family, rows, whitening = glm.family, sample.measured, glm.whitening
+    weights, columns = rows.weights * sample.inverse_odds, glm.columns
+    working = fit_working(
+        family, rows.endog, base_columns(rows), rows.auxiliary, rows.offset, weights
+    )
+    filled = Filled(glm, sample, working)
     params: FloatArray = whitening.factor @ start
     for last_step in (_HOPEFUL_STEP, LAST_STEP):
         found = newton(filled.sums, params, quadratic=family == "gaussian", last_step=last_step)
-        whitening.restored(found).check(sample.names)
-        errors = Errors(filled, found, corrections)
-        sums, reach, squares, totals, cheap_weight = sample.unmeasured.total(errors.part)
-        own, own_sums = errors.scores(rows, rows.endog)
+        whitening.restored(found).check(glm.names)
+        scores = Scores(filled, found, corrections)
+        sums, reach, squares, totals, cheap_weight = sample.unmeasured.total(scores.part)
+        own, own_sums = scores.of(rows, rows.endog)
         sums += own_sums
         step = np.linalg.solve(sums.information, sums.score)
         params = found.params + step
@@ -123,35 +120,30 @@ def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Est
     fit = working.residuals(rows.endog, filled.features(rows), rows.offset, weights, corrections)
     # How far the estimate moves, through the unmeasured rows' predictions, per unit of an outcome.
     unit = fit.sensitivity @ reach @ whitening.inverse @ bread
-    second, shift = centred_if_stratified(sample, unit * (fit.resid * fit.inflation)[:, None])
+
     expected = expected_variance(fit.variance, fit.resid, sample.weights) + fit.unseen
     # Where few rows are unmeasured, a row's influence is mostly that of its own residual.
     mean, variance = mean_and_variance(family, rows.shifted(found.params @ columns))
     plain = expected_variance(variance, rows.endog - mean, sample.weights)
-    expected += (plain - expected) / (1 + sample.stands_for) ** 2
+    expected += (plain - expected) / (1 + sample.inverse_odds) ** 2
     # Predictions vary less than the outcomes that they stand for, by this much of the kernel.
     hidden = float(weights @ fit.resid**2) / 2 if family == "gaussian" else 0.0
-    crossed = (totals @ bread).T @ shift
-
-    def cheap_influence(block: Block) -> FloatArray:
-        score = errors.scores(block, filled.predict(block))[0]
-        return score.T @ bread + block.of_stratum(shift) * (block.weights != 0)[:, None]
-
-    total_weight = float(cheap_weight + rows.weights.sum())
-    cheap_cov = bread.T @ squares @ bread + crossed + crossed.T
-    return Estimate(
-        params=whitening.inverse @ params,
-        own=own.T @ bread,
-        second=second,
-        unseen=unit * np.sqrt(fit.unseen)[:, None],
+    top = sums.objective + float(sums.score @ step) / 2
+    predicted = Predicted(
+        lambda block: scores.of(block, filled.predict(block))[0].T, squares, totals
+    )
+    influence = augmented(
+        sample,
+        whitening.inverse @ params,
+        own.T @ bread,
+        unit * (fit.resid * fit.inflation)[:, None],
+        predicted.times(bread),
+        fit.leverage,
+        unseen=cross_products(unit * np.sqrt(fit.unseen)[:, None]),
         expected=(unit + (columns * rows.weights).T @ bread) * np.sqrt(expected)[:, None],
-        leverage=fit.leverage,
         resid=fit.pearson,
-        cheap_cov=cheap_cov + (shift.T * sample.n_unmeasured) @ shift,
-        cheap_influence=cheap_influence,
-        llf=sample.loglike(sums.objective + float(sums.score @ step) / 2 - hidden, total_weight),
-        loglike=lambda params: sample.loglike(
-            filled.sums(whitening.factor @ params).objective - hidden, total_weight
-        ),
         exact=working.exact,
+    )
+    return influence, Likelihood(
+        glm, sample, filled.sums, top, float(cheap_weight + rows.weights.sum()), hidden
     )

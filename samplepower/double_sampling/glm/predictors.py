@@ -14,36 +14,36 @@ from typing import Any
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.glm import Solution, Sums, inverse_link, mean_and_variance, newton
-from samplepower.inference.augmentation import LAST_STEP, Corrections, Estimate, centred
+from samplepower.double_sampling.glm.likelihood import LAST_STEP, Likelihood, block_sums
+from samplepower.estimators.glm import GLM, Solution, Sums, inverse_link, mean_and_variance, newton
+from samplepower.inference.augmentation import Predicted, TwoPhaseInfluence, augmented
 from samplepower.inference.completions import Completions
+from samplepower.inference.leverage import Corrections
 from samplepower.inference.working import Residuals
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.inputs.partitions.source import Block
+from samplepower.numerics.linalg import cross_products
+from samplepower.numerics.merging import added
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 
 @dataclass(frozen=True)
 class Augmented:
-    """The likelihood, in whitened coordinates. ``stands_for`` sums to the unmeasured rows."""
+    """The likelihood, in whitened coordinates. ``inverse_odds`` sums to the unmeasured rows."""
 
-    sample: Sample
+    glm: GLM
+    sample: TwoPhaseSample
     completions: Completions
-    stands_for: FloatArray
+    inverse_odds: FloatArray
 
     def sums_of(self, versions: Iterable[Block], params: FloatArray) -> Sums:
-        def of(rows: Block) -> Sums:
-            columns = self.sample.glm.whitening.columns(rows.exog)
-            eta = rows.shifted(params @ columns)
-            return Sums.of(self.sample.family, columns, rows.endog, eta, rows.weights)
-
-        parts = map(of, versions)
-        return sum(parts, next(parts))
+        return added([block_sums(self.glm, rows, params)] for rows in versions)[0]
 
     def scores(self, versions: Iterable[Block], params: FloatArray) -> FloatArray:
         """Each row's weighted score, summed over its versions: (rows, k)."""
 
         def of(rows: Block) -> FloatArray:
-            columns = self.sample.glm.whitening.columns(rows.exog)
-            mean = inverse_link(self.sample.family, rows.shifted(params @ columns))
+            columns = self.glm.whitening.columns(rows.exog)
+            mean = inverse_link(self.glm.family, rows.shifted(params @ columns))
             return columns * ((rows.endog - mean) * rows.weights)
 
         parts = map(of, versions)
@@ -53,7 +53,7 @@ class Augmented:
         rows = self.sample.measured
         if not corrected:
             return self.sums_of([rows], params)
-        extra = rows.weights * self.stands_for
+        extra = rows.weights * self.inverse_odds
         versions = self.completions(replace(rows, weights=-extra))
         return self.sums_of([replace(rows, weights=rows.weights + extra), *versions], params)
 
@@ -68,24 +68,14 @@ class Augmented:
         self, params: FloatArray, weights: FloatArray, corrections: Corrections
     ) -> tuple[list[Residuals], list[FloatArray]]:
         """Each working model's residuals, and the scores of the events that it did not see."""
-        rows, completions = self.sample.measured, self.completions
-        observed, fits = completions.observed(rows), []
-        flips: list[FloatArray] = []
-        for j, model in completions.models.items():
-            features = model.features(completions.base(rows), rows.auxiliary)
-            fits.append(model.residuals(observed[j], features, rows.offset, weights, corrections))
-            if model.size:
-                ends = (np.full(len(weights), model.origin + x) for x in (0, model.span))
-                low, high = (
-                    self.scores([completions.completed(rows, observed | {j: end})], params)
-                    for end in ends
-                )
-                flips.append((high - low) * (np.sqrt(fits[-1].unseen) / model.span)[:, None])
-        return fits, flips
+        rows = self.sample.measured
+        return self.completions.residuals(
+            rows, weights, corrections, lambda block: self.scores([block], params)
+        )
 
     def maximum(self, start: FloatArray) -> Solution:
         """Some weights are negative, so a small sample may need a better start, or have none."""
-        options: Any = {"quadratic": self.sample.family == "gaussian", "last_step": LAST_STEP}
+        options: Any = {"quadratic": self.glm.family == "gaussian", "last_step": LAST_STEP}
         found = newton(self.sums, start, **options)
         if found.converged or options["quadratic"]:
             return found
@@ -93,62 +83,64 @@ class Augmented:
         return newton(self.sums, filled.params, **options) if filled.converged else filled
 
 
-def estimate(sample: Sample, start: FloatArray, corrections: Corrections) -> Estimate | None:
+def estimate(
+    glm: GLM, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
+) -> tuple[TwoPhaseInfluence, Likelihood] | None:
     """Fit from ``start``, in a pass for each step and one more. None if there is no maximum."""
-    rows, whitening, n_strata = sample.measured, sample.glm.whitening, len(sample.n_unmeasured)
-    stands_for = sample.stands_for * (sample.n_unmeasured.sum() / sample.stands_for.sum())
-    weights = rows.weights * stands_for
-    completions = Completions.of(sample, weights)
-    augmented = Augmented(sample, completions, stands_for)
-    found = augmented.maximum(whitening.factor @ start)
+    rows, whitening, n_strata = sample.measured, glm.whitening, len(sample.n_unmeasured)
+    inverse_odds = sample.inverse_odds * (sample.n_unmeasured.sum() / sample.inverse_odds.sum())
+    weights = rows.weights * inverse_odds
+    completions = Completions.of(sample, weights, glm.names, glm.family)
+    likelihood = Augmented(glm, sample, completions, inverse_odds)
+    found = likelihood.maximum(whitening.factor @ start)
     if not found.converged:
         return None
     params = found.params
 
     def part(block: Block) -> list[Any]:
         versions = list(completions(block))
-        scores = augmented.scores(versions, params)
+        scores = likelihood.scores(versions, params)
         totals = block.by_stratum(scores, n_strata)
-        return [augmented.sums_of(versions, params), scores.T @ scores, totals, block.weights.sum()]
+        return [
+            likelihood.sums_of(versions, params),
+            scores.T @ scores,
+            totals,
+            block.weights.sum(),
+        ]
 
     sums, squares, totals, cheap_weight = sample.unmeasured.total(part)
-    sums += augmented.measured_sums(params)
+    sums += likelihood.measured_sums(params)
     step = np.linalg.solve(sums.information, sums.score)
     # From scores in whitened coordinates to influence on the coefficients.
     bread = np.linalg.solve(sums.information, whitening.inverse.T)
 
-    fits, flips = augmented.residuals(params, weights, corrections)
-    unseen = [flip @ bread * stands_for[:, None] for flip in flips]
-    own = augmented.scores([rows], params) @ bread
-    left = own - augmented.scores(completions(rows), params) @ bread
-    second, shift = centred(sample, left * stands_for[:, None], stands_for)
-    second *= np.max([fit.inflation for fit in fits], axis=0)[:, None]
-    columns = sample.glm.columns
-    variance = mean_and_variance(sample.family, rows.shifted(params @ columns))[1] * rows.weights
+    fits, flips = likelihood.residuals(params, weights, corrections)
+    unseen = [cross_products(flip @ bread * inverse_odds[:, None]) for flip in flips]
+    own = likelihood.scores([rows], params) @ bread
+    left = own - likelihood.scores(completions(rows), params) @ bread
+    columns = glm.columns
+    variance = mean_and_variance(glm.family, rows.shifted(params @ columns))[1] * rows.weights
     leverage = np.square(found.root.T @ columns).sum(axis=0) * variance
     own *= np.reshape(corrections.first(leverage), (-1, 1))
-    expected = columns.T @ bread * (np.sqrt(variance * rows.weights) * (1 + stands_for))[:, None]
-    expected *= np.linalg.norm(own + second, axis=0) / np.linalg.norm(expected, axis=0)
-
-    def cheap_influence(block: Block) -> FloatArray:
-        influence = augmented.scores(completions(block), params) @ bread
-        return influence + block.of_stratum(shift) * (block.weights != 0)[:, None]
-
-    total_weight, crossed = float(cheap_weight + rows.weights.sum()), (totals @ bread).T @ shift
-    cheap_cov = bread.T @ squares @ bread + crossed + crossed.T
-    return Estimate(
-        params=whitening.inverse @ (params + step),
-        own=own,
-        second=second,
-        unseen=np.vstack([np.zeros((0, len(params))), *unseen]),
-        expected=expected,
-        leverage=np.max([fit.leverage for fit in fits], axis=0),
+    expected = columns.T @ bread * (np.sqrt(variance * rows.weights) * (1 + inverse_odds))[:, None]
+    predicted = Predicted(
+        lambda block: likelihood.scores(completions(block), params), squares, totals
+    )
+    influence = augmented(
+        sample,
+        whitening.inverse @ (params + step),
+        own,
+        left * inverse_odds[:, None],
+        predicted.times(bread),
+        np.max([fit.leverage for fit in fits], axis=0),
+        odds=inverse_odds,
+        inflation=np.max([fit.inflation for fit in fits], axis=0)[:, None],
+        unseen=sum(unseen) if unseen else None,
         resid=next((fit.pearson for fit in fits if fit.pearson is not None), None),
-        cheap_cov=cheap_cov + (shift.T * sample.n_unmeasured) @ shift,
-        cheap_influence=cheap_influence,
-        llf=sample.loglike(sums.objective + sums.score @ step / 2, total_weight),
-        loglike=lambda at: sample.loglike(
-            augmented.sums(whitening.factor @ at).objective, total_weight
-        ),
         exact=any(model.exact for model in completions.models.values()),
+    )
+    expected *= np.linalg.norm(influence.values, axis=0) / np.linalg.norm(expected, axis=0)
+    top, total = sums.objective + sums.score @ step / 2, float(cheap_weight + rows.weights.sum())
+    return replace(influence, expected=expected), Likelihood(
+        glm, sample, likelihood.sums, top, total
     )

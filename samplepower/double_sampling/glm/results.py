@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted, warn
+from samplepower.base.errors import warn
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.inference.selection.subsample import SelectsSubsample
+from samplepower.double_sampling.spread import RegressionSpread
 from samplepower.results.glm import GLMResults
 from samplepower.results.regression import RegressionFit
+from samplepower.results.two_phase import SubsampleFit, TwoPhaseResults
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 
 @stored("double_sampling.glm.fit")
 @dataclass(frozen=True, kw_only=True)
-class DoubleSamplingGLMFit(RegressionFit):
+class DoubleSamplingGLMFit(SubsampleFit, RegressionFit):
     nobs_total: int
     subsample_params: FloatArray
-    subsample_cov: FloatArray
     #: With clusters, the second phase's covariance, and what it would be for single rows.
     second_covs: tuple[FloatArray, FloatArray] | None = None
-    #: Each row's cluster, if ``groups`` was given for rows in memory.
-    groups: IntArray | None = None
-
-    def without_rows(self) -> DoubleSamplingGLMFit:
-        return replace(super().without_rows(), groups=None)
 
 
 @stored("DoubleSamplingGLMResults")
-class DoubleSamplingGLMResults(SelectsSubsample, GLMResults[DoubleSamplingGLMFit]):
+class DoubleSamplingGLMResults(
+    TwoPhaseResults[DoubleSamplingGLMFit], GLMResults[DoubleSamplingGLMFit]
+):
     """A fitted ``DoubleSamplingGLM``, and what its surrogates bought.
 
     Attributes
@@ -53,29 +51,13 @@ class DoubleSamplingGLMResults(SelectsSubsample, GLMResults[DoubleSamplingGLMFit
 
     _title: ClassVar[str] = "Double Sampling GLM Results"
 
-    def __init__(self, model: Any, fit: DoubleSamplingGLMFit) -> None:
-        super().__init__(model, fit)
-        self.nobs_total = fit.nobs_total
+    def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> RegressionSpread:
+        fit = self._fit
+        return RegressionSpread.of(sample, self._family, fit.names, fit.params, matrix, False)
 
     @property
     def costly(self) -> list[str]:
         return list(self.model._inputs.costly)
-
-    @property
-    def subsample_params(self) -> pd.Series:
-        return self._labelled(self._fit.subsample_params)
-
-    @property
-    def subsample_bse(self) -> pd.Series:
-        return self._labelled(np.sqrt(np.diag(self._fit.subsample_cov)))
-
-    @property
-    def variance_ratio(self) -> pd.Series:
-        return (self.bse / self.subsample_bse) ** 2
-
-    @property
-    def effective_nobs(self) -> pd.Series:
-        return self.nobs / self.variance_ratio
 
     def _criterion(self, value: float) -> float:
         if self.nobs == self.nobs_total and self._fit.design_facts is None:
@@ -97,47 +79,28 @@ class DoubleSamplingGLMResults(SelectsSubsample, GLMResults[DoubleSamplingGLMFit
     def _averaged_rows(self) -> tuple[IntArray | slice, FloatArray]:
         sample = self.model._sample
         if sample.costly.any():
-            return self.model._positions, sample.weights
+            return self.model._sample.positions, sample.weights
         return super()._averaged_rows()
 
     def _complete_rows(self) -> tuple[IntArray | slice, FloatArray]:
-        return self.model._positions, self.model._sample.weights
+        return self.model._sample.positions, self.model._sample.weights
 
     def _averaging_cov(self, effects: FloatArray, weights: FloatArray) -> Any:
         sample = self.model._sample
         if not sample.costly.any():
             return 0.0
-        unmeasured = np.sqrt(sample.stands_for / (1 + sample.stands_for))
+        unmeasured = np.sqrt(sample.inverse_odds / (1 + sample.inverse_odds))
         errors = (effects - weights @ effects) * (weights * unmeasured)[:, None]
         return errors.T @ errors
 
     def _summary_facts(self) -> dict[str, object]:
-        inputs = self.model._inputs
-        facts = super()._summary_facts()
-        facts |= {"Measured rows (n)": self.nobs, "Rows in all (N)": self.nobs_total}
-        if inputs.strata_labels:
-            return facts | {"Subsample": f"{len(inputs.strata_labels):,} strata"}
-        return facts | {"Subsample": "random" if inputs.subsample_prob is None else "weighted"}
+        return super()._summary_facts() | self._subsample_facts
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        gain = {
-            "subsample coef": self.subsample_params,
-            "its std err": self.subsample_bse,
-            "variance ratio": self.variance_ratio.map("{:.3f}".format),
-            "effective n": self.effective_nobs.map("{:,.0f}".format),
-        }
         compared = self.nobs < self.nobs_total and self.subsample_params.notna().all()
-        return super()._summary_tables(alpha) + [pd.DataFrame(gain)] * int(compared)
+        return super()._summary_tables(alpha) + [self._gain_table] * int(compared)
 
     def _summary_notes(self, alpha: float) -> list[str]:
         if self.nobs == self.nobs_total:
             return ["The surrogates bought nothing: every row is measured already."]
-        notes = [f"Measured on the subsample only: {', '.join(self.costly)}."]
-        if partial := self.model._inputs.n_partial:
-            notes.append(f"{counted(partial)} with only some of those count as unmeasured.")
-        if self.variance_ratio.min() >= 0.95:
-            notes.append(
-                "The surrogates bought nothing of note: no variance is 5% below that of the "
-                "subsample's own fit."
-            )
-        return notes
+        return self._subsample_notes

@@ -27,11 +27,7 @@ from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, Pilo
 from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.planning.arguments import (
-    PLANNED,
-    Goal,
-    check_pilot,
-)
+from samplepower.planning.arguments import PLANNED, Goal, check_pilot
 from samplepower.planning.pilot import Difference, variance_ratios
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain

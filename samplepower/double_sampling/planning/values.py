@@ -10,20 +10,15 @@ import numpy as np
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
-from samplepower.double_sampling.kernel import Sample
 from samplepower.double_sampling.results import DoubleSamplingResults
-from samplepower.double_sampling.robust import SecondPhase
 from samplepower.double_sampling.small_sample import Sizes
-from samplepower.estimators.linear import LeastSquares, unit_influence
-from samplepower.numerics.linalg import mean_ratio
-from samplepower.numerics.sandwich import sandwich
+from samplepower.estimators.linear import LeastSquares
+from samplepower.numerics.linalg import cross_products, mean_ratio, wald_statistic
 from samplepower.planning.pilot import Pilot, Tails, extra_df
 from samplepower.planning.plan import money
-from samplepower.results.hypotheses import wald_statistic
+from samplepower.results.fit import CLEARLY_LARGER
 
 HIGHEST_RHO = 1 - 1e-9
-# A robust variance is noisy, so a smaller excess over the classical one is put down to chance.
-_CLEARLY_LARGER = 1.25
 
 
 @dataclass(frozen=True)
@@ -77,9 +72,8 @@ def _signed_size(difference: FloatArray, unit_cov: FloatArray) -> float:
 def _tails(results: DoubleSamplingResults) -> Tails:
     if not results.model._has_source:
         return Tails()
-    sample = results.model._sample
-    resid = LeastSquares.of(sample.regressors, sample.endog).resid
-    return Tails.of(resid, bounded=len(np.unique(sample.endog)) <= 2)
+    fit = results.model._regressions.fit
+    return Tails.of(LeastSquares.of(fit.exog, fit.endog).resid, fit.endog)
 
 
 @dataclass(frozen=True)
@@ -112,30 +106,25 @@ class Robust:
         if not results.model._has_source:
             ratio = 1.0 if fit.weighted else mean_ratio(matrix, fit.cov, small.cov)
             return cls(ratio, ratio, 0.0, df_share)
-        sample, moments = results.model._sample, fit.moments
-        second, k = SecondPhase(sample, moments), moments.k
+        second, moments = results.model._regressions, fit.moments
         # The plan is for a simple random subsample, whatever the pilot's probabilities were.
-        weights = (
-            np.ones(fit.nobs) if sample.subsample_weights is None else sample.subsample_weights
-        )
+        weights = np.ones(fit.nobs) if second.fit.weights is None else second.fit.weights
         loadings = second.loadings / np.sqrt(weights)[:, None]
         squares = np.square(second.fit.resid) + second.unseen * second.is_binary
 
-        def first_phase(rows: Sample) -> FloatArray:
-            explained = (rows.auxiliary - rows.exog @ moments.auxiliary_params) @ moments.gamma
-            explained *= 1.0 if rows.weights is None else rows.weights
-            unit = unit_influence(rows.exog, moments.total[:k, :k], rows.weights)
-            return sandwich(unit * explained[:, None])
+        (first_phase,) = second.sample.source.total(
+            lambda rows: [cross_products(second.first_phase(rows))]
+        )
 
         left = weights @ np.square(second.fit.resid) / fit.nobs
-        robust = sandwich(loadings * np.sqrt(squares)[:, None])
+        robust = cross_products(loadings * np.sqrt(squares)[:, None])
         ratios = [
-            mean_ratio(matrix, robust, sandwich(loadings)) / max(left, 1e-300),
-            mean_ratio(matrix, sample.total(first_phase), moments.total_inverse)
+            mean_ratio(matrix, robust, cross_products(loadings)) / max(left, 1e-300),
+            mean_ratio(matrix, first_phase, moments.total_inverse)
             / max(float(moments.ml_variances[1]), 1e-300),
         ]
         chosen = (fit.satterthwaite is not None or fit.weighted) and not second.is_binary
-        if chosen and max(ratios) < _CLEARLY_LARGER:
+        if chosen and max(ratios) < CLEARLY_LARGER:
             return None
         with collect_warnings():
             plain = results.model.fit(cov_type="HC1")._fit

@@ -6,18 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic, flagged
 from samplepower.base.errors import counted
 from samplepower.base.types import FloatArray
 from samplepower.estimators.glm import GLM, Solution, mean_and_variance
-from samplepower.inference.diagnostics.shape import FEW_ROWS, Groups, Shape, is_exact
-from samplepower.inputs.frames.labels import each_of
+from samplepower.inference.covariance import Covariance
+from samplepower.inference.diagnostics.residuals import effective_rows
+from samplepower.inference.diagnostics.shape import Groups, Shape, is_exact
 from samplepower.numerics.cells import Cells
-from samplepower.sampling.variance.bound import DesignVariance
-from samplepower.sampling.variance.linearized import Linearized
+from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 
 # The rate of misses that the predictors' leverage foretells is cautious, so its limit lies in this
 # range, above that for a mean.
-_MISSES = (0.08, 0.1)
+_NON_COVERAGE = (0.08, 0.1)
 # Lowered degrees of freedom make up for leverage, unless they fall below this.
 _LEAST_DF = 2
 # The fewest rows of the rarer outcome for each coefficient.
@@ -34,19 +35,15 @@ def _restored(squares: FloatArray, left: FloatArray) -> float:
     return float((squares / left).sum()) * (1 - 1 / len(left)) / total if total else 1.0
 
 
-def _effective_rows(weights: FloatArray) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def _most_misses(n_units: float, k: int) -> float:
+def _most_non_coverage(n_units: float, k: int) -> float:
     """The limit on the foretold misses, which is near the most that normal data would give.
 
     That was found by simulation, for ``k`` coefficients and 50 to 100 equally weighted rows.
     """
-    return float(np.clip(0.05 + (1.5 + 0.55 * k) / n_units, *_MISSES))
+    return float(np.clip(0.05 + (1.5 + 0.55 * k) / n_units, *_NON_COVERAGE))
 
 
-def _few_events(glm: GLM) -> list[str]:
+def _few_events(glm: GLM) -> list[Diagnostic]:
     counts = {
         "gaussian": [],
         "poisson": [glm.endog > 0],
@@ -55,53 +52,54 @@ def _few_events(glm: GLM) -> list[str]:
     fewest, k = min(map(np.count_nonzero, counts[glm.family]), default=None), len(glm.names)
     if fewest is None or fewest >= _EVENTS * k:
         return []
-    return [
+    message = (
         f"The rarer outcome is seen in only {counted(int(fewest))}, so the intervals may cover too "
         "seldom. Use fewer predictors, or measure more rows."
-    ]
+    )
+    return [Diagnostic("rare_outcome", message, (), fewest, _EVENTS * k)]
 
 
-def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> list[str]:
+def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> list[Diagnostic]:
     """A binary outcome informs the fit only through the rows where it is hard to predict."""
     informative = (weights @ variance) ** 2 / (np.square(weights) @ variance)
-    if glm.family != "binomial" or informative >= _INFORMATIVE * len(glm.names):
+    effective, fewest = effective_rows(weights), _INFORMATIVE * len(glm.names)
+    if glm.family != "binomial" or informative >= fewest:
         return []
-    effective = _effective_rows(weights)
-    if effective < 0.75 * len(weights) and variance.sum() >= _INFORMATIVE * len(glm.names):
-        return [
+    if effective < 0.75 * len(weights) and variance.sum() >= fewest:
+        message = (
             f"The weights are so unequal that the {counted(len(weights))} count as about "
             f"{effective:,.0f}, too few for {counted(len(glm.names), 'coefficient')} of this "
             "binary outcome, so the intervals may cover too seldom. Use fewer predictors, or "
             "measure more rows like the heavy ones."
-        ]
-    return [
+        )
+        return [Diagnostic("unequal_weights", message, (), informative, fewest)]
+    message = (
         "The fit predicts the outcome of all but a few rows, so the intervals may cover too "
         "seldom. Use fewer predictors, or measure more rows."
-    ]
+    )
+    return [Diagnostic("near_separation", message, (), informative, fewest)]
 
 
 def _skewed_outcome(glm: GLM, resid: FloatArray, weights: FloatArray) -> bool:
     """A few rows' residuals can hide a skewness that the outcome shows, if they lean its way."""
     groups = Groups(Cells(None, None), np.abs(weights), None)
     outcome = groups.of_residuals(glm.endog - np.average(glm.endog, weights=weights), False)
-    if not outcome.is_lopsided[0]:
+    if not outcome.is_skewed[0]:
         return False
     lean = groups.of_residuals(resid, False).row_skewness[0] * np.sign(outcome.skewness[0])
     return bool(lean > _LEAN)
 
 
-def judge(
-    glm: GLM,
-    solution: Solution,
-    design: DesignVariance,
-    variances: FloatArray,
-    srs_variances: FloatArray,
-) -> tuple[FloatArray | None, list[str]]:
-    """Each coefficient's degrees of freedom if the rows are few, and any reasons for doubt.
+def of_regression(
+    glm: GLM, solution: Solution, design: DesignVariance, found: Covariance
+) -> tuple[FloatArray | None, list[Diagnostic]]:
+    """Each coefficient's degrees of freedom if the rows are few, and the diagnostics.
 
     A coefficient is judged as a weighted mean of the Pearson residuals.
     """
-    weights, is_linearized = design.unit_weights, isinstance(design, Linearized)
+    weights, is_linearized = design.unit_weights, found.is_linearized
+    assert found.srs_cov is not None
+    variances, srs_variances = np.diag(found.cov), np.diag(found.srs_cov)
     mean, variance = mean_and_variance(glm.family, glm.eta(solution.params))
     spread = np.sqrt(np.maximum(variance, 1e-12))
     resid, whole = (glm.endog - mean) / spread, Cells(None, None)
@@ -124,21 +122,22 @@ def judge(
     judged = ~is_exact(variances, srs_variances)
     skewed = np.zeros(len(shapes), dtype=bool)
     if glm.family != "binomial":
-        skewed = judged & (shape.is_lopsided | _skewed_outcome(glm, resid, weights))
-    limit = _most_misses(min(design.df + 1, _effective_rows(weights)), len(shapes))
-    few = judged & ~skewed & (shape.misses(df, design.df) > limit)
+        skewed = judged & (shape.is_skewed | _skewed_outcome(glm, resid, weights))
+    limit = _most_non_coverage(min(design.df + 1, effective_rows(weights)), len(shapes))
+    rate = shape.non_coverage(df, design.df)
+    few = judged & ~skewed & (rate > limit)
     if lowered is not None:
         few |= judged & ~skewed & (lowered < _LEAST_DF)
     remedy = "Simplify the model or merge small categories."
     if is_linearized:
         remedy = "The errors from design.to_replicates(data, 'jackknife') are safer."
-    causes = {
-        "has an outcome that is too skewed for so few rows, so its interval may cover too "
-        "seldom. Transform the outcome, or measure more rows.": skewed,
-        "rests on a few influential rows or PSUs, so its interval may cover too seldom. "
-        + remedy: few,
-    }
-    sparse = _few_events(glm) or _nearly_separated(glm, spread * spread, weights)
-    return lowered, sparse + [
-        f"{each_of(glm.names, bad)} {cause}" for cause, bad in causes.items() if bad.any()
+    tailed = (
+        "{Each} has an outcome that is too skewed for so few rows, so its interval may cover too "
+        "seldom. Transform the outcome, or measure more rows."
+    )
+    heavy = "{Each} rests on a few influential rows or PSUs, so its interval may cover too seldom. "
+    return lowered, [
+        *(_few_events(glm) or _nearly_separated(glm, spread * spread, weights)),
+        *shape.flag("skewed", tailed, glm.names, skewed),
+        *flagged("influential_rows", heavy + remedy, glm.names, few, rate, limit),
     ]

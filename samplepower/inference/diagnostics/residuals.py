@@ -1,66 +1,114 @@
-"""What the models share when they choose robust errors, or doubt their intervals."""
+"""Diagnostics of a regression's residuals and weights."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from samplepower.base.errors import listed, warn
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.diagnostics import Diagnostic, flagged
+from samplepower.base.errors import counted
+from samplepower.base.types import FloatArray, Numbers
+from samplepower.estimators.linear import fitted_exactly
+from samplepower.inference.diagnostics.balance import STRICT
 
-
-def is_adjusted(cov_type: str, small_sample: bool | None, *, default: bool) -> bool:
-    """Whether a fit's robust errors get their small-sample adjustments."""
-    if small_sample not in (None, True, False):
-        raise TypeError(f"small_sample must be True, False or None; got {small_sample!r}.")
-    if small_sample and cov_type == "cluster":
-        raise ValueError("small_sample=True needs independent rows, not cov_type='cluster'.")
-    return cov_type.startswith("HC") and (default if small_sample is None else bool(small_sample))
-
-
-def robust_note(reason: str) -> str:
-    return f"The standard errors are robust, and adjusted for small samples, because {reason}."
+# The skewness of an estimate beyond which its t test is doubtful: Cochran's rule where the sample
+# probably understates it, and otherwise the value that costs a 95% interval three points.
+_SKEWED, _CLEARLY_SKEWED = 0.2, 0.35
 
 
-def two_values_reason(name: str) -> str:
-    return f"{name!r} has two values, so its variance cannot be constant"
+@dataclass(frozen=True)
+class ResidualMoments:
+    """The skewness and excess kurtosis of ``nobs`` residuals."""
+
+    nobs: int
+    skewness: float
+    kurtosis: float
+
+    @classmethod
+    def of(cls, resid: FloatArray) -> ResidualMoments:
+        centred = resid - resid.mean()
+        spread = math.sqrt(centred @ centred / len(resid))
+        if not spread:
+            return cls(len(resid), 0.0, 0.0)
+        centred /= spread
+        squares = centred * centred
+        return cls(len(resid), squares @ centred / len(resid), squares @ squares / len(resid) - 3)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether normal data would seldom be so skewed."""
+        n = self.nobs
+        noise = math.sqrt(6 * max(n - 2, 1) / ((n + 1) * (n + 3)))
+        return bool(abs(self.skewness) > -special.ndtri(STRICT) * noise)
+
+    @property
+    def is_normal(self) -> bool:
+        return not self.is_skewed and abs(self.kurtosis) < 3.5 * math.sqrt(24 / self.nobs)
+
+    def diagnose(
+        self,
+        name: str,
+        estimates: Sequence[str],
+        loadings: FloatArray,
+        share: Numbers = 1.0,
+        *,
+        nobs: int | None = None,
+        transformable: bool = True,
+    ) -> list[Diagnostic]:
+        """The ``estimates``, sums of ``loadings`` times such errors, that are too skewed for t.
+
+        These sums have the ``share`` of their estimates' variances. The variable has ``nobs`` rows.
+        """
+        if not self.is_skewed or abs(self.skewness) < 1:
+            return []
+        norms = np.linalg.norm(loadings, axis=0)
+        unit = loadings / np.where(norms > 0, norms, 1)
+        limit = _SKEWED if self.nobs < 60 or abs(self.skewness) > 2.3 else _CLEARLY_SKEWED
+        skewness = np.abs(self.skewness * (unit * unit * unit).sum(axis=0) * share**1.5)
+        advice = ", or fit a transform that is less skewed, such as np.log1p of a positive variable"
+        message = (
+            f"{name!r} is too skewed for {nobs or self.nobs:,} rows (its residuals have skewness "
+            f"{self.skewness:.1f}), so the interval of {{some}} may miss more often than it says. "
+            f"Measure more rows{advice * transformable}."
+        )
+        return flagged("skewed", message, estimates, skewness > limit, skewness, limit)
 
 
-def unequal_reason(name: str) -> str:
-    return f"the variance of {name!r} does not look constant"
+def effective_rows(weights: FloatArray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def skew_doubts(
-    name: str,
-    skewness: float,
-    nobs: int,
-    estimates: Sequence[str],
-    lopsided: BoolArray,
-    *,
-    transformable: bool = True,
-) -> list[str]:
-    """A warning for the ``estimates`` that are ``lopsided``, if any is."""
-    if not lopsided.any():
+def of_weights(weights: FloatArray, k: int) -> list[Diagnostic]:
+    """Unequal sampling weights that leave linearisation too few rows for ``k`` coefficients."""
+    effective, fewest = effective_rows(weights), min(20 + 3 * k, len(weights) / 1.2)
+    if effective >= fewest:
         return []
-    named = listed((estimates[j] for j in np.flatnonzero(lopsided).tolist()), 3)
-    transform = ", or fit a transform that is less skewed, such as np.log1p of a positive variable"
-    return [
-        f"{name!r} is too skewed for {nobs:,} rows (its residuals have skewness {skewness:.1f}), "
-        f"so the interval of {named} may miss more often than it says. Measure more rows"
-        f"{transform * transformable}."
-    ]
-
-
-def warn_of_few_weighted_rows(weights: FloatArray, k: int) -> list[str]:
-    """Warn if unequal sampling weights leave linearisation too few rows for ``k`` coefficients."""
-    effective = weights.sum() ** 2 / (weights @ weights)
-    if effective >= min(20 + 3 * k, len(weights) / 1.2):
-        return []
-    note = (
+    message = (
         f"With their unequal weights the {len(weights):,} measured rows count as {effective:.0f}, "
         "and linearised standard errors from so few are too small. The jackknife's are not: use "
         "design=design.to_replicates(data, 'jackknife')."
     )
-    warn(note)
-    return [note]
+    return [Diagnostic("unequal_weights", message, (), effective, fewest)]
+
+
+def of_residual_df(spare: int, measure: str = "rows") -> list[Diagnostic]:
+    if spare >= 3:
+        return []
+    message = (
+        f"With only {counted(spare, 'residual degree')} of freedom the tests reject too often. "
+        f"Measure more {measure}, or use fewer predictors or surrogates."
+    )
+    return [Diagnostic("few_residual_df", message, (), spare, 3)]
+
+
+def of_leverage(leverages: FloatArray, message: str, noun: str = "row") -> list[Diagnostic]:
+    """Rows that have a coefficient to themselves. ``message`` has "{}" for their number."""
+    alone = fitted_exactly(leverages)
+    return [Diagnostic("leverage_one", message.format(counted(alone, noun)), (), alone, 0)] * (
+        alone > 0
+    )

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from samplepower.base.diagnostics import Code, Diagnostic, flagged
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inputs.frames.labels import each_of
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 
 # Cochran's rule, n > 25 skewness^2. A proportion shows its skewness faithfully, and can bear more:
@@ -27,12 +27,9 @@ _SKEWED, _SKEWED_PROPORTION = 0.2, 0.3
 # The chance that normal data are taken for skewed.
 _FALSE_ALARM = 0.01
 # The highest share of 95% intervals that may be expected to miss without a warning.
-_MISSES = 0.073
+_NON_COVERAGE = 0.073
 # Strata are centred one by one if they have this many rows of each domain, on average.
 _ROWS_PER_STRATUM = 5
-#: With no more rows than this, a regression's linearised errors are too small even on normal data.
-#: A warning could not be rare there, so the degrees of freedom are lowered instead.
-FEW_ROWS = 50
 
 
 def is_binary(values: FloatArray) -> bool:
@@ -96,11 +93,20 @@ class Shape:
         return {"skewness": self.skewness, "effective_df": self.df, "shortfall": self.shortfall}
 
     @property
-    def is_lopsided(self) -> BoolArray:
-        size = np.abs(self.skewness)
+    def _most_skewness(self) -> FloatArray:
+        return np.where(self.is_proportion, _SKEWED_PROPORTION, _SKEWED)
+
+    @property
+    def is_skewed(self) -> BoolArray:
+        beyond = np.abs(self.skewness) > self._most_skewness
         real = _is_real(self.row_skewness, self.counts) | (self.cluster_skewness != 0)
-        rare = (size > _SKEWED_PROPORTION) | self.is_flat
-        return np.where(self.is_proportion, rare, (size > _SKEWED) & real)
+        return np.where(self.is_proportion, beyond | self.is_flat, beyond & real)
+
+    def flag(
+        self, code: Code, message: str, names: Sequence[str], failed: BoolArray
+    ) -> list[Diagnostic]:
+        """A diagnostic whose statistic is each estimate's skewness."""
+        return flagged(code, message, names, failed, np.abs(self.skewness), self._most_skewness)
 
     def lowered(self, df: FloatArray) -> FloatArray:
         """Degrees of freedom, at most ``df``, on which a 95% interval covers normal data."""
@@ -116,7 +122,7 @@ class Shape:
         lowered = np.minimum(df, self.lowered(df).astype(int))
         return lowered, replace(self, df=lowered * 1.0, shortfall=np.ones(len(df)))
 
-    def misses(self, df: FloatArray, highest: int | None = None) -> FloatArray:
+    def non_coverage(self, df: FloatArray, highest: int | None = None) -> FloatArray:
         """The share of 95% t intervals on ``df`` that would miss if the outcome were normal.
 
         The variance has at most ``highest`` degrees of freedom, by default ``df``.
@@ -125,7 +131,7 @@ class Shape:
         true_df = np.clip(self.df, 1, df if highest is None else highest)
         return f_sf(t_critical(0.025, df) ** 2 / self.shortfall, 1, true_df)
 
-    def doubts(
+    def diagnose(
         self,
         names: Sequence[str],
         df: FloatArray,
@@ -133,26 +139,33 @@ class Shape:
         outcome: Shape | None = None,
         *,
         totals: bool = False,
-    ) -> list[str]:
+    ) -> list[Diagnostic]:
         """Reasons to doubt the t intervals, on ``df`` degrees of freedom, of those ``judged``.
 
         A regression's residuals hide skewness, so the shape of its ``outcome`` counts too.
         """
-        lopsided = judged & (self.is_lopsided | (outcome is not None and outcome.is_lopsided))
-        rare, skewed = lopsided & self.is_proportion, lopsided & ~self.is_proportion
-        misses = self.misses(df)
+        skewed = judged & (self.is_skewed | (outcome is not None and outcome.is_skewed))
+        rate = self.non_coverage(df)
         # Edgeworth's term for skewness, which only a proportion shows reliably.
-        misses = misses + self.is_proportion * (misses > 0.055) * self.skewness**2 / 4
-        few = judged & ~lopsided & (misses > _MISSES)
-        causes = {
-            "rests on few rows or PSUs with the rarer outcome, so its t interval may cover too "
-            f"seldom. Use conf_int(method={'adjusted' if totals else 'wilson'!r}).": rare,
-            "has an outcome that is too skewed for so few rows, so its t interval may cover too "
-            "seldom. conf_int(method='adjusted') does better; more rows do best.": skewed,
-            "takes most of its variance from a few heavy rows or strata, so its t interval may "
-            "cover too seldom. Use conf_int(method='adjusted').": few,
-        }
-        return [f"{each_of(names, bad)} {cause}" for cause, bad in causes.items() if bad.any()]
+        rate = rate + self.is_proportion * (rate > 0.055) * self.skewness**2 / 4
+        rare = (
+            "{Each} rests on few rows or PSUs with the rarer outcome, so its t interval may cover "
+            f"too seldom. Use conf_int(method={'adjusted' if totals else 'wilson'!r})."
+        )
+        tailed = (
+            "{Each} has an outcome that is too skewed for so few rows, so its t interval may cover "
+            "too seldom. conf_int(method='adjusted') does better; more rows do best."
+        )
+        heavy = (
+            "{Each} takes most of its variance from a few heavy rows or strata, so its t interval "
+            "may cover too seldom. Use conf_int(method='adjusted')."
+        )
+        few = judged & ~skewed & (rate > _NON_COVERAGE)
+        return [
+            *self.flag("rare_outcome", rare, names, skewed & self.is_proportion),
+            *self.flag("skewed", tailed, names, skewed & ~self.is_proportion),
+            *flagged("influential_rows", heavy, names, few, rate, _NON_COVERAGE),
+        ]
 
 
 class Groups:
@@ -278,19 +291,35 @@ def is_exact(variances: FloatArray, srs_variances: FloatArray) -> BoolArray:
     return variances < 1e-13 * srs_variances
 
 
-def flat_doubts(names: Sequence[str], flat: BoolArray) -> list[str]:
-    """The doubt about estimates whose rows all have the same outcome."""
-    if not flat.any():
-        return []
-    which = each_of(names, flat, "each")
-    return [
-        f"Every sampled outcome behind {which} is the same, so its standard error of zero says "
+def of_constant_outcomes(names: Sequence[str], flat: BoolArray) -> list[Diagnostic]:
+    """The estimates whose rows all have the same outcome."""
+    message = (
+        "Every sampled outcome behind {each} is the same, so its standard error of zero says "
         "nothing. For a proportion, use conf_int(method='wilson')."
+    )
+    return flagged("constant_outcome", message, names, flat, 0, 0)
+
+
+def of_influence(
+    names: Sequence[str], values: FloatArray, variances: FloatArray
+) -> list[Diagnostic]:
+    """The checks that need only the measured rows' influence ``values`` on any estimates."""
+    centred, count = values - values.mean(axis=0), np.full(len(names), float(len(values)))
+    skewness = np.abs(_ratio((centred**3).sum(axis=0), variances**1.5))
+    skewed = (skewness > _SKEWED) & _is_real(_skewness(centred) * count**0.5, count)
+    flat = "No measured row has any influence on {each}, so its standard error says nothing."
+    tailed = (
+        "{Each} rests on a few rows that all pull one way, so its t interval may cover too seldom. "
+        "Measure more rows, or estimate it on a scale that is less skewed."
+    )
+    return [
+        *flagged(
+            "constant_outcome",
+            flat + " Measure more rows.",
+            names,
+            (values == 0).sum(axis=0) == count,
+            0,
+            0,
+        ),
+        *flagged("skewed", tailed, names, skewed, skewness, _SKEWED),
     ]
-
-
-def hall_limits(critical: FloatArray, skewness: FloatArray) -> FloatArray:
-    """The ends (2, estimate), in standard errors, of Hall's (1992) interval for a skewed mean."""
-    ends = np.array([critical, -critical]) - skewness / 6
-    root = np.cbrt(1 + skewness * ends)
-    return -3 * ends / (root * root + root + 1)

@@ -1,15 +1,25 @@
-"""Doubts that arise when rows had unequal chances of being measured."""
+"""Diagnostics of how a subsample was drawn, and of whether it is large enough for its fit."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic
+from samplepower.base.errors import counted, listed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics.balance import STRICT, spread_out, weighted_imbalance
+from samplepower.inference.augmentation import TwoPhaseFit
+from samplepower.inference.diagnostics.balance import STRICT, imbalance_in, weighted_imbalance
+from samplepower.inference.diagnostics.residuals import of_leverage, of_residual_df
+from samplepower.inference.working import most_surrogates
 from samplepower.inputs.formula.syntax import parse, quote
+from samplepower.inputs.frames.domains import label_text
+from samplepower.inputs.partitions.source import Block
+from samplepower.numerics.rows import spread_out
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 _SCALES = frozenset({"standardize", "scale", "zscore"})
 _SUMMARIES = {"mean", "median", "std", "var", "quantile", "percentile"}
@@ -21,29 +31,140 @@ _PLAIN = _COMPARES | {"I", "C", "Q", "Sub", "Div"}
 _NEARLY_EQUAL = 0.05
 
 
-def of_balance(
+def of_prob(
     measured: BoolArray,
     prob: FloatArray,
     columns: Sequence[FloatArray],
     names: Sequence[str],
     n_unmeasured: int,
     groups: IntArray | None,
-) -> Iterator[str]:
-    """Signs in the cheap ``columns`` that ``prob`` is not each row's chance of being measured."""
+) -> Iterator[Diagnostic]:
+    """Signs in the cheap ``columns`` that ``prob`` is not each row's inclusion probability."""
     if not np.isnan(prob[spread_out(np.flatnonzero(~measured))]).any():
-        # The chances themselves show a misalignment that no other column need show.
+        # The probabilities themselves show a misalignment that no other column need show.
         columns, names = [*columns, prob], [*names[: len(columns)], "subsample_prob"]
     found = weighted_imbalance(measured, prob, columns, n_unmeasured, STRICT / 2, groups)
     if found is not None:
-        yield (
+        message = (
             "subsample_prob does not match the rows that were measured. Weighted by it, they imply "
             f"that {names[found.column]!r} has {found.measure} {found.chosen:.3g} in the other "
             f"rows, where it is about {found.overall:.3g}. The estimates may be biased. Check that "
             "subsample_prob is each row's chance over all waves, and keep it as a column of the "
             "data, so that sorting cannot part it from its rows."
-            + " If whole clusters were drawn, give them as groups=."
-            * (groups is None)
         )
+        advice = " If whole clusters were drawn, give them as groups=." * (groups is None)
+        yield found.diagnostic("wrong_prob", message + advice, names)
+
+
+def of_balance(
+    sample: TwoPhaseSample,
+    costly: Sequence[str],
+    columns: Callable[[Block], Sequence[FloatArray]],
+    names: Sequence[str],
+    groups: IntArray | None,
+    remedy: str,
+) -> Iterator[Diagnostic]:
+    """Signs in the cheap ``columns`` that the subsample was not drawn as the model was told."""
+    rows, n_others = replace(sample.held, groups=groups), sample.nobs_total - sample.nobs
+    if rows.prob is not None:
+        yield from of_prob(sample.choose(rows), rows.prob, columns(rows), names, n_others, groups)
+    elif found := imbalance_in(sample.source, sample.choose, columns, STRICT / 2, rows):
+        message = (
+            f"The rows in which {listed(costly)} is measured are not a random subsample: "
+            f"{found.describe(names)}. The estimates may be biased. {remedy}"
+        )
+        yield found.diagnostic("unbalanced_subsample", message, names)
+
+
+def of_strata(sample: TwoPhaseSample, labels: Sequence[Any]) -> Iterator[Diagnostic]:
+    lone = np.flatnonzero((sample.measured_by_stratum == 1) & (sample.n_unmeasured > 0)).tolist()
+    if lone:
+        message = (
+            f"The stratum {listed(labels[j] for j in lone)} of subsample_strata has a single "
+            "measured row, so its variance is a guess. Merge it with a similar stratum."
+        )
+        yield Diagnostic("single_row_stratum", message, [label_text(labels[j]) for j in lone], 1, 2)
+
+
+def _of_total_weight(sample: TwoPhaseSample) -> Iterator[Diagnostic]:
+    """Probabilities that are wrong whatever the other columns hold."""
+    shown, prob = sample.source.examples, sample.measured.prob
+    if prob is None:
+        return
+    if missed := int(sample.source.count((shown.prob == 1) & ~sample.choose(shown), 2)[1]):
+        message = (
+            f"subsample_prob is 1 in {counted(missed)} that were not measured, so no measured row "
+            "stands for them. Measure them, or give the chance that each row really had."
+        )
+        yield Diagnostic("wrong_prob", message, ["subsample_prob"], missed, 0)
+    weights = 1 / prob
+    found, total = float(weights.sum()), sample.nobs_total
+    if not total / 2 < found < 2 * total and (found - total) ** 2 > 25 * weights @ (weights - 1):
+        message = (
+            f"By subsample_prob the measured rows stand for {found:,.0f} rows, but there are "
+            f"{total:,}. It must hold each row's overall chance of being measured."
+        )
+        yield Diagnostic(
+            "wrong_prob", message, ["subsample_prob"], found / total, 2 if found > total else 0.5
+        )
+
+
+def of_subsample(
+    data: Any, sample: TwoPhaseSample, groups: IntArray | None
+) -> Iterator[Diagnostic]:
+    """All the checks of how the subsample of some two-phase inputs was drawn."""
+    if data.n_partial > 0.1 * sample.nobs:
+        message = (
+            f"Some but not all of {listed(data.costly)} are known in {counted(data.n_partial)}, "
+            "which count as unmeasured. If one of them is cheap and only has gaps, drop its "
+            "incomplete rows first."
+        )
+        yield Diagnostic("partly_measured", message, data.costly, data.n_partial, 0.1 * sample.nobs)
+    if sample.is_census:
+        return
+    yield from of_constants(data, sample)
+    if data.strata_labels:
+        yield from of_strata(sample, data.strata_labels)
+    elif plain := list(_of_total_weight(sample)):
+        yield from plain
+    else:
+        cheap, outcomes = np.flatnonzero(~sample.costly).tolist(), int(not sample.costly_endog)
+        names = [*data.auxiliary_names, *(data.exog_names[j] for j in cheap), data.endog_name]
+
+        def columns(rows: Block) -> list[FloatArray]:
+            return [*rows.auxiliary.T, *(rows.exog[:, j] for j in cheap), *[rows.endog] * outcomes]
+
+        remedy = (
+            "Name the strata that they were drawn from in subsample_strata=, or give each row's "
+            "chance as subsample_prob=."
+        )
+        remedy += " If whole clusters were drawn, use fit(groups=)." * (groups is None)
+        yield from of_balance(sample, data.costly, columns, names, groups, remedy)
+
+
+def of_working_models(data: Any, fit: TwoPhaseFit, leverage: FloatArray) -> Iterator[Diagnostic]:
+    """Signs that the measured rows, which have this ``leverage``, are too few for the fit."""
+    best, nobs = fit.best, fit.best.sample.nobs
+    if best is not fit.alone and (q := len(data.auxiliary_names)) > most_surrogates(nobs):
+        message = (
+            f"The surrogates have {q:,} columns, and {nobs:,} measured rows can bear only the "
+            f"first {most_surrogates(nobs)}. Merge their categories, or combine them into one "
+            "prediction."
+        )
+        yield Diagnostic("many_surrogates", message, (), q, most_surrogates(nobs))
+    if best.exact:
+        message = (
+            f"The surrogates reproduce {listed(data.costly)} exactly in all {nobs:,} measured "
+            "rows, so the standard errors are too small if they err on other rows. Measure more "
+            "rows, until some errors are seen."
+        )
+        yield Diagnostic("exact_fit", message, data.costly)
+    message = (
+        "The fit passes exactly through {} (leverage 1), so the standard errors miss their noise. "
+        "Usually a category has a single measured row: merge it with another."
+    )
+    spare = nobs - round(float(best.leverage.sum()))
+    yield from of_residual_df(spare) or of_leverage(leverage, message, "measured row")
 
 
 def _written_out(code: str, name: str, values: FloatArray, weights: FloatArray) -> str:
@@ -64,16 +185,15 @@ def _written_out(code: str, name: str, values: FloatArray, weights: FloatArray) 
     )
 
 
-def of_constants(
-    data: Any, costly: Sequence[str], measured: BoolArray, weights: FloatArray
-) -> Iterator[str]:
-    """The ``costly`` terms, such as ``center(x)``, that learnt from the measured rows unweighted.
+def of_constants(data: Any, sample: TwoPhaseSample) -> Iterator[Diagnostic]:
+    """The costly terms, such as ``center(x)``, that learnt from the measured rows unweighted.
 
     Splines are left out, since their knots hardly move the fitted values.
     """
-    if data.spec is None or weights.std() < _NEARLY_EQUAL * weights.mean():
+    weights = 1 + sample.inverse_odds
+    if data.spec is None or (spread := weights.std() / weights.mean()) < _NEARLY_EQUAL:
         return
-    for code in costly:
+    for code in data.costly:
         factor = data.spec.factors.get(code)
         words = parse(code).words
         if factor is None:
@@ -89,9 +209,12 @@ def of_constants(
             name = factor.expression.columns[0]
             raw = (getattr(data, "variables", None) or {}).get(name)
             if raw is not None and raw.dtype.kind in "fiu":
-                example = _written_out(code, name, np.asarray(raw[measured], dtype=float), weights)
-        yield (
+                example = _written_out(
+                    code, name, np.asarray(raw[sample.positions], dtype=float), weights
+                )
+        message = (
             f"{code!r} takes its constants from the measured rows without their weights, so the "
             "coefficients are not those that measuring every row would give. Write the constants "
             f"out, as in {example}."
         )
+        yield Diagnostic("unweighted_constants", message, [code], spread, _NEARLY_EQUAL)

@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from samplepower.base.checks import check_count
 from samplepower.base.errors import counted
 from samplepower.base.summary import Summary
 from samplepower.base.types import BoolArray, FloatArray, IntArray, Seed
-from samplepower.estimators.glm import blocks, by_block
-from samplepower.inference.selection.errors import expected_variances
-from samplepower.inference.selection.spread import Spread
+from samplepower.inference.errors import Errors
+from samplepower.inference.selection.errors import InfluenceSpread, expected_variances
+from samplepower.inputs.frames.rows import Rows
+from samplepower.numerics.rows import blocks, by_block
 from samplepower.sampling.selection.results import Selection
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 #: The share of equal probability that is mixed in, so that a poor pilot does little harm.
 FLOOR = 0.25
@@ -126,105 +126,50 @@ def draw(chances: FloatArray, nobs: int, rng: np.random.Generator) -> IntArray:
     return np.concatenate(found)
 
 
-def _contrast_name(row: FloatArray, names: list[str]) -> str:
-    terms = [
-        f"{'-' if weight < 0 else '+'} {f'{abs(weight):g} * ' * bool(abs(weight) != 1)}{name}"
-        for weight, name in zip(row, names, strict=True)
-        if weight
-    ]
-    return " ".join(terms).removeprefix("+ ")
-
-
-def earlier_chances(data: Any, sample: Sample, rows: Block) -> FloatArray:
-    """The chance that each row had of being among those measured so far."""
-    if rows.strata is not None:
-        return 1 - (sample.n_unmeasured / np.bincount(rows.strata))[rows.strata]
-    if data.subsample_prob is None:
-        return np.broadcast_to(sample.nobs / sample.nobs_total, sample.nobs_total)
-    if unknown := int(np.isnan(data.subsample_prob).sum()):
+def inclusion_probabilities(sample: TwoPhaseSample) -> FloatArray:
+    """The chance that each row in memory had of being among those measured so far."""
+    rows = sample.held
+    if rows.prob is None:
+        counts = sample.measured_by_stratum
+        return np.broadcast_to(rows.of_stratum(counts / (counts + sample.n_unmeasured)), len(rows))
+    if unknown := int(np.isnan(rows.prob).sum()):
         raise ValueError(
             f"subsample_prob is missing in {counted(unknown)}. To add a wave, fit with the chance "
             "that every row had of being measured, also the rows that were not."
         )
-    return data.subsample_prob
+    return rows.prob
 
 
-class SelectsSubsample:
-    """Gives the results of a double-sampling model their ``select_subsample``."""
-
-    def select_subsample(
-        self: Any, nobs: int, target: Any = None, rng: Seed = 0
-    ) -> SubsampleSelection:
-        """Pick the next ``nobs`` unmeasured rows, to make ``target`` most precise.
-
-        Rows are drawn at random, with larger chances for those that the cheap columns leave in
-        doubt and that weigh on the target. The fit after any number of waves stays valid if it is
-        given the result's ``prob`` as ``subsample_prob``.
-
-        Parameters
-        ----------
-        nobs : int
-            How many more rows to measure.
-        target : str, list or array, optional
-            A coefficient, a contrast such as ``"x1 - x2"``, or several, as in ``f_test``. By
-            default it is all the slopes, or the mean if there are none. Several count equally,
-            each in units of its present variance.
-        rng : int or Generator
-            The seed of the draw.
-        """
-        data, matrix = self.model._data, self._hypothesis(target)[0]
-        is_glm, total = hasattr(data, "family"), len(data.endog)
-        free = ~data.measured if is_glm else np.isnan(data.endog)
-        nobs = check_count("nobs", nobs)
-        if nobs > free.sum():
-            raise ValueError(
-                f"nobs={nobs:,} is more than the {counted(int(free.sum()))} that the fit used and "
-                "that are not yet measured."
-            )
-        weights = (
-            np.broadcast_to(1.0, total) if data.design is None else np.abs(data.design.unit_weights)
-        )
-        offset, strata = (data.offset, data.strata) if is_glm else (None, None)
-        rows = Block(data.endog, data.exog, data.auxiliary, offset, weights, strata)
-        family: Any = data.family if is_glm else "gaussian"
-        measured = np.flatnonzero(~free)
-        sample = Sample.of(family, data.exog_names, rows, measured, data.subsample_prob)
-        before = earlier_chances(data, sample, rows)
-        spread = Spread.of(sample, self._fit.params, matrix, linear=not is_glm)
-        now = np.diag(self._fit.contrast_cov(matrix))
-
-        hedged = spread.hedged()
-        wanted = by_block(lambda at: np.sqrt((1 / now) @ hedged.moments(rows[at])[1]), total)
-        wanted *= (1 - FLOOR) / (wanted.mean() or 1)
-        wanted += FLOOR
-        # The overall chances overwrite the wishes, since fresh memory is slow for a long frame.
-        chances, prob = top_up(before, wanted, free, nobs), wanted
-        for at in blocks(total):
-            prob[at] = np.minimum(before[at] + (1 - before[at]) * chances[at], 1)
-        chances *= free
-        selected = np.zeros(len(data.rows.index), dtype=bool)
-        selected[data.rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
-
-        later = expected_variances(
-            spread, rows, measured, prob, sample.nobs + nobs, self._fit, data.design
-        )
-        expected = pd.DataFrame(
-            np.sqrt(np.column_stack([now, later])),
-            index=[_contrast_name(row, self._fit.names) for row in matrix],
-            columns=["now", "selected", "random"],
-        )
-
-        def on_frame(values: FloatArray, filler: float, name: str) -> pd.Series:
-            full = values
-            if total < len(selected):
-                full = np.full(len(selected), filler)
-                full[data.rows.kept] = values
-            return pd.Series(full, index=data.rows.index, name=name, copy=False)
-
-        return SubsampleSelection(
-            selected=pd.Series(selected, index=data.rows.index, name="selected"),
-            prob=on_frame(prob, np.nan, "prob"),
-            wave_prob=on_frame(chances, 0.0, "wave_prob"),
-            expected=expected,
-            nobs_measured=sample.nobs,
-        )
+def select_rows(
+    spread: InfluenceSpread,
+    nobs: int,
+    now: pd.Series,
+    rows: Rows,
+    errors: Errors,
+    fit: Any,
+    rng: Seed,
+) -> SubsampleSelection:
+    """Draw ``nobs`` more of the kept ``rows``, for contrasts that have the variances ``now``."""
+    sample, total = spread.sample, spread.sample.nobs_total
+    before, free = inclusion_probabilities(sample), ~sample.choose(sample.held)
+    hedged, importance = spread.hedged(), 1 / now.to_numpy()
+    wanted = by_block(lambda at: np.sqrt(importance @ hedged.moments(at)[1]), total)
+    wanted *= (1 - FLOOR) / (wanted.mean() or 1)
+    wanted += FLOOR
+    # The overall chances overwrite the wishes, since fresh memory is slow for a long frame.
+    chances, prob = top_up(before, wanted, free, nobs), wanted
+    for at in blocks(total):
+        prob[at] = np.minimum(before[at] + (1 - before[at]) * chances[at], 1)
+    chances *= free
+    selected = np.zeros(len(rows.index), dtype=bool)
+    selected[rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
+    later = expected_variances(spread, prob, sample.nobs + nobs, errors, fit)
+    return SubsampleSelection(
+        selected=pd.Series(selected, index=rows.index, name="selected"),
+        prob=rows.spread(prob, np.nan).rename("prob"),
+        wave_prob=rows.spread(chances, 0.0).rename("wave_prob"),
+        expected=pd.DataFrame(
+            np.sqrt(np.column_stack([now, later])), now.index, ["now", "selected", "random"]
+        ),
+        nobs_measured=sample.nobs,
+    )

@@ -189,7 +189,8 @@ def _run(
         return Evaluated(expression, read_column(np.full(len(index), np.nan)))
     except Exception as error:
         _refuse_text_inputs(columns)
-        beyond = "outside the outermost knots" in str(error)
+        # That is how patsy refuses to extend a spline.
+        beyond = isinstance(error, NotImplementedError) and "bs" in parsed.words
         reason = (
             "a value is beyond its knots. Give lower_bound= and upper_bound=." if beyond else error
         )

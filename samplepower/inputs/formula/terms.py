@@ -131,6 +131,10 @@ class Terms:
     def variables(self) -> set[str]:
         return {name for factor in self.factors.values() for name in factor.expression.columns}
 
+    @property
+    def gaps(self) -> dict[str, BoolArray]:
+        return {code: factor.missing for code, factor in self.factors.items()}
+
     @cached_property
     def any_missing(self) -> BoolArray:
         missing = np.zeros(self.n_rows, dtype=bool)
@@ -200,8 +204,9 @@ class Outcome:
 
     def warn_if_filled(self, rows: Rows) -> None:
         """Warn if it has values in rows that were not measured, as ``y.fillna(0)`` has."""
-        assert rows.frame is not None
-        names = [] if self.is_plain else sorted(self.variables & set(rows.frame.columns))
+        if self.is_plain or rows.frame is None:
+            return
+        names = sorted(self.variables & set(rows.frame.columns))
         masks = {name: read_column(rows.take(name, name)).missing for name in names}
         masks = {name: mask for name, mask in masks.items() if mask.any()}
         filled = np.logical_and.reduce([~np.isnan(self.values), *masks.values()]) if masks else None

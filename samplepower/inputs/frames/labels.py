@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import numbers as number_types
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from samplepower.base.errors import listed
-from samplepower.base.types import BoolArray, IntArray, PerRow
+from samplepower.base.types import IntArray, PerRow
 from samplepower.inputs.frames.rows import Rows
 
 
@@ -32,12 +31,6 @@ def columns_of(rows: Rows, value: PerRow, *, numbers: bool = False) -> list[PerR
     ):
         return list(value)
     return [value]
-
-
-def each_of(names: Sequence[str], chosen: BoolArray, each: str = "Each") -> str:
-    """The chosen names, as the subject of a verb in the singular."""
-    found = [names[j] for j in np.flatnonzero(chosen).tolist()]
-    return f"{each} of {listed(found)}" if len(found) > 1 else listed(found)
 
 
 def present(codes: IntArray, size: int) -> IntArray:
@@ -71,3 +64,17 @@ def combine(columns: list[tuple[IntArray, list[Any]]]) -> tuple[IntArray, list[A
         codes, found = compact(codes * len(names) + within, len(labels) * len(names))
         labels = [(*labels[j // len(names)], names[j % len(names)]) for j in found.tolist()]
     return codes, labels
+
+
+def refuse_one_cluster(labels: Any) -> None:
+    if len(labels) < 2:
+        raise ValueError(
+            f"groups has the single cluster {listed(labels)}; at least two are needed."
+        )
+
+
+def read_groups(rows: Rows, groups: PerRow) -> IntArray:
+    """The code of each kept row's cluster."""
+    codes, labels = rows.take_codes("groups", groups)
+    refuse_one_cluster(labels)
+    return codes

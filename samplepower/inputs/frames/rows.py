@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted, listed, warn
+from samplepower.base.errors import NoColumnError, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.frames.columns import (
@@ -27,6 +27,13 @@ from samplepower.numerics.linalg import by_column
 
 # More labels than this were not typed by anybody.
 _MOST_COMPARED = 50_000
+
+#: The reasons for leaving rows out that the caller gave, as against those that the data force.
+ASKED_FOR = (
+    "outside the subset",
+    "outside the subset (they still help to calibrate)",
+    "with zero weight",
+)
 
 
 def _is_polars(data: object) -> bool:
@@ -88,7 +95,7 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
         hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(names, 10)}."
         if len(names) == 1 and name in names[0] and (found := re.search(r"[;\t|]", names[0])):
             hint = f"Their only column is {names[0]!r}: read the file with sep={found[0]!r}."
-        raise ValueError(f"The data have no column {name!r}. {header_hint(frame, name) or hint}")
+        raise NoColumnError(f"The data have no column {name!r}. {header_hint(frame, name) or hint}")
     column = frame[spelling]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename them.")
@@ -167,7 +174,7 @@ class Rows:
 
     def _subset_mask(self, subset: PerRow) -> BoolArray:
         if isinstance(subset, str) and self.frame is not None and subset not in self.frame.columns:
-            raise ValueError(
+            raise NoColumnError(
                 f"subset={subset!r} is not a column. Pass a boolean mask, such as data['x'] > 0."
             )
         column = read_column(self.take("subset", subset) if isinstance(subset, str) else subset)
@@ -185,6 +192,13 @@ class Rows:
     @property
     def labels(self) -> pd.Index:
         return self.index if len(self.kept) == len(self.index) else self.index[self.kept]
+
+    def spread(self, values: Any, filler: Any) -> pd.Series:
+        """The values of the kept rows on the caller's index, with ``filler`` for the others."""
+        if len(self.kept) < len(self.index):
+            values, own = np.full(len(self.index), filler), values
+            values[self.kept] = own
+        return pd.Series(values, self.index, copy=False)
 
     def count(self, mask: BoolArray | None = None) -> int:
         """How many of the caller's rows are kept, or are among the kept ones in ``mask``."""

@@ -30,15 +30,6 @@ MAX_PATTERNS = 20_000
 _ORDINARY = 64
 
 
-def refuse_options(**options: Any) -> None:
-    """Raise if one of these arguments, which need every row in memory, was given."""
-    if given := [f"{name}=" for name, value in options.items() if value is not None]:
-        raise ValueError(
-            f"{' and '.join(given)} cannot be used with a Dask frame, whose rows are never in "
-            "memory together. Leave it out, or fit data.compute() if that is small enough."
-        )
-
-
 def _refined(codes: IntArray, within: Any, size: int) -> IntArray:
     """Codes, perhaps with gaps, of the combinations of ``codes`` and ``within`` (below size)."""
     codes = codes * size
@@ -161,10 +152,10 @@ class Reader:
         for values in (as_floats(name, frame[name]) for name in self.numbers):
             shown += _extremes(cells, values, np.isnan(values))
         rows = np.unique(np.concatenate(shown))
-        stands_for = np.zeros(len(rows), dtype=np.int64)
-        stands_for[np.searchsorted(rows, firsts)] = sizes
+        behind = np.zeros(len(rows), dtype=np.int64)
+        behind[np.searchsorted(rows, firsts)] = sizes
         patterns = np.packbits(np.column_stack([mask[firsts] for mask in masks]), axis=1)
-        return _Boiled(frame.iloc[rows], stands_for, [(patterns, sizes)])
+        return _Boiled(frame.iloc[rows], behind, [(patterns, sizes)])
 
     def read(self, frame: pd.DataFrame, number: int) -> _Boiled:
         if number == 0:
@@ -192,15 +183,16 @@ class _Boiled:
     outside: int = 0
 
 
-def as_column(data: Any, name: str, value: Any) -> tuple[Any, Any]:
-    """A per-row argument as the name of a column, which is added to the frame if need be."""
+def as_column(data: Any, name: str, value: Any, *, number: bool = False) -> tuple[Any, Any]:
+    """A per-row argument as the name of a column, which is added to the frame if need be.
+
+    An argument that is a ``number`` may also be the same for every row.
+    """
     if is_dask(value) and value.ndim == 1:
         return data.assign(**{f"<{name}>": value}), f"<{name}>"
     if isinstance(value, str):
         return data, get_column(data._meta, value).name
-    if value is None or (
-        np.isscalar(value) and not name.startswith(("subset", "subsample_strata", "groups"))
-    ):
+    if value is None or (number and np.isscalar(value)):
         return data, value
     raise ValueError(
         f"With a Dask frame, {name}= must be the name of a column or a Dask Series; got "
@@ -236,7 +228,7 @@ class Digest:
         expressions = {code: learning.prepare(code, data._meta, namespace) for code in codes}
         numbers, labels, arguments = numbers or {}, labels or {}, {}
         for name, value in {"subset": subset, **numbers, **labels}.items():
-            data, arguments[name] = as_column(data, name, value)
+            data, arguments[name] = as_column(data, name, value, number=name in numbers)
         named = [[x for n in g if isinstance(x := arguments[n], str)] for g in (numbers, labels)]
         reader = Reader(expressions, arguments["subset"], named[0], named[1], has_intercept)
         partitions = Partitions(data, reader.columns)

@@ -21,8 +21,8 @@ from samplepower.inputs.formula.names import recall, remember
 from samplepower.inputs.formula.syntax import CALL, Step, parse
 from samplepower.inputs.frames.columns import refuse_infinite
 from samplepower.inputs.frames.rows import Rows, is_dask
-from samplepower.inputs.partitions.passes import Partitions, added
-from samplepower.numerics.merging import Spread
+from samplepower.inputs.partitions.passes import Partitions
+from samplepower.numerics.merging import Spread, added
 from samplepower.numerics.order_statistics import Total, quantiles
 
 #: Calls that look at other rows. Any that are not listed are found out after the first pass.

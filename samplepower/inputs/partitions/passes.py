@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -19,13 +19,10 @@ _FAN_IN = 8
 # In a terminal or a notebook, a pass shows its progress once it has taken this many seconds.
 PATIENCE = 2.0
 
-
-def added(results: Iterable[Sequence[Any]]) -> list[Any]:
-    """Add up sequences item by item. An empty one stands for no rows."""
-    totals: list[Any] = []
-    for result in filter(len, results):
-        totals = [a + b for a, b in zip(totals, result, strict=True)] if totals else list(result)
-    return totals
+SAME_ROWS = (
+    "The frame must give the same rows every time it is read: seed any random step, or write the "
+    "frame to files first."
+)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The rows that a model keeps of a Dask frame, as arrays that come some rows at a time."""
+"""The rows that a model keeps of a Dask frame, as a ``Source``."""
 
 from __future__ import annotations
 
@@ -10,63 +10,34 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import collect_warnings, counted
-from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics.balance import Imbalance, rows_outside, spread_positions
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.formula.encoding import DesignSpec, FactorSpec
 from samplepower.inputs.formula.limits import SizeError
 from samplepower.inputs.formula.terms import read_formula, read_terms
 from samplepower.inputs.frames.rows import Excerpt, Rows
-from samplepower.inputs.partitions.digest import Digest, Reader
-from samplepower.inputs.partitions.passes import Partitions, added
-from samplepower.numerics.merging import Spread
+from samplepower.inputs.partitions.clusters import Extras, Labels
+from samplepower.inputs.partitions.digest import Digest, Reader, as_column
+from samplepower.inputs.partitions.passes import SAME_ROWS, Partitions
+from samplepower.inputs.partitions.source import Block, Choice, Gathered, Summands
+from samplepower.numerics.cells import group_totals
+from samplepower.numerics.merging import added
+from samplepower.numerics.rows import spread_positions
 
-# A partition is built in pieces of about this many numbers, whatever its size.
+# A partition is built in blocks of about this many numbers, whatever its size.
 _CELLS = 1_000_000
+# Threads take turns between NumPy's calls, so they do best on longer blocks than one thread does.
+_BLOCK = 32_768
 #: The most numbers that the measured rows may hold, since they are fetched.
 MAX_GATHERED = 50_000_000
-SAME_ROWS = (
-    "The frame must give the same rows every time it is read: seed any random step, or write the "
-    "frame to files first."
-)
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Some kept rows. ``extras`` holds the model's per-row arguments."""
-
-    endog: FloatArray
-    exog: FloatArray
-    auxiliary: FloatArray
-    extras: dict[str, Any] = field(default_factory=dict)
-
-    def __len__(self) -> int:
-        return len(self.endog)
-
-    def take(self, rows: IntArray) -> Piece:
-        extras = {name: values[rows] for name, values in self.extras.items()}
-        return Piece(self.endog[rows], self.exog[rows], self.auxiliary[rows], extras)
-
-    @classmethod
-    def joined(cls, pieces: Sequence[Piece]) -> Piece:
-        return cls(
-            np.concatenate([piece.endog for piece in pieces]),
-            np.concatenate([piece.exog for piece in pieces]),
-            np.concatenate([piece.auxiliary for piece in pieces]),
-            {name: np.concatenate([p.extras[name] for p in pieces]) for name in pieces[0].extras},
-        )
-
-
-def among(ranks: IntArray, start: int, count: int) -> IntArray:
-    """Those of the sorted ``ranks`` that fall on ``count`` rows from ``start``, counted from it."""
-    return ranks[slice(*np.searchsorted(ranks, [start, start + count]))] - start
 
 
 @dataclass(frozen=True)
 class _Builder:
-    """Turns a partition into pieces.
+    """Turns a partition into blocks.
 
     A row is dropped if one of the ``required`` masks marks it, or if its pattern is ``refused``.
-    ``factors`` have the levels of all the rows, and ``specs`` those of the kept ones.
+    ``factors`` have the levels of all the rows, and ``specs`` those of the kept ones. ``extras``
+    reads the other fields of a block.
     """
 
     reader: Reader
@@ -74,9 +45,9 @@ class _Builder:
     specs: list[DesignSpec]
     required: IntArray
     refused: BoolArray
-    extras: Callable[[Rows], dict[str, Any]] | None
+    extras: Extras | None
 
-    def piece(self, frame: pd.DataFrame) -> Piece:
+    def block(self, frame: pd.DataFrame) -> Block:
         found, masks = self.reader.evaluate(frame)
         lost = np.zeros(len(frame), dtype=bool)
         for j in self.required.tolist():
@@ -90,19 +61,20 @@ class _Builder:
             used = {c: factors[c].recoded(kept, f.levels) for c, f in spec.factors.items()}
             matrices.append(spec.fill(used, len(endog)))
         auxiliary = matrices[1][:, 1:] if len(matrices) > 1 else matrices[0][:, :0]
+        block = Block(endog, matrices[0], auxiliary, np.broadcast_to(1.0, len(endog)))
         if self.extras is None or not len(endog):
-            return Piece(endog, matrices[0], auxiliary)
+            return block
         excerpt = Excerpt(np.ones(len(frame), dtype=np.int64))
         rows = Rows(frame.index, np.flatnonzero(~lost), {}, frame, excerpt)
-        return Piece(endog, matrices[0], auxiliary, self.extras(rows))
+        return replace(block, **self.extras(rows))
 
-    def pieces(self, frame: pd.DataFrame, expected: int | None = None) -> Iterator[Piece]:
+    def blocks(self, frame: pd.DataFrame, expected: int | None = None) -> Iterator[Block]:
         frame, seen = self.reader.coded(self.reader.select(frame)), 0
         step = max(_CELLS // sum(len(spec.column_names) + 1 for spec in self.specs), 1000)
         for start in range(0, len(frame), step):
-            if len(piece := self.piece(frame.iloc[start : start + step])):
-                seen += len(piece)
-                yield piece
+            if len(block := self.block(frame.iloc[start : start + step])):
+                seen += len(block)
+                yield block
         if expected is not None and seen != expected:
             raise ValueError(
                 f"A partition had {counted(expected, 'usable row')}, and now has {seen:,}. "
@@ -110,16 +82,20 @@ class _Builder:
             )
 
 
-@dataclass(frozen=True)
-class Sides:
-    """Rows that were gathered: ``compared`` for the test of balance, and others evenly ``spread``.
+def _ranges(starts: IntArray, stops: IntArray) -> tuple[IntArray, IntArray]:
+    """The numbers of all these ranges in turn, and the range that each is from."""
+    lengths = stops - starts
+    owner = np.repeat(np.arange(len(starts)), lengths)
+    return np.arange(len(owner)) + (stops - np.cumsum(lengths))[owner], owner
 
-    ``totals`` are the sums that were taken on the way.
-    """
 
-    compared: Piece
-    spread: Piece
-    totals: list[Any]
+def _at(places: IntArray, codes: IntArray, before: IntArray) -> IntArray:
+    """The rows of a block at ``places``. It advances ``before``, where each class starts."""
+    sizes = np.bincount(codes, minlength=len(before))
+    found, owner = _ranges(*np.searchsorted(places, [before, before + sizes]))
+    ranks = places[found] + (np.cumsum(sizes) - sizes - before)[owner]
+    before += sizes
+    return np.sort(np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")[ranks])
 
 
 @dataclass(frozen=True)
@@ -132,22 +108,25 @@ class Stream:
 
     partitions: Partitions
     builder: _Builder
-    examples: Piece
+    examples: Block
     counts: IntArray
     patterns: IntArray
     #: Each pattern's code, by its packed bits.
     numbers: dict[bytes, int]
     tables: list[tuple[IntArray, IntArray]] = field(default_factory=list)
+    cluster_sizes: IntArray | None = None
+    #: The rows that have no weight.
+    omitted: Choice | None = None
 
     @classmethod
     def of(
         cls,
         digest: Digest,
-        kept: IntArray,
         formula: str,
         auxiliary: str | Sequence[str] | None,
         namespace: Mapping[str, Any],
-        extras: Callable[[Rows], dict[str, Any]] | None = None,
+        kept: IntArray,
+        extras: Extras | None = None,
     ) -> Stream:
         """From the rows of the digest that a model has ``kept``."""
         rows, reader = digest.rows, digest.reader
@@ -171,7 +150,7 @@ class Stream:
             specs = [side.build(keep)[1] for side in sides]
             required &= masks.any(axis=0)
             builder = _Builder(reader, factors, specs, np.flatnonzero(required), refused, extras)
-            examples = builder.piece(rows.frame)
+            examples = builder.block(rows.frame)
         numbers: dict[bytes, int] = {}
         packed = np.packbits(masks[keep], axis=1)
         patterns = np.array([numbers.setdefault(each.tobytes(), len(numbers)) for each in packed])
@@ -191,87 +170,107 @@ class Stream:
     def nobs(self) -> int:
         return int(self.counts.sum())
 
-    def starts(self, classes: Any, n_classes: int) -> IntArray:
-        """How many rows of each class come before each partition, and last how many in all.
+    def count(self, classes: Any, n_classes: int) -> IntArray:
+        return np.bincount(classes, self.counts, n_classes).astype(np.int64)
 
-        ``classes`` has a code for each example, which must depend on its pattern alone.
-        """
-        of_pattern = np.zeros(self.patterns.max() + 1, dtype=np.intp)
-        of_pattern[self.patterns] = classes
-        sizes = [np.bincount(of_pattern[codes], n, n_classes) for codes, n in self.tables]
-        return np.cumsum([np.zeros(n_classes), *sizes], axis=0).astype(np.int64)
-
-    def scan(
-        self, function: Callable[[Iterator[Piece], int], Iterable[Sequence[Any]]], label: str
+    def _scan(
+        self, function: Callable[[Iterator[Block], int], Iterable[Sequence[Any]]], label: str
     ) -> list[Any]:
-        """One pass, which adds up what ``function`` yields for a partition's pieces and number."""
+        """One pass, which adds up what ``function`` yields for a partition's blocks and number."""
         builder, expected = self.builder, [int(sizes.sum()) for _, sizes in self.tables]
 
         def read(frame: pd.DataFrame, number: int) -> list[Any]:
-            return added(function(builder.pieces(frame, expected[number]), number))
+            return added(function(builder.blocks(frame, expected[number]), number))
 
         return self.partitions.reduce(read, added, label)
 
-    def total(
-        self, function: Callable[[Piece], Sequence[Any]], label: str = "Summing"
-    ) -> list[Any]:
-        """One pass, which adds up item by item what ``function`` returns for each piece."""
-        return self.scan(lambda pieces, number: map(function, pieces), label)
+    def total(self, function: Summands, label: str = "Fitting") -> list[Any]:
+        omitted = self.omitted
+
+        def read(blocks: Iterator[Block], number: int) -> Iterator[Sequence[Any]]:
+            for block in blocks:
+                if omitted is None:
+                    yield function(block)
+                else:
+                    starts = range(0, len(block), _BLOCK)
+                    yield from (function(block[j : j + _BLOCK].without(omitted)) for j in starts)
+
+        return self._scan(read, label)
+
+    def by_cluster(self, function: Callable[[Block], FloatArray]) -> FloatArray:
+        count = np.size(self.cluster_sizes)  # type: ignore[arg-type]
+
+        def totals(block: Block) -> list[FloatArray]:
+            assert block.groups is not None
+            return [group_totals(function(block), block.groups, count)]
+
+        return self.total(totals, "Summing by cluster")[0]
 
     def gather(
         self,
-        choose: Callable[[Piece], BoolArray],
+        classify: Callable[[Block], Any],
+        places: Callable[[IntArray], IntArray],
         *,
-        every_chosen: bool = True,
         spread: int = 0,
-        sums: Callable[[Piece], Sequence[Any]] = lambda piece: (),
-    ) -> Sides:
-        """Fetch the very rows that the checks would read of a frame in memory.
-
-        Those are the rows that ``choose`` marks, or some of them; some of the others; and up to
-        ``spread`` of all. ``sums`` sees each piece last, and may overwrite it.
-        """
-        starts = self.starts(choose(self.examples), 2)
+        sums: Summands | None = None,
+    ) -> Gathered:
+        of_pattern = np.zeros(self.patterns.max() + 1, dtype=np.intp)
+        of_pattern[self.patterns] = classify(self.examples)
+        count = max(of_pattern.max() + 1, 2)
+        sizes = [np.bincount(of_pattern[codes], n, count) for codes, n in self.tables]
+        starts = np.cumsum([np.zeros(count), *sizes], axis=0).astype(np.int64)
+        wanted, evenly = (
+            places(starts[-1]),
+            spread_positions(self.nobs, spread and max(spread, starts[-1, -1])),
+        )
         width = self.examples.exog.shape[1] + self.examples.auxiliary.shape[1] + 1
-        if every_chosen and starts[-1, 1] * width > MAX_GATHERED:
+        if len(wanted) * width > MAX_GATHERED:
             raise SizeError(
                 f"The measured rows must fit in memory, and with {width:,} columns the limit is "
-                f"{MAX_GATHERED // width:,} of them; there are {starts[-1, 1]:,}. "
+                f"{MAX_GATHERED // width:,} of them; there are {starts[-1, -1]:,}. "
                 "MatrixSampledFIML has no such limit."
             )
-        ranks = [spread_positions(int(count)) for count in starts[-1]]
-        evenly = spread_positions(self.nobs, spread)
 
-        def read(pieces: Iterator[Piece], number: int) -> Iterator[list[Any]]:
-            before = starts[number].copy()
-            for piece in pieces:
-                chosen = np.flatnonzero(choose(piece))
-                sizes = [len(piece) - len(chosen), len(chosen)]
-                others, some = map(among, ranks, before, sizes)
-                others = rows_outside(chosen, others)
-                rows = np.sort(np.append(others, chosen if every_chosen else chosen[some]))
-                taken = piece.take(rows), piece.take(among(evenly, before.sum(), len(piece)))
-                before += sizes
-                yield [[taken[0]], [taken[1]], *sums(piece)]
+        def read(blocks: Iterator[Block], number: int) -> Iterator[list[Any]]:
+            before, first = (
+                np.cumsum(starts[-1]) - starts[-1] + starts[number],
+                starts[number].sum(),
+            )
+            for block in blocks:
+                some = evenly[slice(*np.searchsorted(evenly, [first, first + len(block)]))] - first
+                first += len(block)
+                rows = block[_at(wanted, classify(block), before)]
+                yield [[rows], [block[some]], *(sums(block) if sums else ())]
 
-        compared, spread_rows, *totals = self.scan(read, "Gathering measured rows")
-        return Sides(Piece.joined(compared), Piece.joined(spread_rows), totals)
+        rows, spread_rows, *totals = self._scan(read, "Gathering rows")
+        return Gathered(Block.joined(rows), Block.joined(spread_rows), totals)
 
-    def restated(
-        self,
-        found: Imbalance,
-        choose: Callable[[Any], BoolArray],
-        columns: Callable[[Any], Sequence[FloatArray]],
-    ) -> Imbalance:
-        """An imbalance among the gathered rows, with the figures of all. It takes a pass."""
+    def grouped(self, groups: PerRow) -> Stream:
+        data, name = as_column(self.partitions.frame, "groups", groups)
+        plain = self.builder
 
-        def spreads(piece: Piece) -> list[Spread]:
-            values = columns(piece)[found.column]
-            seen = ~np.isnan(values)
-            return [Spread.of(values[seen & choose(piece)]), Spread.of(values[seen])]
+        def count(frame: pd.DataFrame, number: int) -> list[Any]:
+            found: list[Labels] = []
 
-        chosen, overall = (
-            float(each.mean if found.measure == "mean" else np.sqrt(each.squares / each.count))
-            for each in self.total(spreads, "Checking balance")
+            def label(rows: Rows) -> dict[str, Any]:
+                found.append(Labels.of(rows, name))
+                return {}
+
+            for _ in replace(plain, extras=label).blocks(frame):
+                found[:] = [sum(found[1:], found[0])]
+            return [
+                plain.reader.read(frame, number).tables,
+                *(found or [Labels(pd.Series(dtype=int))]),
+            ]
+
+        # Dask may cut the frame differently when it reads one more column.
+        partitions = Partitions(data, list(dict.fromkeys([*plain.reader.columns, name])))
+        tables, labels = partitions.reduce(count, added, "Reading clusters")
+        builder = replace(plain, extras=labels.coder(name, plain.extras))
+        sizes = labels.sizes.to_numpy(np.int64)
+        return replace(self, partitions=partitions, builder=builder, cluster_sizes=sizes).cut_into(
+            tables
         )
-        return replace(found, chosen=chosen, overall=overall)
+
+    def without(self, choose: Choice) -> Stream:
+        return replace(self, omitted=choose)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,22 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.checks import check_count, check_number, check_option
-from samplepower.base.errors import ConvergenceWarning, listed, warn
+from samplepower.base.diagnostics import Diagnostic, report
+from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inference.diagnostics.balance import MATERIAL
-from samplepower.inference.diagnostics.residuals import (
-    is_adjusted,
-    robust_note,
-    warn_of_few_weighted_rows,
-)
-from samplepower.inputs.frames.groups import read_groups
-from samplepower.inputs.partitions.clusters import Clusters
+from samplepower.inference.covariance import Covariance, covariance
+from samplepower.inference.diagnostics.residuals import of_weights
+from samplepower.inference.diagnostics.variances import MATERIAL
+from samplepower.inference.errors import robust_note
 from samplepower.matrix_sampling.diagnostics import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLResults
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
 from samplepower.matrix_sampling.normal.likelihood import Information
-from samplepower.matrix_sampling.normal.partitioned import PartitionedPatterns
-from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
+from samplepower.matrix_sampling.normal.robust import LikelihoodInfluence, Scores, adjusted_sandwich
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.linalg import square_root
-from samplepower.results.habits import spelt
-from samplepower.sampling.designs.base import refuse_cov_options
 
 
 @stored("MatrixSampledFIML")
@@ -64,8 +58,6 @@ class MatrixSampledFIML(MatrixSampledModel):
     >>> results.nobs, bool(0.7 < results.fmi["x1"] < 0.8)
     (5000, True)
     """
-
-    _takes_dask = True
 
     def fit(
         self,
@@ -110,31 +102,15 @@ class MatrixSampledFIML(MatrixSampledModel):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type, groups, cov_kwds or None)
+
         check_option("information", information, Information)
         ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
-        check_option("cov_type", cov_type or "nonrobust", CovType)
-        clusters = Clusters.read(self._inputs.stream, cov_type or "nonrobust", groups, cov_kwds)
-        data, problem = self._source, self._problem
-        notes, codes = self._sparse_pairs(), None
-        if data.design is not None:
-            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
-        elif clusters is not None and isinstance(problem.patterns, PartitionedPatterns):
-            problem = replace(problem, patterns=replace(problem.patterns, clusters=clusters))
-        else:
-            codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
-
+        errors = self._errors(CovType, cov_type, groups, cov_kwds)
+        data, problem, is_default = self._inputs, self._problem, errors.is_default
+        notes = report(self._sparse_pairs())
         solution = problem.solve(ridge, maxiter)
         maximum, regression = solution.maximum, solution.regression
-        if not maximum.converged:
-            notes.append(_convergence_note(solution, ridge))
-            warn(notes[-1], ConvergenceWarning)
-        elif ridge and self._ridge_is_rejected(solution):
-            notes.append(
-                f"ridge={ridge:g} has moved the fit further than chance allows, because some "
-                "predictors are strongly correlated. The estimates are biased: use a smaller ridge."
-            )
-            warn(notes[-1])
+        notes += report(self._of_solution(solution, ridge))
         sensitivity = solution.sensitivity(information)
         nobs, k = int(problem.patterns.sizes.sum()), len(data.exog_names)
         to_params, convert = self._to_params, np.eye(k + 2)
@@ -143,60 +119,56 @@ class MatrixSampledFIML(MatrixSampledModel):
         naive = convert @ regression.jacobian @ sensitivity @ convert.T
         complete = to_params @ regression.complete_cov @ to_params.T / nobs
         nobs_outcome = int(problem.patterns.sizes @ problem.patterns.masks[:, -1])
-        checks, chosen = Checks(self, solution), cov_type is None and data.design is None
-        cov: FloatArray = (naive + naive.T) / 2
-        response = sensitivity @ convert.T
-        influence = Influence(solution, response)
-        doubts = checks.selection_doubts(codes)
-        doubts += checks.skew_doubts(response, np.diag(cov)[:k]) if chosen else []
-        for doubt in doubts:
-            warn(doubt)
-        notes += doubts
-        if chosen:
-            reason = self._reason_for_robust(checks, influence, cov[:k, :k])
-            cov_type = "HC1" if reason else "nonrobust"
-            notes += [robust_note(reason)] if reason else []
-        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs_outcome - k}
-        if cov_type == "nonrobust":
+        checks, response = Checks(self, solution), sensitivity @ convert.T
+        scores, df = Scores(solution, response), nobs_outcome - k
+        found = Covariance(cov=(naive + naive.T) / 2, df=df, cov_type="nonrobust")
+        notes += report(checks.of_selection(errors))
+        if errors.design is None and errors.cov_type != "cluster":
+            errors = replace(errors, small_sample=small_sample)
+        if is_default:
+            notes += report(checks.of_skewness(response, np.diag(found.cov)[:k]))
+            reason = self._reason_for_robust(checks, scores, found.cov[:k, :k])
+            errors = errors.choosing("HC1" if reason else "nonrobust")
+            notes += robust_note(reason)
+
+        def subsampling(sampled: FloatArray) -> FloatArray:
+            """What the missing values add, if the rows had no weights."""
+            root, weights = square_root(naive[:k, :k] - complete), data.design.unit_weights
+            share = np.average(sampled, weights=weights**2) * np.mean(weights**2)
+            return np.pad(share * root @ root.T, (0, 2))
+
+        if errors.cov_type == "nonrobust":
             if nobs_outcome < 20 * k if small_sample is None else small_sample:
-                cov *= nobs_outcome / (nobs_outcome - k)
+                found = replace(found, cov=found.cov * (nobs_outcome / df))
                 notes.append("The covariance has the small-sample factor n / (n - k).")
-        elif cov_type == "HC1" and is_adjusted(cov_type, small_sample, default=chosen):
-            cov, fields["satterthwaite"] = adjusted_sandwich(influence, k)
+        elif errors.is_adjusted:
+            cov, satterthwaite = adjusted_sandwich(scores, k)
+            found = Covariance(cov=cov, df=df, cov_type="HC1", satterthwaite=satterthwaite)
         else:
-            cov = influence.cov * nobs_outcome / (nobs_outcome - k)
-        if cov_type == "cluster":
-            clustered, n_groups = influence.clustered(codes)
-            if n_groups < 2:
-                raise ValueError("The outcome is observed in only one cluster of groups.")
-            fields |= {"df": n_groups - 1, "n_groups": n_groups, "srs_cov": cov[:k, :k]}
-            cov = clustered * (nobs_outcome - 1) / (nobs_outcome - k)
-        if data.design is not None:
-
-            def refit(weights: FloatArray) -> FloatArray:
-                return convert @ solution.refit(weights / weights.mean(), ridge)
-
-            found = data.design.covariance(estimates, influence.values, refit)
-            cov, fields = found.cov, data.design.fit_fields(influence.values, found, k)
-            notes += found.notes
-            if found.replicates is None:
-                rarest = problem.patterns.columns[int(np.diag(problem.data.together).argmin())]
-                notes += warn_of_few_weighted_rows(data.design.weights[~np.isnan(rarest)], k)
-            if data.design.sampled is not None:
-                # A finite-population correction must not shrink what the missing values add.
-                share = np.average(data.design.sampled, weights=data.design.weights**2)
-                unequal = np.mean(data.design.unit_weights**2)
-                root = square_root(naive[:k, :k] - complete)
-                cov[:k, :k] += share * unequal * root @ root.T
+            influence = LikelihoodInfluence(
+                params=estimates,
+                values=scores.values,
+                refit=lambda weights: convert @ solution.refit(weights / weights.mean(), ridge),
+                nobs=nobs_outcome,
+                df_resid=df,
+                df=df,
+                k=k,
+                subsampling=subsampling,
+                scores=scores,
+                read=self._columns,
+            )
+            found = covariance(influence, errors)
+        notes += found.notes
+        if found.is_linearized:
+            rarest = problem.patterns.columns[int(np.diag(problem.data.together).argmin())]
+            notes += report(of_weights(data.design.weights[~np.isnan(rarest)], k))
 
         moments = problem.coordinates.moments(maximum.point)
         d = len(problem.names)
         fit = FIMLFit(
             names=data.exog_names,
             params=estimates[:k],
-            cov=cov[:k, :k],
             nobs=nobs,
-            notes=notes,
             scale=float(estimates[-2]),
             llf=solution.loglike,
             k_free=d * (d + 3) // 2,
@@ -207,8 +179,8 @@ class MatrixSampledFIML(MatrixSampledModel):
             naive_cov=naive[:k, :k],
             complete_cov=complete,
             rsquared=float(estimates[-1]),
-            scale_variance=float(cov[-2, -2]),
-            rsquared_variance=float(cov[-1, -1]),
+            scale_variance=float(found.cov[-2, -2]),
+            rsquared_variance=float(found.cov[-1, -1]),
             means=moments.mean,
             covariance=moments.cov,
             information=information,
@@ -216,19 +188,25 @@ class MatrixSampledFIML(MatrixSampledModel):
             converged=maximum.converged,
             on_boundary=maximum.on_boundary,
             n_iterations=maximum.n_iterations,
-            **fields,
+            **replace(found.first(k), notes=notes).fields(),
         )
         return MatrixSampledFIMLResults(self, fit)._using(use_t)
 
-    def _ridge_is_rejected(self, solution: Solution) -> bool:
-        """Whether a likelihood-ratio test at 0.1% prefers the plain fit."""
-        plain, p = self._plain_solution, len(self._predictors)
-        limit = special.chdtri(max(p, 1), 0.001) / 2
-        return plain.loglike - solution.loglike > limit
+    def _of_solution(self, solution: Solution, ridge: float) -> Iterator[Diagnostic]:
+        if not solution.maximum.converged:
+            yield Diagnostic("not_converged", _convergence_note(solution, ridge))
+        elif ridge:
+            # A likelihood-ratio test, at 0.1%, against the plain fit.
+            statistic = 2 * (self._plain_solution.loglike - solution.loglike)
+            if statistic > (limit := special.chdtri(max(len(self._predictors), 1), 0.001)):
+                message = (
+                    f"ridge={ridge:g} has moved the fit further than chance allows, because some "
+                    "predictors are strongly correlated. The estimates are biased: use a smaller "
+                    "ridge."
+                )
+                yield Diagnostic("ridge_bias", message, (), statistic, limit)
 
-    def _reason_for_robust(
-        self, checks: Checks, influence: Influence, naive: FloatArray
-    ) -> str | None:
+    def _reason_for_robust(self, checks: Checks, scores: Scores, naive: FloatArray) -> str | None:
         """Why the normal-theory covariance ``naive`` does not apply, if the data show that."""
         sources = [self._sources[j] for j in checks.cannot_be_normal]
         if names := dict.fromkeys(":".join(sorted(source.variables)) for source in sources):
@@ -239,7 +217,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             return None
         if checks.has_scarce_variable:
             return NOT_NORMAL
-        robust = np.diag(influence.cov)[: len(naive)]
+        robust = np.diag(scores.cov)[: len(naive)]
         return NOT_NORMAL if (robust > MATERIAL * np.diag(naive)).any() else None
 
 

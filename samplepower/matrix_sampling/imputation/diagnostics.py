@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.types import FloatArray
 from samplepower.matrix_sampling.imputation.pooling import Pool
 
 
@@ -29,31 +29,31 @@ def has_mixed(trace: FloatArray, bse: FloatArray) -> bool:
     return not (memory > max(np.tanh(stats.norm.isf(chance) / np.sqrt(m - 3)), 0.3)).any()
 
 
-def has_drifted(pool: Pool, variances: FloatArray) -> bool:
-    """Whether the imputations disagree far more than FIML's ``variances`` allow.
+def disagreement(pool: Pool, variances: FloatArray) -> tuple[float, float]:
+    """The variance between imputations over FIML's ``variances``, and the most that it should be.
 
     Proper imputations vary by only the missing share of those variances. Matching with few rows to
     a column overfits a little in each sweep, and so makes the completed columns ever more alike.
     """
     df = len(pool.estimates) - 1
     excess = np.mean(np.diag(pool.between) / np.maximum(variances, np.diag(pool.within)))
-    return bool(excess > max(2, stats.chi2.isf(0.01, df) / df))
+    return float(excess), max(2, stats.chi2.isf(0.01, df) / df)
 
 
-def inflated(pool: Pool, variances: FloatArray) -> BoolArray:
-    """Which standard errors exceed those from FIML's ``variances`` by more than noise can explain.
+def inflations(pool: Pool, variances: FloatArray) -> FloatArray:
+    """The least that noise allows each standard error to be, over that from FIML's ``variances``.
 
     Matching cannot impute more closely than its donors lie. When the variables nearly determine
     each other, the gaps between donors are the larger noise.
     """
     df = len(pool.estimates) - 1
     least = np.diag(pool.within + pool.added * df / stats.chi2.isf(0.05, df))
-    return least > 1.3**2 * variances
+    return np.sqrt(least / variances)
 
 
-def strays(pool: Pool, params: FloatArray, variances: FloatArray) -> BoolArray:
-    """Which coefficients differ from FIML's by more than either's error and the noise."""
+def distances(pool: Pool, params: FloatArray, variances: FloatArray) -> FloatArray:
+    """How far each coefficient is from FIML's beyond the noise, in the larger of their errors."""
     m = len(pool.estimates)
     error = np.sqrt(np.maximum(variances, np.diag(pool.within + pool.added)))
     noise = stats.t.isf(0.01, m - 1) * np.sqrt(np.diag(pool.between) / m)
-    return np.abs(pool.params - params) > error + noise
+    return (np.abs(pool.params - params) - noise) / error

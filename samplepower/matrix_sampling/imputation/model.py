@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from samplepower.base.checks import check_count, check_option
+from samplepower.base.diagnostics import Note, report
 from samplepower.base.storage import stored
-from samplepower.base.types import FloatArray, IntArray, PerRow, Seed
+from samplepower.base.types import FloatArray, PerRow, Seed
 from samplepower.estimators.linear import LeastSquares
-from samplepower.inference.diagnostics.residuals import warn_of_few_weighted_rows
-from samplepower.inputs.frames.groups import read_groups
+from samplepower.inference.covariance import of_least_squares
+from samplepower.inference.diagnostics.residuals import of_weights
+from samplepower.inference.errors import Errors
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.chains import Method, Sampler
 from samplepower.matrix_sampling.imputation.diagnostics import has_mixed
@@ -25,8 +27,6 @@ from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.linalg import triangular_factor, upper_factor
-from samplepower.results.habits import spelt
-from samplepower.sampling.designs.base import refuse_cov_options
 
 DEFAULT_SWEEPS = 40
 MAX_IMPUTED = 500_000_000
@@ -110,16 +110,12 @@ class MatrixSampledMI(MatrixSampledModel):
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
-        cov_type = spelt(cov_type, groups, cov_kwds or None)
+
         check_option("method", method, Method)
         m = check_count("n_imputations", n_imputations, at_least=2)
         n_sweeps, n_donors = check_count("n_sweeps", n_sweeps), check_count("n_donors", n_donors)
-        data, problem, codes = self._data, self._problem, None
-        if data.design is not None:
-            refuse_cov_options(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
-        else:
-            check_option("cov_type", cov_type or "nonrobust", CovType)
-            codes = read_groups(data.rows, cov_type or "nonrobust", groups, cov_kwds)
+        data, problem = self._data, self._problem
+        errors = self._errors(CovType, cov_type, groups, cov_kwds)
         missing = int(problem.patterns.sizes @ (~problem.patterns.masks).sum(axis=1))
         if m * max(missing, n_sweeps * data.exog.shape[1]) > MAX_IMPUTED:
             raise ValueError(
@@ -128,8 +124,8 @@ class MatrixSampledMI(MatrixSampledModel):
             )
         # Solving also raises, with names, if the columns are collinear.
         solution = self._plain_solution if method == "normal" else self._quick_solution
-        review = Review(self, solution, method, chosen=cov_type is None and data.design is None)
-        notes = self._sparse_pairs() + review.doubts(codes)
+        review = Review(self, solution, method, chosen=errors.is_default)
+        notes = report([*self._sparse_pairs(), *review.of_data(errors)])
         sampler = Sampler(
             problem.patterns.columns,
             self._blocks(method),
@@ -141,20 +137,21 @@ class MatrixSampledMI(MatrixSampledModel):
         )
         draws = sampler.run(m, n_sweeps, np.random.default_rng(rng))
         blocks, trace = draws.blocks, draws.trace @ self._to_params.T
-        pool, fields = self._analyse(blocks, m, cov_type or "nonrobust", codes)
+        pool, fields = self._analyse(
+            blocks, m, Errors("nonrobust") if errors.is_default else errors
+        )
         if reason := review.reason_for_robust(pool):
-            pool, fields = self._analyse(blocks, m, "HC1", codes)
+            pool, fields = self._analyse(blocks, m, Errors("HC1"))
         allowed, remarks = review.allowances(pool, draws.shortfall @ self._to_params.T, reason)
         cov = pool.within + pool.added + allowed.get("allowance", 0)
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
-        drifted, found = review.verdict(pool, cov, n_sweeps, mixed=mixed)
+        notes += report(found := review.of_imputations(pool, cov, n_sweeps, mixed=mixed))
+        fields |= allowed | {"cov": cov, "notes": notes + remarks + fields["notes"]}
         fit = ImputationFit(
             names=data.exog_names,
             params=pool.params,
-            cov=cov,
             nobs=len(data.endog),
-            notes=notes + found + remarks + fields.pop("notes"),
-            doubts=notes + found,
+            doubts=notes,
             llf=np.nan,
             k_free=0,
             constant=self._constant,
@@ -165,9 +162,8 @@ class MatrixSampledMI(MatrixSampledModel):
             blocks=blocks,
             trace=trace,
             method=method,
-            mixed=mixed and not drifted,
+            mixed=mixed and all(each.code != "drifted" for each in found),
             **fields,
-            **allowed,
         )
         return MatrixSampledMIResults(self, fit)._using(use_t)
 
@@ -220,50 +216,37 @@ class MatrixSampledMI(MatrixSampledModel):
         df = total - (1 if weights is None else weights @ weights / total)
         return fit, factor[0, 1:] / factor[0, 0], factor[1:, 1:].T @ factor[1:, 1:] / df
 
-    def _analyse(
-        self, blocks: list[Block], m: int, cov_type: CovType, codes: IntArray | None
-    ) -> tuple[Pool, dict[str, Any]]:
-        design, problem, convert = self._data.design, self._problem, self._to_params
-        nobs, k = self._data.exog.shape
-        names = ["const", *problem.names[: k - 1]]
-        estimates, within, independent, scales, means, covariances = [], [], [], [], [], []
-        notes: dict[str, None] = {}
-        fields: dict[str, Any] = {"cov_type": cov_type, "df": nobs - k}
-        if codes is not None:
-            fields |= {"df": int(codes.max()), "n_groups": int(codes.max()) + 1}
+    def _analyse(self, blocks: list[Block], m: int, errors: Errors) -> tuple[Pool, dict[str, Any]]:
+        """Pool the completed data sets, each with these errors. Also return the fields of a fit."""
+        problem, convert, k = self._problem, self._to_params, len(self._inputs.exog_names)
+        each: list[tuple[Any, ...]] = []
+        notes: dict[str, Note] = {}
         for chain in range(m):
-            fit, mean, covariance = self._fit_completed(
-                completed(problem.patterns.columns, blocks, chain),
-                with_rows=design is not None or cov_type != "nonrobust",
-            )
-            if design is None:
-                within.append(fit.cov(cov_type, codes))
-                independent.append(within[-1] if codes is None else fit.cov("HC1"))
-            else:
-                influence = fit.influence()
-                found = design.covariance(fit.params, influence, partial(fit.refit, names=names))
-                # One imputation's replicates would leave out the variance between imputations.
-                fields = design.fit_fields(influence, found, k) | {
-                    "replicate_params": None,
-                    "replicate_scales": None,
-                }
-                within.append(found.cov)
-                independent.append(fields["srs_cov"])
-                notes |= dict.fromkeys(found.notes)
-            estimates.append(convert @ fit.params)
-            scales.append(fit.scale)
-            means.append(mean)
-            covariances.append(covariance)
-            del fit
-        pool = Pool(
-            np.array(estimates), convert @ np.mean(within, axis=0) @ convert.T, fields["df"]
+            columns = completed(problem.patterns.columns, blocks, chain)
+            fit, *moments = self._fit_completed(columns, with_rows=errors.cov_type != "nonrobust")
+            found = of_least_squares(fit, errors, ["const", *problem.names[: k - 1]])
+            notes |= {str(note): note for note in found.notes}
+            srs_cov = found.cov if found.srs_cov is None else found.srs_cov
+            each.append((convert @ fit.params, found.cov, srs_cov, fit.scale, *moments))
+            del fit, columns
+        estimates, *parts = zip(*each, strict=True)
+        within, srs_cov, scale, means, covariance = (np.mean(part, axis=0) for part in parts)
+        pool = Pool(np.array(estimates), convert @ within @ convert.T, found.df)
+        found = replace(
+            found,
+            cov=pool.within + pool.added,
+            srs_cov=None if found.srs_cov is None else convert @ srs_cov @ convert.T + pool.added,
+            # One imputation's replicates would leave out the variance between imputations.
+            replicate_params=None,
+            replicate_scales=None,
+            notes=list(notes.values()),
         )
-        if design is not None and found.replicates is None:
-            notes |= dict.fromkeys(warn_of_few_weighted_rows(design.weights, k))
-        if codes is not None or design is not None:
-            fields["srs_cov"] = convert @ np.mean(independent, axis=0) @ convert.T + pool.added
-        fields |= {"means": np.mean(means, axis=0), "covariance": np.mean(covariances, axis=0)}
-        return pool, {**fields, "scale": float(np.mean(scales)), "notes": list(notes)}
+        few = report(of_weights(self._data.design.weights, k) if found.is_linearized else [])
+        return pool, found.fields(after=few) | {
+            "scale": float(scale),
+            "means": means,
+            "covariance": covariance,
+        }
 
 
 def _are_dummies(columns: list[FloatArray]) -> bool:

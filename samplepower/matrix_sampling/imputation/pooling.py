@@ -8,8 +8,9 @@ import numpy as np
 
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, Numbers
-from samplepower.numerics.linalg import quadratic_forms, square_root
-from samplepower.results.hypotheses import wald_statistic
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
+from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.numerics.linalg import quadratic_forms, square_root, wald_statistic
 
 
 def excess(cov: FloatArray, other: FloatArray) -> FloatArray:
@@ -64,10 +65,10 @@ class Pool:
         share, df = self._share(identity), self.contrast_df(identity)
         return np.where(share == 0, 0, share + (1 - share) * 2 / (df + 3))
 
-    def d1(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+    def d1(self, matrix: FloatArray, difference: FloatArray) -> tuple[float, float]:
         """The F statistic of Li, Raghunathan and Rubin, with Reiter's denominator df."""
         r, within = len(matrix), matrix @ self.within @ matrix.T
-        statistic = wald_statistic(matrix @ self.params - values, within) / r
+        statistic = wald_statistic(difference, within) / r
         increase = float(np.trace(np.linalg.solve(within, matrix @ self.added @ matrix.T))) / r
         statistic /= 1 + increase
         t = r * (len(self.estimates) - 1)
@@ -87,3 +88,25 @@ class Pool:
                 return statistic, 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
         # For one constraint this is the t test. It also serves where Reiter's formula breaks down.
         return statistic, float(self._barnard_rubin(increase / (1 + increase), t))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(DegreesOfFreedom):
+    """The pool's degrees of freedom, or those of a ``robust`` covariance where they are fewer."""
+
+    pool: Pool
+    robust: Satterthwaite | None
+
+    def of_contrasts(self, matrix: FloatArray) -> FloatArray:
+        df = self.pool.contrast_df(matrix)
+        return df if self.robust is None else np.minimum(df, self.robust.of_contrasts(matrix))
+
+    def joint(
+        self, matrix: FloatArray, difference: FloatArray, cov: FloatArray
+    ) -> tuple[float, float]:
+        self.check_testable(len(matrix))
+        statistic, df = self.pool.d1(matrix, difference)
+        if self.robust is None:
+            return statistic, df
+        statistic, robust_df = self.robust.johansen(statistic * len(matrix), matrix)
+        return statistic, min(df, robust_df)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count, check_option
+from samplepower.base.diagnostics import Note
 from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.frames.groups import read_groups
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
+from samplepower.inference.errors import spelt
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
-from samplepower.matrix_sampling.imputation.pooling import Pool
+from samplepower.matrix_sampling.imputation.pooling import Pool, Pooled
 from samplepower.matrix_sampling.results import CovType, IncompleteFit, IncompleteResults
-from samplepower.results.habits import spelt
-from samplepower.sampling.designs.base import refuse_cov_options
 
 
 @stored("matrix_sampling.imputation_fit")
@@ -31,8 +31,14 @@ class ImputationFit(IncompleteFit):
     mixed: bool
     #: What the default adds to Rubin's rules, for unequal variances and for the bias of matching.
     allowance: FloatArray | None = None
-    #: The notes that are about the imputations, and not about the choice of covariance.
-    doubts: list[str] = field(default_factory=list)
+    #: The diagnostics of the imputations, which another choice of covariance leaves as they are.
+    doubts: list[Note] = field(default_factory=list)
+
+    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
+        within = self.pool.within + (0 if self.allowance is None else self.allowance)
+        return Pooled(
+            **vars(shared), pool=replace(self.pool, within=within), robust=self.satterthwaite
+        )
 
 
 @stored("MatrixSampledMIResults")
@@ -63,27 +69,6 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
         self.n_sweeps, self.n_imputations = fit.trace.shape[:2]
         self.method, self.mixed = fit.method, fit.mixed
 
-    @property
-    def _test_pool(self) -> Pool:
-        pool, allowance = self._fit.pool, self._fit.allowance
-        return pool if allowance is None else replace(pool, within=pool.within + allowance)
-
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        if not self.use_t:
-            return super()._contrast_df(matrix)
-        df, robust = self._test_pool.contrast_df(matrix), self._fit.satterthwaite
-        return df if robust is None else np.minimum(df, robust.df(matrix))
-
-    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        if not self.use_t:
-            return super()._joint_test(matrix, values)
-        self._fit.check_testable(len(matrix))
-        (statistic, df), robust = self._test_pool.d1(matrix, values), self._fit.satterthwaite
-        if robust is None:
-            return statistic, df
-        statistic, robust_df = robust.joint_test(statistic * len(matrix), matrix)
-        return statistic, min(df, robust_df)
-
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
     ) -> Any:
@@ -93,22 +78,14 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
     def _reanalysed(
         self, cov_type: Any, groups: PerRow = None, cov_kwds: Any = None
     ) -> MatrixSampledMIResults:
-        fit, cov_type = self._fit, spelt(cov_type)
-        if self.model._data.design is not None:
-            refuse_cov_options(cov_type=cov_type)
-        check_option("cov_type", cov_type, CovType)
-        codes = read_groups(self.model._data.rows, cov_type, groups, cov_kwds)
-        pool, fields = self.model._analyse(fit.blocks, self.n_imputations, cov_type, codes)
-        fields = {"n_groups": None, "srs_cov": None, **fields, "notes": fit.doubts}
-        new = replace(
-            fit,
-            pool=pool,
-            cov=pool.within + pool.added,
-            allowance=None,
-            satterthwaite=None,
-            **fields,
+        fit, model = self._fit, self.model
+        check_option("cov_type", spelt(cov_type), CovType)
+        pool, fields = model._analyse(
+            fit.blocks, self.n_imputations, model._errors(CovType, cov_type, groups, cov_kwds)
         )
-        return type(self)(self.model, new)
+        return type(self)(
+            model, replace(fit, pool=pool, allowance=None, **fields | {"notes": fit.doubts})
+        )
 
     def _rsquared(self) -> float:
         cov, p = self._fit.covariance, len(self.params) - 1

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import ConvergenceWarning, collect_warnings, listed, warn
-from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics.residuals import robust_note
+from samplepower.base.diagnostics import Diagnostic, Note, flagged
+from samplepower.base.errors import listed
+from samplepower.base.types import BoolArray, FloatArray
+from samplepower.inference.covariance import variances_of_totals
+from samplepower.inference.errors import Errors, robust_note
 from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.matrix_sampling.diagnostics import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.imputation.chains import Method
-from samplepower.matrix_sampling.imputation.diagnostics import has_drifted, inflated, strays
+from samplepower.matrix_sampling.imputation.diagnostics import disagreement, distances, inflations
 from samplepower.matrix_sampling.imputation.pooling import Pool, excess
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
-from samplepower.matrix_sampling.normal.robust import Influence, adjusted_sandwich
+from samplepower.matrix_sampling.normal.robust import Scores, adjusted_sandwich
 from samplepower.numerics.distributions import t_critical
-from samplepower.numerics.sandwich import sandwich
 
 # The adjusted sandwich errs on the large side, so a smaller excess over Rubin's is no evidence.
 _CLEARLY_LARGER = 1.3
@@ -49,16 +51,17 @@ class Review:
 
     @cached_property
     def _robust(self) -> tuple[FloatArray, Satterthwaite]:
-        return adjusted_sandwich(Influence(self.solution, self._response), len(self._naive))
+        return adjusted_sandwich(Scores(self.solution, self._response), len(self._naive))
 
-    def doubts(self, codes: IntArray | None) -> list[str]:
-        """Warn of what can be seen before imputing, and return the warnings as notes."""
-        problem, doubts = self.solution.problem, []
+    def of_data(self, errors: Errors) -> Iterator[Diagnostic]:
+        """What can be seen before imputing."""
+        problem = self.solution.problem
         if self.solution.maximum.on_boundary and not all(problem.patterns.complete):
-            doubts.append(
+            message = (
                 "The normal likelihood peaks at a singular covariance, so the imputations may be "
                 "wild. Use fewer columns, or MatrixSampledFIML with ridge=10."
             )
+            yield Diagnostic("singular_covariance", message)
         complete, sources = problem.patterns.complete, self.model._sources
         products = [
             problem.names[j]
@@ -68,32 +71,25 @@ class Review:
             and any(other.variables < source.variables for other in sources)
         ]
         if products and self.method == "pmm":
-            doubts.append(
+            message = (
                 f"Matching imputes {listed(products, 3)} apart from the variables that it is made "
                 "of, which can bias its coefficient. Prefer MatrixSampledFIML."
             )
-        if clustered := self._clustered(codes):
-            doubts.append(
-                f"{listed(clustered, 3)} is clustered, but is imputed as if the rows were "
-                "independent, so tests may reject too often. Prefer MatrixSampledFIML."
-            )
+            yield Diagnostic("imputed_product", message, products)
+        if errors.design is not None or errors.groups is not None:
+            yield from self._of_clusters(errors)
         checks = Checks(self.model, self.solution)
-        doubts += checks.selection_doubts(codes)
+        yield from checks.of_selection(errors)
         if self.chosen:
             # These are settled now, so that the checks' arrays are gone before the donors come.
             self._reason = checks.reason_for_robust()
             self._is_normal = checks.looks_normal and not checks.cannot_be_normal
         if self.chosen and self.solution.maximum.converged:
-            doubts += checks.skew_doubts(self._response, np.diag(self._naive))
-        for doubt in doubts:
-            warn(doubt)
-        return doubts
+            yield from checks.of_skewness(self._response, np.diag(self._naive))
 
-    def _clustered(self, codes: IntArray | None) -> list[str]:
+    def _of_clusters(self, errors: Errors) -> list[Diagnostic]:
         """The columns whose imputations would dilute a design effect that matters."""
-        design, problem = self.model._data.design, self.solution.problem
-        if design is None and codes is None:
-            return []
+        problem = self.solution.problem
         values = np.column_stack(problem.patterns.columns)
         seen, values = ~np.isnan(values), np.nan_to_num(values)
         weights = np.ones(len(values)) if problem.weights is None else problem.weights
@@ -102,14 +98,15 @@ class Review:
             return weights @ values / (weights @ seen)
 
         influence = (values - means(weights)) * seen * weights[:, None] / (weights @ seen)
-        with collect_warnings():
-            cov = (
-                sandwich(influence, codes)
-                if design is None
-                else design.covariance(means(weights), influence, means).cov
-            )
-        excess = (np.diag(cov) / np.square(influence).sum(axis=0) - 1) * (1 - seen.mean(axis=0))
-        return [problem.names[j] for j in np.flatnonzero(excess > 1).tolist()]
+        variances = variances_of_totals(
+            influence, errors, lambda other: means(other) - means(weights)
+        )
+        lost = (variances / np.square(influence).sum(axis=0) - 1) * (1 - seen.mean(axis=0))
+        message = (
+            "{some} is clustered, but is imputed as if the rows were independent, so tests may "
+            "reject too often. Prefer MatrixSampledFIML."
+        )
+        return flagged("clustered_imputation", message, problem.names, lost > 1, lost, 1)
 
     def _allowance(self, pool: Pool) -> FloatArray:
         """What FIML's sandwich adds to normal theory, less what Rubin's rules hold already."""
@@ -124,10 +121,10 @@ class Review:
 
     def allowances(
         self, pool: Pool, shortfall: FloatArray, reason: str | None
-    ) -> tuple[dict[str, Any], list[str]]:
+    ) -> tuple[dict[str, Any], list[Note]]:
         """The fields of the fit that make up for what Rubin's rules leave out, with notes."""
         fields: dict[str, Any] = {}
-        notes = [robust_note(reason)] if reason else []
+        notes = robust_note(reason)
         if reason and self.solution.maximum.converged:
             fields = {"allowance": self._allowance(pool), "satterthwaite": self._robust[1]}
         if self.chosen and (bias := self._bias(pool, shortfall)).any():
@@ -161,12 +158,12 @@ class Review:
     def _named(self, coefficients: BoolArray) -> str:
         return listed((self.model._inputs.exog_names[j] for j in np.flatnonzero(coefficients)), 3)
 
-    def verdict(
+    def of_imputations(
         self, pool: Pool, cov: FloatArray, n_sweeps: int, *, mixed: bool
-    ) -> tuple[bool, list[str]]:
-        """Warn of what the imputations show. Return whether they drifted, and the warnings."""
-        problem, notes = self.solution.problem, []
-        drifted, noisy, moved = False, np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
+    ) -> list[Diagnostic]:
+        problem, names, k = self.solution.problem, self.model._inputs.exog_names, len(cov)
+        inflation: FloatArray = np.zeros(k)
+        drift, distance = (0.0, 0.0), inflation
         if (
             self.method == "pmm"
             and self.solution.maximum.converged
@@ -174,42 +171,44 @@ class Review:
         ):
             weights, variances = problem.weights, np.diag(self._naive)
             kish = 1.0 if weights is None else np.mean(weights**2) / np.mean(weights) ** 2
-            drifted = has_drifted(pool, kish * variances)
+            drift = disagreement(pool, kish * variances)
             # Where the variables are normal, the errors have allowed for all of the difference.
             allowed = np.diag(cov) if self._is_normal else 0
-            moved = strays(pool, self._fiml_params, np.maximum(variances, allowed))
+            distance = distances(pool, self._fiml_params, np.maximum(variances, allowed))
             if self._is_nearly_exact:
-                noisy = inflated(pool, kish * variances)
-        if noisy.any():
-            notes.append(
-                f"Matching inflates the standard error of {self._named(noisy)}: the variables "
-                "nearly determine each other, so no donor lies close enough. Use "
-                "MatrixSampledFIML or method='normal'."
-            )
-            warn(notes[-1])
-            drifted = False
-        if drifted:
-            notes.append(
+                inflation = inflations(pool, kish * variances)
+        message = (
+            "Matching inflates the standard error of {some}: the variables nearly determine each "
+            "other, so no donor lies close enough. Use MatrixSampledFIML or method='normal'."
+        )
+        found = flagged(
+            "matching_noise",
+            message,
+            names,
+            inflation > _CLEARLY_LARGER,
+            inflation,
+            _CLEARLY_LARGER,
+        )
+        if not found and drift[0] > drift[1]:
+            message = (
                 "The matched imputations have drifted apart, as they do with few rows for so many "
                 "incomplete columns, so the estimates are needlessly noisy. More sweeps make that "
                 "worse. Use MatrixSampledFIML or method='normal'."
             )
-            warn(notes[-1], ConvergenceWarning)
+            found.append(Diagnostic("drifted", message, (), *drift))
         elif not mixed:
-            notes.append(
+            message = (
                 f"The chains had not mixed after n_sweeps={n_sweeps}, so the estimates still "
                 "depend on their random start. Double n_sweeps, and see plot_trace()."
             )
-            warn(notes[-1], ConvergenceWarning)
-        if moved.any():
-            notes.append(
-                f"Matching and FIML disagree on {self._named(moved)} by more than a standard "
-                "error. Matching is biased when a variable is not linear in its predictors, and "
-                "FIML is erratic when two columns share few rows. If values are missing completely "
-                "at random, use MatrixSampledFIML with ridge=10, which guards against both."
-            )
-            warn(notes[-1])
-        return drifted, notes
+            found.append(Diagnostic("not_mixed", message))
+        message = (
+            "Matching and FIML disagree on {some} by more than a standard error. Matching is "
+            "biased when a variable is not linear in its predictors, and FIML is erratic when two "
+            "columns share few rows. If values are missing completely at random, use "
+            "MatrixSampledFIML with ridge=10, which guards against both."
+        )
+        return found + flagged("matching_bias", message, names, distance > 1, distance, 1)
 
     @property
     def _is_nearly_exact(self) -> bool:

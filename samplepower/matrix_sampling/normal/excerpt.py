@@ -1,96 +1,67 @@
-"""Patterns whose rows are in a Dask frame. Only those that the checks read are fetched."""
+"""The patterns of a source whose rows are not all in memory. Only a few of them are held."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics import balance as assumptions
-from samplepower.inference.diagnostics.balance import Imbalance
-from samplepower.inputs.partitions.clusters import Clusters
-from samplepower.inputs.partitions.stream import Piece, Stream
+from samplepower.inputs.partitions.source import Block, Source
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns, Reduced, checked_rows
 from samplepower.numerics.merging import FewValues
 
 #: Gives the likelihood's variables on some rows.
-Columns = Callable[[Piece], list[FloatArray]]
+Columns: TypeAlias = Callable[[Block], list[FloatArray]]
 
 
-def _codes(masks: BoolArray, known: dict[bytes, int]) -> IntArray:
-    return np.array([known[mask.tobytes()] for mask in np.ascontiguousarray(masks)], dtype=np.intp)
+def _are_rare(masks: BoolArray, sizes: IntArray) -> BoolArray:
+    return np.asarray(masks[:, sizes @ masks <= PLENTY].any(axis=1))
 
 
-def _ranges(starts: IntArray, stops: IntArray) -> tuple[IntArray, IntArray]:
-    """The numbers of all these ranges in turn, and the range that each is from."""
-    lengths = stops - starts
-    owner = np.repeat(np.arange(len(starts)), lengths)
-    return np.arange(len(owner)) + (stops - np.cumsum(lengths))[owner], owner
+def read_patterns(source: Source, read: Columns) -> Patterns:
+    """Group a source's rows by pattern. Unless its examples are all of them, that takes a pass."""
+    shown = Patterns.of(read(source.examples))
+    if len(source.examples) == source.nobs:
+        return shown
+    masks, centre = np.ascontiguousarray(shown.masks), shown.centre
+    known = {mask.tobytes(): p for p, mask in enumerate(masks)}
+
+    def classify(rows: Block) -> IntArray:
+        local, codes = Patterns.of(read(rows)), np.empty(len(rows), dtype=np.intp)
+        numbers = [known[mask.tobytes()] for mask in np.ascontiguousarray(local.masks)]
+        codes[local.order] = np.repeat(numbers, local.sizes)
+        return codes
+
+    def sums(rows: Block) -> list[Any]:
+        columns = read(rows)
+        return [Patterns.of(columns, centre).reduce(), *map(FewValues.of, columns)]
+
+    sizes = source.count(classify(source.examples), len(masks))
+    ends = np.cumsum(sizes)
+    rare = (np.arange(ends[p] - sizes[p], ends[p]) for p in np.flatnonzero(_are_rare(masks, sizes)))
+    places = np.unique(np.concatenate([checked_rows(sizes)[0], *rare]))
+    found = source.gather(classify, lambda sizes: places, sums=sums)
+    columns, order = read(found.rows), np.argsort(classify(found.rows), kind="stable")
+    held = [column[order] for column in columns], masks, sizes, np.arange(len(order)), centre
+    return PatternsExcerpt(*held, source=source, read=read, places=places, totals=found.totals)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PartitionedPatterns(Patterns):
-    """``masks`` and ``sizes`` are those of the frame, and ``columns`` has the fetched rows.
+class PatternsExcerpt(Patterns):
+    """``masks`` and ``sizes`` are those of the source, and ``columns`` has the rows that are held.
 
     Those are the rows of the checks, and all that have a variable which few rows have. With every
-    row of the frame listed pattern by pattern, they are at ``places``.
+    row listed pattern by pattern, they are at ``places``. ``totals`` has the ``Reduced`` data, and
+    then each variable's ``FewValues``.
     """
 
-    stream: Stream
+    source: Source
     read: Columns
     places: IntArray
-    reduced: Reduced
-    few_values: list[FewValues]
-    clusters: Clusters | None = None
-
-    @classmethod
-    def gathered(cls, stream: Stream, read: Columns) -> PartitionedPatterns:
-        """Reduce the frame and fetch those rows, in one pass."""
-        shown = Patterns.of(read(stream.examples))
-        masks, centre = shown.masks, shown.centre
-        known = {mask.tobytes(): p for p, mask in enumerate(np.ascontiguousarray(masks))}
-        classes = np.empty(len(shown.order), dtype=np.intp)
-        classes[shown.order] = shown.owner
-        starts = stream.starts(classes, len(masks))
-        sizes = starts[-1]
-        firsts, rare = np.cumsum(sizes) - sizes, _are_rare(masks, sizes)
-        places = np.union1d(
-            checked_rows(sizes)[0], _ranges(firsts[rare], (firsts + sizes)[rare])[0]
-        )
-
-        def reduce(pieces: Iterator[Piece], number: int) -> Iterator[list[Any]]:
-            before = firsts + starts[number]
-            for columns in map(read, pieces):
-                local = Patterns.of(columns, centre)
-                codes = _codes(local.masks, known)
-                begin = before[codes]
-                found, owner = _ranges(*np.searchsorted(places, [begin, begin + local.sizes]))
-                rows = local.rows_at(
-                    places[found] + (np.cumsum(local.sizes) - local.sizes - begin)[owner]
-                )
-                before[codes] += local.sizes
-                taken = np.array([column[rows] for column in columns])
-                yield [local.reduce(), [(found, taken)], *map(FewValues.of, columns)]
-
-        reduced, fetched, *few_values = stream.scan(reduce, "Summing by pattern")
-        held = np.empty((masks.shape[1], len(places)))
-        for found, taken in fetched:
-            held[:, found] = taken
-        return cls(
-            list(held),
-            masks,
-            sizes,
-            np.arange(len(places)),
-            centre,
-            stream=stream,
-            read=read,
-            places=places,
-            reduced=reduced,
-            few_values=few_values,
-        )
+    totals: Sequence[Any]
 
     @property
     def owner(self) -> IntArray:
@@ -105,49 +76,19 @@ class PartitionedPatterns(Patterns):
 
     def reduce(self, weights: FloatArray | None = None) -> Reduced:
         # The change to working coordinates overwrites the rows.
-        return replace(self.reduced, rows=self.reduced.rows.copy())
+        return replace(self.totals[0], rows=self.totals[0].rows.copy())
 
     def two_values(self, j: int) -> bool:
-        return len(self.few_values[j].values) == 2
-
-    def imbalance(
-        self, j: int, others: list[int], level: float, groups: IntArray | None
-    ) -> Imbalance | None:
-        read = self.read
-
-        def choose(piece: Piece) -> BoolArray:
-            return ~np.isnan(read(piece)[j])
-
-        def columns(piece: Piece) -> list[FloatArray]:
-            return [read(piece)[i] for i in others]
-
-        stream = self.stream if self.clusters is None else self.clusters.stream
-        rows = stream.gather(choose, every_chosen=False).compared
-        found = assumptions.imbalance(choose(rows), columns(rows), level, rows.extras.get("groups"))
-        if found is None:
-            return None
-        share = (1 - self.observed[j] / self.sizes.sum()) / (1 - choose(rows).mean())
-        return replace(self.stream.restated(found, choose, columns), size=found.size * share)
+        return len(self.totals[1:][j].values) == 2
 
     def total(self, function: Callable[[Patterns], Sequence[Any]], label: str) -> list[Any]:
         read, centre, rare = self.read, self.centre, np.flatnonzero(self.observed <= PLENTY)
 
-        def part(piece: Piece) -> Sequence[Any]:
-            columns = read(piece)
+        def part(block: Block) -> Sequence[Any]:
+            columns = read(block)
             if len(rare):
                 rows = np.flatnonzero(np.isnan([columns[j] for j in rare]).all(axis=0))
                 columns = [column[rows] for column in columns]
             return function(Patterns.of(columns, centre)) if len(columns[0]) else ()
 
-        return [] if self.at_hand.sum() == self.sizes.sum() else self.stream.total(part, label)
-
-    def by_cluster(
-        self, function: Callable[[Patterns], FloatArray], groups: IntArray | None
-    ) -> FloatArray:
-        assert self.clusters is not None
-        read, centre = self.read, self.centre
-        return self.clusters.totals(lambda piece: function(Patterns.of(read(piece), centre)))
-
-
-def _are_rare(masks: BoolArray, sizes: IntArray) -> BoolArray:
-    return np.asarray(masks[:, sizes @ masks <= PLENTY].any(axis=1))
+        return [] if self.at_hand.sum() == self.sizes.sum() else self.source.total(part, label)

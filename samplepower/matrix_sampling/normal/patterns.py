@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics import balance as assumptions
+from samplepower.estimators.linear import two_values
 from samplepower.numerics.linalg import row_blocks, triangular_factor, upper_factor
-from samplepower.numerics.sandwich import group_totals
+from samplepower.numerics.rows import spread_positions
 
 _BLOCK, _RUN = 4096, 32_768
 #: A variable that more rows than this have needs no small-sample adjustment.
@@ -33,7 +33,7 @@ def checked_rows(sizes: IntArray) -> tuple[IntArray, IntArray]:
     owner = np.repeat(np.arange(len(sizes)), counts)
     rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     places = (np.cumsum(sizes) - sizes)[owner] + rank * sizes[owner] // counts[owner]
-    kept = assumptions.spread_positions(len(owner), int(budget))
+    kept = spread_positions(len(owner), int(budget))
     return places[kept], owner[kept]
 
 
@@ -186,14 +186,7 @@ class Patterns:
         return self.order[places]
 
     def two_values(self, j: int) -> bool:
-        return assumptions.two_values(self.columns[j])
-
-    def imbalance(
-        self, j: int, others: list[int], level: float, groups: IntArray | None
-    ) -> assumptions.Imbalance | None:
-        """How the ``others`` show that the rows with variable ``j`` are no random subset."""
-        columns = [self.columns[i] for i in others]
-        return assumptions.imbalance(~np.isnan(self.columns[j]), columns, level, groups)
+        return two_values(self.columns[j])
 
     @property
     def at_hand(self) -> Any:
@@ -203,13 +196,6 @@ class Patterns:
     def total(self, function: Callable[[Patterns], Sequence[Any]], label: str) -> list[Any]:
         """Add up what ``function`` gives for the rows that are not at hand; here there are none."""
         return []
-
-    def by_cluster(
-        self, function: Callable[[Patterns], FloatArray], groups: IntArray | None
-    ) -> FloatArray:
-        """Each cluster's total of what ``function`` gives for each row."""
-        assert groups is not None
-        return group_totals(function(self), groups)
 
     def gather(self, rows: IntArray, mask: BoolArray | None = None) -> FloatArray:
         """A constant and the centred variables on some rows, zero where missing.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,12 +10,15 @@ import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimators.linear import LeastSquares, independent_in
-from samplepower.inference.satterthwaite import Largest, Satterthwaite, whitening
+from samplepower.inference.errors import Errors
+from samplepower.inference.influence import Influence
+from samplepower.inference.satterthwaite import OBSERVED_NOISE, Largest, Satterthwaite, whitening
+from samplepower.inputs.partitions.source import Block
+from samplepower.matrix_sampling.normal.excerpt import Columns
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns
-from samplepower.numerics.linalg import triangular_factor, upper_factor
+from samplepower.numerics.linalg import cross_products, triangular_factor, upper_factor
 from samplepower.numerics.merging import Triangular
-from samplepower.numerics.sandwich import cluster_sandwich, sandwich
 
 # A binary variable with a larger residual sum of squares needs no rare events added.
 _MANY_ERRORS = 200
@@ -49,8 +53,8 @@ def influence_with(
 
 
 @dataclass(frozen=True)
-class Influence:
-    """The rows' influence on the estimates. Those of a Dask frame are summed when first needed."""
+class Scores:
+    """The rows' influence on the estimates. Those that are not at hand are summed when needed."""
 
     solution: Solution
     sensitivity: FloatArray
@@ -74,19 +78,9 @@ class Influence:
     @property
     def cov(self) -> FloatArray:
         """The plain sandwich."""
-        return sandwich(self.values[self.solution.problem.patterns.at_hand]) + sandwich(self.beyond)
-
-    def clustered(self, codes: IntArray | None) -> tuple[FloatArray, int]:
-        """The sandwich of the clusters, and how many of them have an outcome."""
-        solution, sensitivity = self.solution, self.sensitivity
-
-        def of(rows: Patterns) -> FloatArray:
-            return np.column_stack(
-                [solution.influence(sensitivity, rows), ~np.isnan(rows.columns[-1])]
-            )
-
-        totals = solution.problem.patterns.by_cluster(of, codes)
-        return cluster_sandwich(totals[:, :-1]), int(np.count_nonzero(totals[:, -1]))
+        return cross_products(self.values[self.solution.problem.patterns.at_hand]) + cross_products(
+            self.beyond
+        )
 
     def largest(self, factor: FloatArray) -> FloatArray:
         """The rows not at hand that weigh most on the estimates whose influence has ``factor``."""
@@ -98,7 +92,33 @@ class Influence:
         )[0].rows
 
 
-def adjusted_sandwich(plain: Influence, k: int) -> tuple[FloatArray, Satterthwaite]:
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodInfluence(Influence):
+    """The ``scores`` for the core. A cluster counts if it has an outcome."""
+
+    scores: Scores
+    read: Columns
+
+    def products(self, cov_type: str | None) -> FloatArray:
+        return self.factor(cov_type) * self.scores.cov
+
+    def by_cluster(self, errors: Errors) -> tuple[FloatArray, int]:
+        solution, sensitivity, read = self.scores.solution, self.scores.sensitivity, self.read
+
+        def of(rows: Block) -> FloatArray:
+            patterns = Patterns.of(read(rows), solution.problem.patterns.centre)
+            return np.column_stack(
+                [solution.influence(sensitivity, patterns), ~np.isnan(rows.endog)]
+            )
+
+        assert errors.source is not None
+        totals = errors.source.by_cluster(of)
+        return totals[:, :-1] * math.sqrt(self.factor("cluster")), int(
+            np.count_nonzero(totals[:, -1])
+        )
+
+
+def adjusted_sandwich(plain: Scores, k: int) -> tuple[FloatArray, Satterthwaite]:
     """The covariance of the estimates, and the df of the first ``k``.
 
     Each row's influence is divided by 1 - h, as in HC3, where h is its largest leverage in the
@@ -108,7 +128,7 @@ def adjusted_sandwich(plain: Influence, k: int) -> tuple[FloatArray, Satterthwai
     solution, sensitivity = plain.solution, plain.sensitivity
     problem, patterns = solution.problem, solution.problem.patterns
     influence, outcome = plain.values, len(patterns.columns) - 1
-    room, unseen = np.ones(len(influence)), np.zeros((influence.shape[1],) * 2)
+    one_minus_leverage, unseen = np.ones(len(influence)), np.zeros((influence.shape[1],) * 2)
     leaders = {group[-1] for group in problem.data.groups}
     for j, column in enumerate(patterns.columns):
         if (patterns.complete[j] and j != outcome) or patterns.observed[j] > PLENTY:
@@ -117,7 +137,7 @@ def adjusted_sandwich(plain: Influence, k: int) -> tuple[FloatArray, Satterthwai
         if not (binary or j in leaders):
             continue
         fit = on_the_others(patterns, j, rows)[0]
-        room[rows] = np.minimum(room[rows], fit.room)
+        one_minus_leverage[rows] = np.minimum(one_minus_leverage[rows], fit.one_minus_leverage)
         variances, span = fit.unseen_variances, np.ptp(fit.endog)
         if not variances.any() or (binary and fit.scale * len(rows) > _MANY_ERRORS * span**2):
             continue
@@ -126,18 +146,16 @@ def adjusted_sandwich(plain: Influence, k: int) -> tuple[FloatArray, Satterthwai
         else:
             step, moved = np.sqrt(fit.scale), column + np.sqrt(fit.scale)
         change = (influence_with(solution, sensitivity, j, moved) - influence)[rows]
-        unseen += sandwich(change * (np.sqrt(variances) / step)[:, None])
-    influence = (influence / room[:, None])[patterns.at_hand]
+        unseen += cross_products(change * (np.sqrt(variances) / step)[:, None])
+    influence = (influence / one_minus_leverage[:, None])[patterns.at_hand]
     cov, largest, factor = (
-        sandwich(influence) + sandwich(plain.beyond) + unseen,
+        cross_products(influence) + cross_products(plain.beyond) + unseen,
         influence[:, :k],
         None,
     )
     if len(plain.beyond):
         factor = upper_factor(np.vstack([largest, plain.beyond[:, :k]]))
         largest = np.vstack([largest, plain.largest(factor)])
-    # The noise is read from fourth powers. For normal errors their weight would be a third, but a
-    # small sample understates a heavy tail.
-    noise = np.full(len(largest), 2 / 3)
+    noise = np.full(len(largest), OBSERVED_NOISE)
     limit = int(patterns.sizes.sum()) - k
     return cov, Satterthwaite.of(largest, noise, limit, factor=factor)

@@ -20,7 +20,7 @@ from samplepower.matrix_sampling.planning.population import Population
 from samplepower.matrix_sampling.planning.questionnaire import Limits, Method, Questionnaire
 from samplepower.matrix_sampling.planning.values import (
     INTERCEPT,
-    Doubt,
+    PilotNoise,
     check_usable,
     pilot_design,
     read_population,
@@ -137,8 +137,8 @@ class MatrixSamplingPower(Questionnaire):
         plain = fit if naive_cov is None else large_sample_fit(results)._fit
         planner.deff = plain.design_effect(matrix, naive_cov)
         planner.design_df = fit.design_df
-        planner._doubt = Doubt.of(results, planner._planned)
-        planner._pilot = planner._doubt.pilot
+        planner._noise = PilotNoise.of(results, planner._planned)
+        planner._pilot = planner._noise.pilot
         return planner
 
     def effect_size_for(self, difference: Any) -> float:

@@ -26,7 +26,7 @@ from samplepower.matrix_sampling.planning.refine import Judge, Refiner
 from samplepower.matrix_sampling.planning.rejections import is_too_large, large_sample
 from samplepower.matrix_sampling.planning.simulate import Surveys, simulated_pvalue
 from samplepower.matrix_sampling.planning.surface import SIZES, Surface
-from samplepower.matrix_sampling.planning.values import Doubt, observed_columns
+from samplepower.matrix_sampling.planning.values import PilotNoise, observed_columns
 from samplepower.numerics.distributions import linear_test_power
 from samplepower.planning.arguments import Goal
 from samplepower.planning.plan import first_reaching
@@ -61,7 +61,7 @@ class Questionnaire(StudyPower):
     _names: list[str]
     _needs: list[frozenset[str]]
     _planned: Population
-    _doubt: Doubt | None = None
+    _noise: PilotNoise | None = None
     #: Whether the power comes from one short simulation, which is enough to compare designs.
     _rough = False
 
@@ -173,10 +173,10 @@ class Questionnaire(StudyPower):
         return np.sum([w * self._ratios_at(math.copysign(x, effect)) for x, w in corners], axis=0)
 
     def _ratios_at(self, effect: float) -> Any:
-        assert self._doubt is not None
+        assert self._noise is not None
         if effect not in self._ratios:
             truth, shares = self._truth(self._test, effect), self.design.shares
-            self._ratios[effect] = self._doubt.variance_ratios(
+            self._ratios[effect] = self._noise.variance_ratios(
                 self._test, truth, self._masks, shares
             )
         return self._ratios[effect]
@@ -313,7 +313,7 @@ class Questionnaire(StudyPower):
             plan = replace(plan, caution=caution, method=self.method)
         if plan.caution:
             warn(plan.caution)
-        if self._doubt is None or not self._doubt.repeats:
+        if self._noise is None or not self._noise.repeats:
             return plan
         chosen, values = (
             self._with(plan.design, rough=True),

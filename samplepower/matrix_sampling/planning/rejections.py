@@ -19,13 +19,13 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
-from samplepower.inference.diagnostics.balance import pretest_level
+from samplepower.inference.diagnostics.variances import pretest_level
 from samplepower.matrix_sampling.planning.hypotheses import Contrast, Hypothesis
 from samplepower.matrix_sampling.planning.population import Population
 from samplepower.matrix_sampling.planning.simulate import Surveys
 from samplepower.numerics.distributions import f_critical, linear_test_power, t_critical
+from samplepower.numerics.linalg import wald_statistic
 from samplepower.numerics.quadrature import chi_at, normal_points
-from samplepower.results.hypotheses import wald_statistic
 from samplepower.simulation.runner import counting_fits
 
 #: The Monte Carlo error at which a simulation stops, and the most fits that it takes.

@@ -20,9 +20,9 @@ from samplepower.matrix_sampling.planning.population import Population
 from samplepower.matrix_sampling.planning.rejections import is_too_large
 from samplepower.matrix_sampling.planning.simulate import Surveys
 from samplepower.matrix_sampling.results import IncompleteResults
+from samplepower.numerics.linalg import wald_statistic
 from samplepower.planning.arguments import check_pilot
 from samplepower.planning.pilot import Pilot, Tails, extra_df, variance_ratios
-from samplepower.results.hypotheses import wald_statistic
 from samplepower.simulation.runner import counting_fits
 
 INTERCEPT = "Intercept"
@@ -102,18 +102,18 @@ def _tails(results: IncompleteResults[Any]) -> Tails:
         return Tails()
     resid = endog - results.model._inputs.exog @ results._fit.params
     values = resid if np.isfinite(resid).mean() > 0.5 else endog
-    return Tails.of(values, bounded=len(np.unique(endog[np.isfinite(endog)])) <= 2)
+    return Tails.of(values, endog)
 
 
 @dataclass(frozen=True)
-class Doubt:
+class PilotNoise:
     """A pilot's noise, shown by simulated pilots of its size and forms from its own estimates."""
 
     pilot: Pilot
     surveys: Surveys
 
     @classmethod
-    def of(cls, results: IncompleteResults[Any], planned: Population) -> Doubt:
+    def of(cls, results: IncompleteResults[Any], planned: Population) -> PilotNoise:
         fit, k = results._fit, len(results.params)
         masks, sizes = fit.masks[fit.masks[:, -1], : k - 1], fit.sizes[fit.masks[:, -1]]
         df = max(sizes.sum() - k, 1)

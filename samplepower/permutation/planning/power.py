@@ -18,17 +18,13 @@ from samplepower.permutation.planning.simulate import NEGLIGIBLE, simulated_pval
 from samplepower.permutation.planning.values import pilot_noise
 from samplepower.permutation.results import PermutationRegressionResults
 from samplepower.planning.arguments import PLANNED, check_pilot
-from samplepower.planning.pilot import (
-    Assurance,
-    Difference,
-)
+from samplepower.planning.pilot import Assurance, Difference
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain, solve
+from samplepower.results.fit import CLEARLY_LARGER
 from samplepower.simulation.results import SimulatedPower
 
 _HIGHEST = 1 - 1e-12
-# A jackknife variance is noisy, so a smaller excess over the planned one is put down to chance.
-_CLEARLY_LARGER = 1.25
 
 
 class PermutationRegressionPower(StudyPower):
@@ -97,7 +93,7 @@ class PermutationRegressionPower(StudyPower):
             # The plan assumes a constant spread about the regression; the jackknife does not.
             _, reported, weights = planner._errors(results.nobs, size, rsquared)
             excess = fit.cov[0, 0] / (variance * (weights @ reported) ** 2)
-            planner.deff *= excess if excess > _CLEARLY_LARGER else 1
+            planner.deff *= excess if excess > CLEARLY_LARGER else 1
         return planner
 
     def effect_size_for(self, difference: float) -> float:

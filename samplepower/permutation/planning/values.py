@@ -15,7 +15,7 @@ def pilot_noise(results: PermutationRegressionResults, planned_rsquared: float) 
     p, tails = len(fit.slopes), Tails()
     if len(data.endog):
         resid = data.endog - data.exog[:, 1:] @ fit.slopes
-        tails = Tails.of(resid, bounded=len(np.unique(data.endog)) <= 2)
+        tails = Tails.of(resid, data.endog)
     df, rsquared = max(fit.nobs - p - 1, 1), min(max(fit.rsquared, 0), 1 - 1e-12)
     return Pilot(
         df=df,

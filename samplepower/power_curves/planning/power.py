@@ -13,10 +13,7 @@ from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.planning.arguments import PLANNED, check_pilot, check_reachable
-from samplepower.planning.pilot import (
-    Assurance,
-    Difference,
-)
+from samplepower.planning.pilot import Assurance, Difference
 from samplepower.planning.plan import telling_effect
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.solver import Domain

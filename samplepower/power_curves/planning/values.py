@@ -25,7 +25,7 @@ def pilot_noise(results: Results[Any], df_test: float, deff: float) -> Pilot:
     values = np.asarray(results.model._inputs.endog, dtype=float)
     # Some results hold their estimates in place of rows.
     values = values if len(values) >= results.nobs else values[:0]
-    bounded = len(np.unique(values[np.isfinite(values)])) <= 2
+    outcome = values
     if len(values) and len(slopes):
         values = values - results.model._inputs.exog[:, 1:] @ slopes
     elif len(values) and hasattr(type(results), "resid"):
@@ -36,7 +36,7 @@ def pilot_noise(results: Results[Any], df_test: float, deff: float) -> Pilot:
     return Pilot(
         df=df,
         df_deff=extra_df(df_test, df),
-        tails=Tails.of(values, bounded=bounded) if np.ndim(values) == 1 else Tails(),
+        tails=Tails.of(values, outcome) if np.ndim(values) == 1 else Tails(),
         k_auxiliary=len(slopes),
         odds=rsquared / (1 - rsquared),
         df_auxiliary=df + len(slopes),

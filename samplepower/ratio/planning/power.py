@@ -25,13 +25,7 @@ from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.distributions import t_critical, t_power
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
 from samplepower.planning.arguments import Goal, check_alternative, check_pilot, check_reachable
-from samplepower.planning.pilot import (
-    Assurance,
-    Difference,
-    Pilot,
-    Tails,
-    extra_df,
-)
+from samplepower.planning.pilot import Assurance, Difference, Pilot, Tails, extra_df
 from samplepower.planning.plan import apportion
 from samplepower.planning.power import Studies, StudyPower
 from samplepower.planning.robust import large_sample_fit
@@ -42,7 +36,7 @@ from samplepower.ratio.planning.goal import Planner, WorstCase
 from samplepower.ratio.planning.plan import RatioPlan
 from samplepower.ratio.planning.simulate import simulated_pvalues
 from samplepower.ratio.planning.values import (
-    Doubt,
+    PilotNoise,
     Study,
     Truth,
     exact_power,
@@ -100,7 +94,7 @@ class RatioOfMeansPower(StudyPower):
     }
 
     null: float | None = None
-    _doubt: Doubt | None = None
+    _noise: PilotNoise | None = None
 
     def __init__(
         self,
@@ -186,9 +180,9 @@ class RatioOfMeansPower(StudyPower):
         planner._begin(study, plain._fit.design_effect(one, normal * one.T @ one), null)
         planner.design_df = results._fit.design_df
         df, means = len(data.endog) - study.k, np.array([truth.top, truth.bottom])
-        tails = Tails.of(data.endog - data.exog @ linear.params, bounded=len(set(data.endog)) <= 2)
+        tails = Tails.of(data.endog - data.exog @ linear.params, data.endog)
         planner._pilot = Pilot(df, extra_df(results.df_inference.iloc[j], df), tails)
-        planner._doubt = Doubt(planner._pilot, linear.contrast_cov(means))
+        planner._noise = PilotNoise(planner._pilot, linear.contrast_cov(means))
         return planner
 
     def effect_size_for(self, difference: float) -> float:
@@ -200,9 +194,9 @@ class RatioOfMeansPower(StudyPower):
         return Difference(check_number("difference", difference) / self._truth.denominator)
 
     def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
-        assert self._doubt is not None
+        assert self._noise is not None
         root, effect = given.get("root", self._root), given["effect_size"]
-        return self._doubt.variance_ratios(
+        return self._noise.variance_ratios(
             self._truth_at(effect), root, effect, in_units, self.null
         )
 

@@ -82,7 +82,7 @@ def variances(contrasts: FloatArray, root: FloatArray) -> Numbers:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class PilotNoise:
     """A pilot's noise, and the covariance of its estimates of the two means."""
 
     pilot: Pilot

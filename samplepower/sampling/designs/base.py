@@ -1,25 +1,21 @@
-"""Sampling weights in, and the steps that every model takes with ``design=``."""
+"""What every design shares, and the steps that every model takes with ``design=``."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from samplepower.base.diagnostics import report
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.columns import read_column
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows, get_column
-from samplepower.sampling.designs.drawn import drawn_doubts
+from samplepower.sampling.designs.drawn import of_draw
 from samplepower.sampling.variance.bound import DesignVariance
-from samplepower.sampling.weighting.raking import Method
-
-if TYPE_CHECKING:
-    from samplepower.sampling.designs.calibrated import CalibratedDesign
 
 
 def describe(name: str, value: PerRow) -> str:
@@ -83,67 +79,6 @@ class Design:
     def _bind(self, rows: Rows) -> DesignVariance:
         raise NotImplementedError
 
-    def calibrate(
-        self,
-        data: Any,
-        formula: str | Sequence[str],
-        *,
-        population: Any = None,
-        population_totals: Any = None,
-        population_means: Any = None,
-        population_size: float | None = None,
-        method: Method = "linear",
-        bounds: tuple[float | None, float | None] | None = None,
-        eval_env: int | Mapping[str, Any] = 0,
-    ) -> CalibratedDesign:
-        """A new design, whose weights reproduce what is known of the population.
-
-        Variances then reflect the calibration, and each replicate is calibrated anew.
-
-        Parameters
-        ----------
-        data : DataFrame
-            The whole sample. Models take the new design with these rows, matched by their index.
-        formula : str or list of str
-            The variables, such as ``"sex * age_group + income"``. One factor post-stratifies.
-        population : DataFrame, optional
-            Every unit of the population.
-        population_totals : dict, optional
-            Or published counts and totals, such as ``{"sex": {"f": 520, "m": 480}, "income":
-            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples.
-        population_means : dict, optional
-            Or shares and means, in the same form.
-        population_size : float, optional
-            For when no counts give it. Without it the weights keep their sum.
-        method : {"linear", "raking"}
-            The factor that multiplies a weight is linear in the variables, or its logarithm is,
-            which keeps it positive.
-        bounds : (low, high), optional
-            Limits on that factor. If the design has no weights, they are limits on a weight over
-            the average one.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-
-        Examples
-        --------
-        >>> import samplepower as sp
-        >>> counties = sp.datasets.midwest.load_pandas().data
-        >>> sample = counties.sample(80, random_state=0)
-        >>> design = sp.SurveyDesign(fpc=437).calibrate(sample, "state", population=counties)
-        >>> round(float(design.weights[sample["state"] == "OH"].sum()))
-        88
-        """
-        # A calibrated design is itself a Design.
-        from samplepower.sampling.designs.calibrated import calibrate
-
-        known = {
-            "population": population,
-            "population_totals": population_totals,
-            "population_means": population_means,
-            "population_size": population_size,
-        }
-        return calibrate(self, data, formula, known, method, bounds, caller_namespace(eval_env))
-
 
 def check_design(design: object) -> None:
     if not isinstance(design, Design):
@@ -188,11 +123,11 @@ def bind(design: Design | None, rows: Rows, *, share: bool = False) -> DesignVar
     With ``share``, replicate weights stay in the caller's frame, and are not copied.
     """
     if design is None:
-        drawn_doubts(rows, None)
+        report(of_draw(rows, None))
         return None
     bound = design._bind(rows)
-    if doubts := drawn_doubts(rows, bound.weights):
-        bound = replace(bound, notes=bound.notes + doubts)
+    if notes := report(of_draw(rows, bound.weights)):
+        bound = replace(bound, notes=bound.notes + notes)
     return bound if share else bound.own()
 
 
@@ -212,13 +147,3 @@ def refuse_groups(model: str, **options: object) -> None:
             f"{model} takes no {given[0]}: its design decides the covariance. For clusters, build "
             "the model with design=sp.SurveyDesign(psu=...)."
         )
-
-
-def refuse_cov_options(**options: object) -> None:
-    """Raise if a fit with a design was also told how to compute its covariance."""
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(
-                f"{name} cannot be used with design=, which decides the covariance. Clusters "
-                "belong in the design, as psu=."
-            )

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_number, check_option
-from samplepower.base.errors import warn
+from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.summary import Printable, Summary
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.inference.diagnostics.shape import FEW_ROWS
+from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import Design, check_same_rows, remember, sampled_rows
-from samplepower.sampling.designs.drawn import drawn_doubts
-from samplepower.sampling.variance.bound import DesignVariance
-from samplepower.sampling.variance.linearized import Linearized, Projection
-from samplepower.sampling.variance.replicate_weights import ReplicateWeights
+from samplepower.sampling.designs.drawn import of_draw
+from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
 from samplepower.sampling.variance.replicated import Replicated
-from samplepower.sampling.weighting.raking import Method, Raking, Solution
+from samplepower.sampling.weighting.calibration import projected, recalibrated
+from samplepower.sampling.weighting.raking import Method, Raking
 from samplepower.sampling.weighting.targets import Targets
 
 # The share of the weights' sum up to which negative ones hardly move an estimate.
@@ -44,54 +43,74 @@ def _read_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _projection(
-    design: Linearized, raking: Raking, weights: FloatArray, inverse: FloatArray
-) -> Projection:
-    """Add this calibration's regression. It comes before those of any earlier calibrations."""
-    before = design.weights
-    undo = np.divide(before, weights, out=np.zeros(len(weights)), where=weights != 0)
-    scores, loadings = (inverse @ raking.columns * undo).T, (raking.columns * weights).T
-    if raking.size is None:
-        # The targets then grow with the sum of the design's weights, which is itself an estimate.
-        loadings -= np.outer(before, raking.means)
-    deviations = [stage.deviations(stage.totals(loadings)) for stage in design.stages]
-    if (earlier := design.projection) is None:
-        return Projection(scores, deviations)
-    return Projection(
-        np.hstack([earlier.scores - scores @ (loadings.T @ earlier.scores), scores]),
-        [np.hstack(pair) for pair in zip(earlier.deviations, deviations, strict=True)],
-    )
+class Calibratable(Design):
+    """A design whose weights can be made to reproduce known totals, as all can."""
 
+    def calibrate(
+        self,
+        data: Any,
+        formula: str | Sequence[str],
+        *,
+        population: Any = None,
+        population_totals: Any = None,
+        population_means: Any = None,
+        population_size: float | None = None,
+        method: Method = "linear",
+        bounds: tuple[float | None, float | None] | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> CalibratedDesign:
+        """A new design, whose weights reproduce what is known of the population.
 
-def _recalibrated(
-    design: Replicated, raking: Raking, full: Solution, targets: Targets
-) -> Replicated:
-    weights, failures = np.empty(design.replicates.shape[::-1]), defaultdict(list)
-    worked = np.ones(len(weights), dtype=bool)
-    for j, name in enumerate(design.names):
-        before = design.replicates.column(j)
-        found = raking.solve(before, full.multipliers) if before.sum() > 0 else None
-        if found is not None and found.converged:
-            weights[j] = before * found.ratios
-            continue
-        reason = "Every row has zero weight."
-        if found is not None:
-            reason = targets.explain(before, found.ratios, raking.bounds)
-        worked[j] = False
-        failures[f"It cannot be calibrated. {reason}"].append(name)
-    notes = design.excuse(failures, "Merge categories or widen the bounds")
-    return replace(
-        design,
-        replicates=ReplicateWeights(weights if worked.all() else weights[worked]),
-        uncalibrated=design.uncalibrated or design.replicates.copy(),
-        names=[name for name, kept in zip(design.names, worked, strict=True) if kept],
-        scales=design.rescaled(worked),
-        notes=design.notes + notes,
-    )
+        Variances then reflect the calibration, and each replicate is calibrated anew.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The whole sample. Models take the new design with these rows, matched by their index.
+        formula : str or list of str
+            The variables, such as ``"sex * age_group + income"``. One factor post-stratifies.
+        population : DataFrame, optional
+            Every unit of the population.
+        population_totals : dict, optional
+            Or published counts and totals, such as ``{"sex": {"f": 520, "m": 480}, "income":
+            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples.
+        population_means : dict, optional
+            Or shares and means, in the same form.
+        population_size : float, optional
+            For when no counts give it. Without it the weights keep their sum.
+        method : {"linear", "raking"}
+            The factor that multiplies a weight is linear in the variables, or its logarithm is,
+            which keeps it positive.
+        bounds : (low, high), optional
+            Limits on that factor. If the design has no weights, they are limits on a weight over
+            the average one.
+        eval_env : int or mapping
+            How many callers up to look for the formula's other names, or the names themselves.
+
+        Examples
+        --------
+        >>> import samplepower as sp
+        >>> counties = sp.datasets.midwest.load_pandas().data
+        >>> sample = counties.sample(80, random_state=0)
+        >>> design = sp.SurveyDesign(fpc=437).calibrate(sample, "state", population=counties)
+        >>> round(float(design.weights[sample["state"] == "OH"].sum()))
+        88
+        """
+        namespace = caller_namespace(eval_env)
+        known = {
+            "population": population,
+            "population_totals": population_totals,
+            "population_means": population_means,
+            "population_size": population_size,
+        }
+        check_option("method", method, Method)
+        limits, rows = _read_bounds(bounds), sampled_rows(Rows.of(data), self)
+        targets = Targets.read(formula, rows, namespace, known)
+        return CalibratedDesign._of(self, rows, targets, method, limits, _is_unweighted(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CalibratedDesign(Design, Printable):
+class CalibratedDesign(Calibratable, Printable):
     """A design after ``calibrate``, for ``design=`` in any model of the same rows.
 
     Attributes
@@ -124,7 +143,7 @@ class CalibratedDesign(Design, Printable):
         unweighted: bool,
     ) -> CalibratedDesign:
         design = base._bind(rows)
-        doubts = drawn_doubts(rows, None) if unweighted else []
+        drawn = report(of_draw(rows, None) if unweighted else [])
         raking = Raking(*targets.whitened(), targets.size, method, bounds)
         # Without weights of its own, a design's bounds are relative to the average weight.
         growth = (targets.size or len(rows.kept)) / len(rows.kept) if unweighted else 1.0
@@ -144,26 +163,26 @@ class CalibratedDesign(Design, Printable):
         if isinstance(design, Linearized):
             # A row's pull on its own fitted value, beyond that of the mean.
             pull = (inverse @ raking.columns * raking.columns).sum(axis=0) - 1 / counting.sum()
-            projection = _projection(design, raking, weights, inverse)
+            projection = projected(design, raking, weights, inverse)
             design = replace(design, projection=projection, leverage=pull * counting)
         else:
             assert isinstance(design, Replicated)
-            design = _recalibrated(design, raking, found, targets)
-        notes = design.notes + doubts
+            design = recalibrated(design, raking, found, targets)
+        notes = design.notes + drawn
         if negative := int((weights < 0).sum()):
-            notes.append(
+            message = (
                 f"{negative:,} of {len(weights):,} calibrated weights are negative, because the "
                 "sample is far from its targets. method='raking' or bounds= keeps them positive."
             )
-            # A small sample has a slightly negative weight by chance, and the note is enough.
-            if len(weights) > FEW_ROWS or -weights[weights < 0].sum() > _SLIGHT * weights.sum():
-                warn(notes[-1])
+            # A small sample has a slightly negative weight by chance, and a remark is enough.
+            share = -weights[weights < 0].sum() / weights.sum()
+            limit = _SLIGHT * (len(weights) <= FEW_ROWS)
+            diagnostic = Diagnostic("negative_weights", message, (), share, limit)
+            notes += report([diagnostic]) if share > limit else [message]
         facts = design.facts | {"Calibration": method}
-        by_row = np.full((2, len(rows.index)), [[0.0], [np.nan]])
-        by_row[:, rows.kept] = weights, found.ratios / growth
         return cls(
-            pd.Series(by_row[0], rows.index, name="weight"),
-            pd.Series(by_row[1], rows.index, name="ratio"),
+            rows.spread(weights.copy(), 0.0).rename("weight"),
+            rows.spread(found.ratios / growth, np.nan).rename("ratio"),
             base,
             targets,
             method,
@@ -232,18 +251,3 @@ class CalibratedDesign(Design, Printable):
 
 def _is_unweighted(design: Design) -> bool:
     return design.weights is None and getattr(design, "fpc", None) is None
-
-
-def calibrate(
-    design: Design,
-    data: Any,
-    formula: Any,
-    known: dict[str, Any],
-    method: Method,
-    bounds: Any,
-    namespace: Mapping[str, Any],
-) -> CalibratedDesign:
-    check_option("method", method, Method)
-    limits, rows = _read_bounds(bounds), sampled_rows(Rows.of(data), design)
-    targets = Targets.read(formula, rows, namespace, known)
-    return CalibratedDesign._of(design, rows, targets, method, limits, _is_unweighted(design))

@@ -7,7 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted, listed, warn
+from samplepower.base.diagnostics import Diagnostic
+from samplepower.base.errors import counted, listed
 from samplepower.base.types import FloatArray
 from samplepower.inputs.frames.rows import Rows
 
@@ -53,7 +54,7 @@ def _partly_ignored(draws: list[list[str]]) -> str:
     )
 
 
-def _deleted(frame: pd.DataFrame, draw: list[str]) -> list[str]:
+def _deleted(frame: pd.DataFrame, draw: list[str]) -> list[Diagnostic]:
     """Say if a stratum has some of its drawn rows, but not all. A row of weight zero is there."""
     weight, stratum, count = draw
     weights = _numbers(frame[weight])
@@ -64,31 +65,32 @@ def _deleted(frame: pd.DataFrame, draw: list[str]) -> list[str]:
     lost = lost[lost > 0]
     if lost.empty:
         return []
-    return [
+    message = (
         f"The frame lacks {counted(int(lost.sum()))} that select_sample drew, in stratum "
         f"{listed(lost.index)}, so the weights no longer sum to {count!r} and a total is too "
         "small. To describe a subgroup, pass every drawn row, with subset=. To let the other rows "
         f"stand for lost ones, use sp.SurveyDesign(strata={stratum!r}, fpc={count!r})."
-    ]
+    )
+    return [Diagnostic("lost_rows", message, [weight], lost.sum(), 0)]
 
 
-def drawn_doubts(rows: Rows, weights: FloatArray | None) -> list[str]:
-    """Warn if the ``weights`` of the kept rows, or the lack of any, do not suit their draw."""
+def of_draw(rows: Rows, weights: FloatArray | None) -> list[Diagnostic]:
+    """Signs that the ``weights`` of the kept rows, or the lack of any, do not suit their draw."""
     if rows.frame is None or rows.excerpt is not None or not len(rows.kept):
         return []
-    doubts = []
     draws = [(draw, _numbers(rows.frame[draw[0]])[rows.kept]) for draw in _draws(rows.frame)]
     # Where rows that were not drawn are in use too, this is not that sample alone.
     draws = [(draw, given) for draw, given in draws if not np.isnan(given).any()]
     for j, (draw, given) in enumerate(draws):
         if weights is not None and np.allclose(weights, given, rtol=1e-9, atol=0):
-            doubts = _deleted(rows.frame, draw)
+            found = _deleted(rows.frame, draw)
             if not all(_is_even(earlier) for _, earlier in draws[j + 1 :]):
-                doubts.append(_partly_ignored([each for each, _ in draws[j:]]))
-            break
+                message = _partly_ignored([each for each, _ in draws[j:]])
+                found.append(
+                    Diagnostic("ignored_design", message, [x[0] for x, _ in draws[j + 1 :]])
+                )
+            return found
         if (weights is None or _is_even(weights)) and not _is_even(given):
-            doubts = [_ignored(draw, given)]
-            break
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+            spread = given.max() / (given.min() or np.nan)
+            return [Diagnostic("ignored_design", _ignored(draw, given), draw[:1], spread, 1)]
+    return []

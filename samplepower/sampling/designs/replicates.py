@@ -15,7 +15,8 @@ from samplepower.base.types import FloatArray, PerRow
 from samplepower.inputs.frames.columns import as_floats, refuse_infinite
 from samplepower.inputs.frames.rows import Rows, align, get_column, read_matrix
 from samplepower.sampling.designs import replicate_checks
-from samplepower.sampling.designs.base import Design, check_same_rows, read_weights
+from samplepower.sampling.designs.base import check_same_rows, read_weights
+from samplepower.sampling.designs.calibrated import Calibratable
 from samplepower.sampling.variance.replicate_weights import ReplicateWeights
 from samplepower.sampling.variance.replicated import ONE_PSU, Replicated
 
@@ -28,7 +29,7 @@ _LOOK = 500
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateDesign(Design):
+class ReplicateDesign(Calibratable):
     """Supplied replicate weights, for ``design=`` in any model, which is refitted with each.
 
     The variance is the sum over R replicates of a scale times the squared deviation. The scale is

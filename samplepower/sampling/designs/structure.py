@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.errors import listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.frames.columns import read_column
@@ -177,8 +178,8 @@ def read_structure(
     return stages
 
 
-def certainty_doubts(stages: list[Structure], weights: FloatArray, clustered: bool) -> list[str]:
-    """Warn of rows that add no variance, although their weights show that they were sampled."""
+def of_certainty(stages: list[Structure], weights: FloatArray, clustered: bool) -> list[Diagnostic]:
+    """Rows that add no variance, although their weights show that they were sampled."""
     last = stages[-1]
     certain = last.reach * last.sampled == 1
     if not certain.any():
@@ -197,5 +198,4 @@ def certainty_doubts(stages: list[Structure], weights: FloatArray, clustered: bo
         "are too small. Add that stage, as in psu=['school', 'pupil'], fpc=['n_schools', "
         "'n_pupils'], or make each certain unit a stratum."
     )
-    warn(message)
-    return [message]
+    return [Diagnostic("certainty_stratum", message, (), hidden.sum(), 0)]

@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
+from samplepower.base.diagnostics import report
 from samplepower.base.types import PerRow, Seed
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs import resampling
-from samplepower.sampling.designs.base import Design, read_weights, remember
+from samplepower.sampling.designs.base import read_weights, remember
+from samplepower.sampling.designs.calibrated import Calibratable
 from samplepower.sampling.designs.replicates import ReplicateDesign
 from samplepower.sampling.designs.resampling import Method
 from samplepower.sampling.designs.structure import (
     SinglePsu,
     Structure,
-    certainty_doubts,
     implied_weights,
+    of_certainty,
     read_structure,
     sampled_by_row,
 )
@@ -27,7 +29,7 @@ from samplepower.sampling.variance.linearized import Linearized, Stage
 
 
 @dataclass(frozen=True, eq=False)
-class SurveyDesign(Design):
+class SurveyDesign(Calibratable):
     """Weights, strata and clusters, for ``design=`` in any model. Variances are linearised.
 
     Each of the first four arguments is a column name, a Series or an array.
@@ -100,7 +102,7 @@ class SurveyDesign(Design):
             later=later,
         ).counted()
         clustered = len(stages[-1].stratum) < len(weights)
-        return replace(design, notes=certainty_doubts(stages, weights, clustered)), stages
+        return replace(design, notes=report(of_certainty(stages, weights, clustered))), stages
 
     def _bind(self, rows: Rows) -> Linearized:
         return self._read(rows)[0]

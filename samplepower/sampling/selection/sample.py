@@ -18,12 +18,7 @@ from samplepower.inputs.frames.spreadsheets import refuse_total_row
 from samplepower.sampling.designs.base import describe
 from samplepower.sampling.designs.drawn import COLUMNS
 from samplepower.sampling.designs.survey import SurveyDesign
-from samplepower.sampling.selection.kernel import (
-    Strata,
-    allocate,
-    draw,
-    spreads_by_stratum,
-)
+from samplepower.sampling.selection.kernel import Strata, allocate, draw, spreads_by_stratum
 from samplepower.sampling.selection.results import SampleSelection
 from samplepower.sampling.selection.size_strata import stratify_by_size
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.inference.diagnostics.balance import spread_positions
+from samplepower.numerics.rows import spread_positions
 from samplepower.sampling.selection.kernel import BLOCK, Strata, allocate
 
 #: A unit's chance grows as this power of its size. It is best if the outcome's spread grows so.
@@ -28,7 +28,7 @@ class _Outline:
     """Sorted ``sizes`` that stand for ``n_rows`` rows. The largest stand for themselves alone."""
 
     sizes: FloatArray
-    stands_for: FloatArray
+    weights: FloatArray
     n_rows: int
 
     @classmethod
@@ -41,8 +41,8 @@ class _Outline:
         near = size[size >= spread[-1 - 2 * n_top * len(spread) // n_rows]]
         top = np.sort(np.partition(near if len(near) >= n_top else size, -n_top)[-n_top:])
         rest = np.minimum(spread[: len(spread) - n_top * len(spread) // n_rows], top[0])
-        stands_for = np.repeat([(n_rows - n_top) / len(rest), 1], [len(rest), n_top])
-        return cls(np.append(rest, top), stands_for, n_rows)
+        weights = np.repeat([(n_rows - n_top) / len(rest), 1], [len(rest), n_top])
+        return cls(np.append(rest, top), weights, n_rows)
 
 
 def _n_giants(measure: FloatArray, nobs: int) -> int:
@@ -86,10 +86,10 @@ def stratify_by_size(
         members = list(np.split(order, np.cumsum(np.bincount(group))[:-1]))
     values = [size[rows] for rows in members]
     outlines = [_Outline.of(each, nobs) for each in values]
-    measures = [each.sizes**POWER * each.stands_for for each in outlines]
+    measures = [each.sizes**POWER * each.weights for each in outlines]
     floor = EVEN / (1 - EVEN) * sum(each.sum() for each in measures) / len(size)
     for measure, outline in zip(measures, outlines, strict=True):
-        measure += floor * outline.stands_for
+        measure += floor * outline.weights
     shares = _group_shares(nobs, measures, np.array([each.n_rows for each in outlines]), costs)
     codes, parts = np.empty(len(size), dtype=np.min_scalar_type(nobs)), []
     first = 0

@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-import numpy as np
-
-from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.base.diagnostics import Note
+from samplepower.base.types import FloatArray, IntArray
 from samplepower.numerics.cells import Cells
-from samplepower.numerics.sandwich import sandwich
 
 #: Takes a weight for every kept row, and returns the estimates.
 Refit = Callable[[FloatArray], FloatArray]
+
+#: With no more rows than this, a regression's linearised errors are too small even on normal data.
+#: A warning could not be rare there, so the degrees of freedom are lowered instead.
+FEW_ROWS = 50
 _Variance = TypeVar("_Variance", bound="DesignVariance")
 
 
@@ -22,7 +24,7 @@ class DesignCov:
     """A design-based covariance, notes on how it was obtained, and any replicate estimates."""
 
     cov: FloatArray
-    notes: list[str]
+    notes: list[Note]
     replicates: FloatArray | None = None
     scales: FloatArray | None = None
 
@@ -36,7 +38,7 @@ class DesignVariance:
     df: int
     method: str
     facts: dict[str, Any]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     #: Each row's leverage in a calibration whose variance is linearised, beyond that in the mean.
     leverage: FloatArray | None = None
 
@@ -45,8 +47,13 @@ class DesignVariance:
         """The weights scaled to have mean 1."""
         return self.weights / self.weights.mean()
 
-    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
-        """The design-based covariance of ``estimates``."""
+    def covariance(
+        self, estimates: FloatArray, influence: FloatArray, refit: Refit, at_once: Any = None
+    ) -> DesignCov:
+        """The design-based covariance of ``estimates``.
+
+        ``at_once`` takes all the replicate weights, and gives NaN for those that need ``refit``.
+        """
         raise NotImplementedError
 
     def domain_dfs(self, domains: Cells, *, own_units: bool = False) -> IntArray:
@@ -56,9 +63,9 @@ class DesignVariance:
         """
         raise NotImplementedError
 
-    def domain_df(self, inside: BoolArray) -> int:
-        """``domain_dfs`` for one set of rows."""
-        return int(self.domain_dfs(Cells((~inside).astype(np.intp), None))[0])
+    def psu_keys(self) -> FloatArray:
+        """A number for each row, which is the same within a PSU and differs between PSUs."""
+        raise NotImplementedError
 
     def take(self: _Variance, positions: IntArray) -> _Variance:
         """The design of a fit that keeps only some of these rows."""
@@ -70,32 +77,3 @@ class DesignVariance:
     def own(self: _Variance) -> _Variance:
         """The same design, sharing no memory with the caller's data."""
         return self
-
-    def srs_cov(self, influence: FloatArray) -> FloatArray:
-        """The covariance from a simple random sample of as many rows, with replacement."""
-        n_rows, weights = len(influence), self.unit_weights
-        if weights.min() > 0:
-            products = sandwich(influence / np.sqrt(weights)[:, None])
-        else:
-            inverse = np.divide(1, weights, out=np.zeros(n_rows), where=weights != 0)
-            products = influence.T * inverse @ influence
-        return products * n_rows / max(n_rows - 1, 1)
-
-    def fit_fields(self, influence: FloatArray, found: DesignCov, k: int) -> dict[str, Any]:
-        """The fields of a ``Fit`` that the design decides, for the first ``k`` estimates."""
-        return self.fields(self.srs_cov(influence[:, :k]), found)
-
-    def fields(self, srs_cov: FloatArray, found: DesignCov) -> dict[str, Any]:
-        """As ``fit_fields``, for estimates whose ``srs_cov`` is known."""
-        k = len(srs_cov)
-        return {
-            "df": float(self.df),
-            "cov_type": self.method,
-            "design_facts": self.facts,
-            "srs_cov": srs_cov,
-            "sampled": 0.0
-            if self.sampled is None
-            else float(np.average(self.sampled, weights=self.weights**2)),
-            "replicate_params": None if found.replicates is None else found.replicates[:, :k],
-            "replicate_scales": found.scales,
-        }

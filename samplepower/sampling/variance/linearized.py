@@ -13,8 +13,8 @@ from scipy import sparse
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inputs.frames.labels import present
-from samplepower.numerics.cells import Cells, as_sparse
-from samplepower.numerics.sandwich import group_totals, sandwich
+from samplepower.numerics.cells import Cells, as_sparse, group_totals
+from samplepower.numerics.linalg import cross_products
 from samplepower.sampling.variance.bound import DesignCov, DesignVariance, Refit
 
 # Totals by unit are held densely up to this many numbers, or if they have only a few columns.
@@ -126,6 +126,9 @@ class Linearized(DesignVariance):
                 dfs, varies = np.where(waiting, deeper, dfs), varies | more
         return dfs
 
+    def psu_keys(self) -> FloatArray:
+        return self.psu.astype(float)
+
     def counted(self) -> Linearized:
         """This design with the degrees of freedom that its rows give."""
         df = int(self.domain_dfs(Cells(None, None))[0])
@@ -154,10 +157,12 @@ class Linearized(DesignVariance):
             deviations = stage.deviations(each)
             if self.projection is not None:
                 deviations -= self.projection.deviations[j] @ slopes
-            cov += sandwich(deviations)
+            cov += cross_products(deviations)
         return cov
 
-    def covariance(self, estimates: FloatArray, influence: FloatArray, refit: Refit) -> DesignCov:
+    def covariance(
+        self, estimates: FloatArray, influence: FloatArray, refit: Refit, at_once: Any = None
+    ) -> DesignCov:
         slopes = self.projection and self.projection.scores.T @ influence
         cov = self._from_totals([stage.totals(influence) for stage in self.stages], slopes)
         return DesignCov(cov, list(self.notes))

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import collect_warnings, counted, listed, warn
+from samplepower.base.diagnostics import Diagnostic, Note, report
+from samplepower.base.errors import collect_warnings, counted, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.numerics.cells import Cells
-from samplepower.numerics.sandwich import sandwich
+from samplepower.numerics.linalg import cross_products
 from samplepower.sampling.variance.bound import DesignCov, DesignVariance, Refit
 from samplepower.sampling.variance.replicate_weights import ReplicateWeights
 
@@ -58,6 +59,14 @@ class Replicated(DesignVariance):
         dfs = np.array([weights.df(positions, self.df) for positions in members])
         return np.where(dfs == weights.shape[1] - 1, self.df, dfs)
 
+    def psu_keys(self) -> FloatArray:
+        """The rows of a PSU have replicate weights that are in proportion."""
+        mixed = np.sin(np.arange(1, len(self.names) + 1))
+        parts = (block for _, block in (self.uncalibrated or self.replicates).blocks())
+        return np.concatenate(
+            [mixed @ x / np.maximum(np.abs(x).sum(axis=0), 1e-300) for x in parts]
+        )
+
     def take(self, positions: IntArray) -> Replicated:
         before = self.uncalibrated and self.uncalibrated.take(positions)
         replicates = self.replicates.take(positions)
@@ -84,10 +93,10 @@ class Replicated(DesignVariance):
         estimates: FloatArray,
         influence: FloatArray,
         refit: Refit,
-        known: FloatArray | None = None,
+        at_once: Any = None,
     ) -> DesignCov:
-        """``known`` holds the replicates' estimates, with NaN in those that need a refit."""
-        values = np.full((len(self.names), len(estimates)), np.nan) if known is None else known
+        shape = len(self.names), len(estimates)
+        values = np.full(shape, np.nan) if at_once is None else at_once(self.replicates)
         failures = defaultdict(list)
         for j in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
             try:
@@ -98,7 +107,7 @@ class Replicated(DesignVariance):
         notes = self.notes + self.excuse(failures, "Simplify the model")
         scales = self.rescaled(worked)
         centre = estimates if self.on_estimate else values[worked & (self.scales > 0)].mean(axis=0)
-        cov = sandwich((values[worked] - centre) * np.sqrt(scales)[:, None])
+        cov = cross_products((values[worked] - centre) * np.sqrt(scales)[:, None])
         return DesignCov(cov, notes, values[worked], scales)
 
     def covariance_by_domain(self, estimates: FloatArray, refit: Refit) -> DesignCov:
@@ -118,7 +127,7 @@ class Replicated(DesignVariance):
         """The scales of the replicates that worked, enlarged to make up for the others."""
         return self.scales[worked] * (self.scales.sum() / self.scales[worked].sum())
 
-    def excuse(self, failures: dict[str, list[str]], remedy: str) -> list[str]:
+    def excuse(self, failures: dict[str, list[str]], remedy: str) -> list[Note]:
         """Raise or warn, as the design asks, of replicates that failed for these reasons."""
         if not failures:
             return []
@@ -130,9 +139,8 @@ class Replicated(DesignVariance):
                 f"{message}. {' '.join(reasons[:3])} {remedy}, use Fay weights, which keep every "
                 "row, or give the design on_failure='drop'."
             )
-        note = f"{message} and the variance was scaled up from the rest. {reasons[0]}"
-        warn(note)
-        return [note]
+        message += f" and the variance was scaled up from the rest. {reasons[0]}"
+        return report([Diagnostic("failed_replicates", message, (), count, 0)])
 
     def separately(self, estimates: FloatArray, values: FloatArray) -> DesignCov:
         """The covariance of estimates that may each be undefined, as NaN, in some replicates.
@@ -147,4 +155,4 @@ class Replicated(DesignVariance):
             centre = np.where(counts, values, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         deviations = np.where(counts, values - centre, 0) * np.sqrt(self.scales)[:, None]
         deviations /= np.sqrt(np.where(usable, share, np.nan))
-        return DesignCov(sandwich(deviations), list(self.notes), values, self.scales)
+        return DesignCov(cross_products(deviations), list(self.notes), values, self.scales)

@@ -17,8 +17,9 @@ from samplepower.base.types import FloatArray
 from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.inputs.frames.rows import as_frame, get_column, is_dask
 from samplepower.inputs.frames.spreadsheets import check_column
-from samplepower.inputs.partitions.passes import Partitions, added
+from samplepower.inputs.partitions.passes import Partitions
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
+from samplepower.numerics.merging import added
 
 # A frame is read in pieces of about this many numbers, so that it is never copied whole.
 _CELLS = 500_000

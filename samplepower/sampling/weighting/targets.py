@@ -15,9 +15,9 @@ from samplepower.base.types import FloatArray
 from samplepower.estimators.glm import Whitening
 from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.inputs.formula.terms import read_terms
+from samplepower.inputs.frames.domains import label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
-from samplepower.results.domains import label_text
 from samplepower.sampling.weighting import margins
 from samplepower.sampling.weighting.population import Population, from_frame, independent, read_size
 

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
-from samplepower.estimators import glm
 from samplepower.inference.completions import find_products
 from tests.double_sampling.glm.cases import hidden, two_phase
 
@@ -128,7 +127,7 @@ def test_the_surrogates_scale_and_the_blocks_do_not_matter(family, costly, monke
     data = hidden(two_phase(family, 1500), costly, 200)
     with collect_warnings():
         expected = fit(data, family, COSTLY[costly], subsample_strata="g")
-        monkeypatch.setattr(glm, "_BLOCK", 211)
+        monkeypatch.setattr("samplepower.numerics.rows._BLOCK", 211)
         moved = data.assign(zy=7 - data["zy"] / 100, zx=1e5 * data["zx"], zb=-data["zb"])
         found = fit(
             moved.sample(frac=1, random_state=0), family, COSTLY[costly], subsample_strata="g"

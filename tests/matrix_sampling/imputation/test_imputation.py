@@ -32,7 +32,7 @@ def test_pooling_matches_mice():
     assert_allclose(pool.contrast_df(np.eye(3)), expected["df"])
     assert_allclose(pool.fmi, expected["fmi"])
     assert_allclose(
-        pool.d1(np.eye(3)[1:], np.zeros(2)), [expected["d1"][k] for k in ("statistic", "df")]
+        pool.d1(np.eye(3)[1:], pool.params[1:]), [expected["d1"][k] for k in ("statistic", "df")]
     )
 
 

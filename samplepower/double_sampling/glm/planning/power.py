@@ -101,7 +101,7 @@ class DoubleSamplingGLMPower(StudyPower):
         ``keep_prob=True`` it is for rows drawn with chances in the proportions of those.
         """
         check_pilot(results, DoubleSamplingGLMResults, "DoubleSamplingGLM")
-        if results.model._inputs.stream is None and not len(results.model._inputs.endog):
+        if not results.model._has_source:
             raise ValueError(
                 "from_results needs the pilot's rows, which remove_data has removed, as saving "
                 "does for a fit to a Dask frame. Fit the pilot again, or save it with its data."
@@ -113,13 +113,15 @@ class DoubleSamplingGLMPower(StudyPower):
         sample = results.model._sample
         at_random = not keep_prob and sample.measured.strata is None
         direction = np.ones(1) if single else difference
-        values = PilotValues.of(sample, fit.params, matrix, direction, at_random=at_random)
+        values = PilotValues.of(
+            results.model._glm, sample, fit.params, matrix, direction, at_random=at_random
+        )
         planner = cls(*values.clustered(sample, fit.design_effect(matrix), fit.second_covs))
         planner._results, planner.design_df = type(results)(results.model, fit), fit.design_df
         planner.pilot_effect_size = float(difference[0]) if single else 1.0
         df = max(fit.nobs - values.n_params, 1)
-        bounded = values.resid is None or sample.family != "gaussian"
-        tails = Tails() if values.resid is None else Tails.of(values.resid, bounded=bounded)
+        tails = Tails() if values.resid is None else Tails.of(values.resid)
+        tails = replace(tails, heavy=tails.heavy and results._family == "gaussian")
         planner._pilot = Pilot(df, extra_df(fit.design_df, df), tails)
         return planner
 

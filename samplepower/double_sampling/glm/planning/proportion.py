@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, FloatArray
-from samplepower.double_sampling.glm.variance import bounded_noise
+from samplepower.double_sampling.glm.estimator import bounded_noise
 from samplepower.numerics.distributions import t_critical
 
 _NODES = 4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from samplepower.double_sampling.glm.planning.proportion import Proportion
 from samplepower.double_sampling.glm.planning.values import PilotValues, scaled_chances
 from samplepower.estimators.glm import GLM, FamilyName, link
 from samplepower.inference.completions import Completions
-from samplepower.inference.selection.subsample import draw, earlier_chances
+from samplepower.inference.selection.subsample import draw, inclusion_probabilities
+from samplepower.inputs.frames.rows import rows_of_arrays
+from samplepower.inputs.partitions.source import Arrays, Block
 from samplepower.numerics.distributions import sided
-from samplepower.sampling.two_phase import Block, InMemory, Sample
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 # A missing value takes the residual of one of the measured rows within this many places of it.
 _NEAR = 5
@@ -34,18 +37,15 @@ class Population:
     @classmethod
     def of_proportion(cls, values: Proportion) -> Population:
         endog, surrogate = np.array([[1.0, 1, 0, 0], [1, 0, 1, 0]])
-        rows = Block(endog, np.ones((4, 1)), surrogate[:, None], None, values.cells.ravel(), None)
+        rows = Block(endog, np.ones((4, 1)), surrogate[:, None], values.cells.ravel())
         return cls("binomial", rows, np.ones(4), np.array([False]), True)
 
     @classmethod
     def of_pilot(cls, model: DoubleSamplingGLM) -> Population:
         """The pilot's rows, with the missing values drawn once from its working models."""
-        sample, measured, rng = model._sample, model._positions, np.random.default_rng(0)
-        assert isinstance(sample.unmeasured, InMemory)
-        weights = np.abs(sample.unmeasured.rows.weights)
-        weights[measured] = sample.measured.weights
-        rows = replace(sample.unmeasured.rows, weights=weights)
-        completions = Completions.of(sample, sample.weights)
+        data, sample, rng = model._data, model._sample, np.random.default_rng(0)
+        rows, measured = replace(sample.held, weights=np.abs(sample.held.weights)), sample.positions
+        completions = Completions.of(sample, sample.weights, data.exog_names, data.family)
         observed, values = completions.observed(sample.measured), completions.predicted(rows)
         for j, mean in values.items():
             working = completions.models[j]
@@ -61,22 +61,25 @@ class Population:
             else:
                 values[j] = observed[j][donors]
             values[j][measured] = observed[j]
-        chances = earlier_chances(model._data, sample, rows)
-        rows = completions.completed(rows, values)
-        return cls(sample.family, rows, chances, sample.costly, sample.costly_endog)
+        chances = inclusion_probabilities(sample)
+        rows = replace(completions.completed(rows, values), prob=None)
+        return cls(data.family, rows, chances, sample.costly, sample.costly_endog)
+
+    @cached_property
+    def glm(self) -> GLM:
+        return GLM.of(self.family, self.rows.exog, self.rows.endog, offset=self.rows.offset)
 
     @property
     def params(self) -> FloatArray:
-        rows = self.rows
-        glm = GLM.of(self.family, rows.exog, rows.endog, offset=rows.offset)
-        return glm.fit(rows.weights).check(glm.names, "the pilot").params
+        return self.glm.fit(self.rows.weights).check(self.glm.names, "the pilot").params
 
     def values_like(self, planned: PilotValues) -> PilotValues:
         """The planning values of this very population."""
-        everyone = np.arange(len(self.chances))
-        sample = Sample.of(self.family, [""] * len(self.costly), self.rows, everyone)
-        sample = replace(sample, costly=self.costly, costly_endog=self.costly_endog)
-        found = PilotValues.of(sample, self.params, planned.matrix, planned.direction)
+        source = Arrays(self.rows, rows_of_arrays(self.chances))
+        sample = replace(
+            TwoPhaseSample.of(source), costly=self.costly, costly_endog=self.costly_endog
+        )
+        found = PilotValues.of(self.glm, sample, self.params, planned.matrix, planned.direction)
         return replace(found, chances=self.chances, unseen=0 * found.unseen)
 
 

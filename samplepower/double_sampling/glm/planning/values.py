@@ -16,16 +16,17 @@ import numpy as np
 from scipy import special
 
 from samplepower.base.types import Alternative, FloatArray
+from samplepower.double_sampling.glm.estimator import PADDED_NOISE
 from samplepower.double_sampling.glm.predictors import Augmented
-from samplepower.double_sampling.glm.variance import PADDED_NOISE
-from samplepower.estimators.glm import mean_and_variance, variance_slope
-from samplepower.inference.augmentation import Corrections
+from samplepower.estimators.glm import GLM, mean_and_variance, variance_slope
 from samplepower.inference.completions import OUTCOME, Completions
-from samplepower.inference.diagnostics.balance import Shape
+from samplepower.inference.diagnostics.residuals import ResidualMoments
+from samplepower.inference.leverage import Corrections
+from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_critical, t_power_beyond
 from samplepower.numerics.linalg import mean_ratio
 from samplepower.planning.pilot import scores, variance_ratios
-from samplepower.sampling.two_phase import Block, Sample
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 # Set against simulated fits: the rows that a unit of a GLM's variance function counts for, and
 # the share of the pseudo-observations' variance that they add to a slope's true one.
@@ -43,9 +44,9 @@ def scaled_chances(chances: FloatArray, shares: FloatArray, fraction: float) -> 
     return np.minimum(np.interp(fraction, [0, *means], [0, *1 / ranked]) * chances, 1)
 
 
-def counts_by_stratum(sample: Sample, nobs: int, total: int) -> list[int]:
+def counts_by_stratum(sample: TwoPhaseSample, nobs: int, total: int) -> list[int]:
     """Whole numbers that sum to ``nobs``, for chances in the proportions of a stratified sample."""
-    counts = sample.measured.by_stratum(np.ones((sample.nobs, 1)), len(sample.n_unmeasured))[:, 0]
+    counts = sample.measured_by_stratum
     sizes = counts + sample.n_unmeasured
     shares = sizes / sizes.sum()
     wanted = scaled_chances(counts / sizes, shares, nobs / total) * shares * total
@@ -68,7 +69,9 @@ def _widening(n_params: float, size: float) -> float:
     return 1 + n_params / size
 
 
-def _shortfall(sample: Sample, completions: Completions, contrasts: FloatArray) -> float:
+def _shortfall(
+    glm: GLM, sample: TwoPhaseSample, completions: Completions, contrasts: FloatArray
+) -> float:
     """The factor by which the measured rows understate the unpredicted variance of an outcome.
 
     Much of it lies in a few rows, with extreme predictors and a doubtful surrogate, and a subsample
@@ -82,7 +85,7 @@ def _shortfall(sample: Sample, completions: Completions, contrasts: FloatArray) 
 
     def expected(block: Block, weights: FloatArray) -> FloatArray:
         features = model.features(completions.base(block), block.auxiliary)
-        loadings = sample.glm.whitening.columns(block.exog).T @ contrasts
+        loadings = glm.whitening.columns(block.exog).T @ contrasts
         return _products(loadings, weights * model.mean(features, block.offset)[1])
 
     cheap, weight = sample.unmeasured.total(
@@ -146,16 +149,20 @@ class PilotValues:
     @classmethod
     def of(
         cls,
-        sample: Sample,
+        glm: GLM,
+        sample: TwoPhaseSample,
         params: FloatArray,
         matrix: FloatArray,
         direction: FloatArray,
         *,
         at_random: bool = False,
     ) -> PilotValues:
-        rows, glm, weights = sample.measured, sample.glm, sample.weights
-        completions, at = Completions.of(sample, weights), glm.whitening.factor @ params
-        augmented = Augmented(sample, completions, sample.stands_for)
+        rows, weights = sample.measured, sample.weights
+        completions, at = (
+            Completions.of(sample, weights, glm.names, glm.family),
+            glm.whitening.factor @ params,
+        )
+        augmented = Augmented(glm, sample, completions, sample.inverse_odds)
 
         def part(block: Block) -> list[Any]:
             expected = augmented.scores(completions(block), at)
@@ -177,28 +184,30 @@ class PilotValues:
         left -= rows.of_stratum(sums[:, :-1] / sums[:, -1:])
         fits, flips = augmented.residuals(at, weights, Corrections())
         leverage = np.minimum(np.max([fit.leverage for fit in fits], axis=0), 0.9)
-        left *= np.sqrt(_shortfall(sample, completions, bread @ matrix.T) / (1 - leverage))[:, None]
+        left *= np.sqrt(_shortfall(glm, sample, completions, bread @ matrix.T) / (1 - leverage))[
+            :, None
+        ]
         unseen = np.sqrt(sum(np.square(flip @ bread * unit) for flip in flips) + 0 * own)
         unseen *= np.sign(flips[0] @ bread) if flips else 1
 
         first = bread.T @ cheap @ bread + _products(own, rows.weights)
-        first += _products(left, rows.weights * sample.stands_for)
-        mean, variance = mean_and_variance(sample.family, glm.eta(params))
+        first += _products(left, rows.weights * sample.inverse_odds)
+        mean, variance = mean_and_variance(glm.family, glm.eta(params))
         loading = glm.columns.T @ bread @ matrix[0]
-        slope = variance * variance_slope(sample.family, mean)
+        slope = variance * variance_slope(glm.family, mean)
         resid = next((fit.pearson for fit in fits if fit.pearson is not None), None)
         # How often a row of each kind will be measured in the study, for each time in the pilot.
-        counts = 1 + sample.stands_for * at_random
+        counts = 1 + sample.inverse_odds * at_random
         loadings = np.square(glm.columns.T @ bread @ matrix.T * (weights / counts)[:, None])
         working = variance if sample.costly.any() else fits[0].variance
         # A study sees less of the kurtosis than there is, so less than all of it is counted.
-        tails = 1 if resid is None else max(1 + Shape.of(resid).kurtosis / 2, 1)
+        tails = 1 if resid is None else max(1 + ResidualMoments.of(resid).kurtosis / 2, 1)
         typical = float(np.average(variance, weights=weights))
         return cls(
             matrix=matrix,
             direction=direction,
             shares=weights / weights.sum(),
-            chances=1 / (1 + sample.stands_for),
+            chances=1 / (1 + sample.inverse_odds),
             own=own,
             left=left,
             unseen=unseen,
@@ -209,16 +218,16 @@ class PilotValues:
             is_binary=resid is None,
             single_df=_df_per_row(loadings * variance[:, None], counts),
             double_df=_df_per_row(loadings * working[:, None], counts) / tails**0.7,
-            worth=1.0 if sample.family == "gaussian" else min(_WORTH * typical, 1),
+            worth=1.0 if glm.family == "gaussian" else min(_WORTH * typical, 1),
             event_share=None
-            if sample.family == "gaussian"
+            if glm.family == "gaussian"
             else float(np.average(rows.endog > 0, weights=counts)),
             resid=resid,
             at_random=at_random,
         )
 
     def clustered(
-        self, sample: Sample, deff: float, second_covs: tuple[FloatArray, FloatArray] | None
+        self, sample: TwoPhaseSample, deff: float, second_covs: tuple[FloatArray, FloatArray] | None
     ) -> tuple[PilotValues, float]:
         """Split the pilot's design effect into a part of the first phase, and one of both.
 

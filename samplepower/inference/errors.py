@@ -1,0 +1,114 @@
+"""Which errors a fit was asked for: the arguments of ``fit``, checked against its design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.checks import check_option
+from samplepower.base.diagnostics import Note
+from samplepower.base.errors import listed
+from samplepower.base.types import IntArray, PerRow
+from samplepower.inputs.partitions.source import Source
+from samplepower.sampling.variance.bound import DesignVariance
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A ``design`` decides the covariance. Otherwise ``cov_type`` does; None lets the fit choose.
+
+    With clusters, ``groups`` has the codes of the rows in memory, and ``source`` is grouped.
+    """
+
+    cov_type: str | None = None
+    design: DesignVariance | None = None
+    groups: IntArray | None = None
+    source: Source | None = None
+    small_sample: bool | None = None
+
+    @classmethod
+    def read(
+        cls,
+        source: Source,
+        design: DesignVariance | None,
+        offered: Any,
+        cov_type: str | None,
+        groups: PerRow,
+        cov_kwds: Mapping[str, Any] | None,
+        small_sample: bool | None,
+    ) -> Errors:
+        if design is not None:
+            refuse_with_design(
+                cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
+            )
+            return cls(design=design, source=source)
+        if unknown := set(cov_kwds or {}) - {"groups"}:
+            raise TypeError(f"cov_kwds takes only 'groups'; got {listed(sorted(unknown))}.")
+        if cov_kwds and groups is not None:
+            raise TypeError("groups was given twice, by itself and in cov_kwds.")
+        groups = cov_kwds["groups"] if cov_kwds else groups
+        is_grouped = groups is not None or source.cluster_sizes is not None
+        cov_type = "cluster" if cov_type is None and is_grouped else spelt(cov_type)
+        if cov_type is not None:
+            check_option("cov_type", cov_type, offered)
+        if (cov_type == "cluster") != is_grouped:
+            raise ValueError(
+                "cov_type='cluster' and groups= go together; got "
+                f"cov_type={cov_type!r} {'with' if is_grouped else 'without'} groups."
+            )
+        source = source if groups is None else source.grouped(groups)
+        return cls(cov_type, None, source.examples.groups, source, small_sample)
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the covariance is the fit's to choose."""
+        return self.cov_type is None and self.design is None
+
+    def choosing(self, cov_type: str) -> Errors:
+        """The errors that a default fit settles on. By default, robust ones are adjusted."""
+        if not self.is_default:
+            return self
+        adjusted = True if self.small_sample is None else self.small_sample
+        return replace(self, cov_type=cov_type, small_sample=adjusted)
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether robust errors get their small-sample adjustments."""
+        if self.small_sample not in (None, True, False):
+            raise TypeError(f"small_sample must be True, False or None; got {self.small_sample!r}.")
+        if self.small_sample and self.cov_type == "cluster":
+            raise ValueError("small_sample=True needs independent rows, not cov_type='cluster'.")
+        wanted = self.cov_type == "HC2" if self.small_sample is None else self.small_sample
+        return bool(wanted) and self.cov_type in ("HC1", "HC2", "HC3")
+
+    def among(self, groups: IntArray | None) -> Errors:
+        """The same errors for other rows in memory, which have these clusters."""
+        return replace(
+            self, groups=None if groups is None else np.unique(groups, return_inverse=True)[1]
+        )
+
+
+def spelt(cov_type: Any) -> Any:
+    """A ``cov_type`` in any letter case, as the package spells it."""
+    if not isinstance(cov_type, str):
+        return cov_type
+    return cov_type.upper() if cov_type.lower().startswith("hc") else cov_type.lower()
+
+
+def refuse_with_design(**options: object) -> None:
+    """Raise if a fit with a design was also told how to compute its covariance."""
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} cannot be used with design=, which decides the covariance. Clusters "
+                "belong in the design, as psu=."
+            )
+
+
+def robust_note(reason: str | None) -> list[Note]:
+    """The remark that says why a default fit took robust errors, if it did."""
+    note = f"The standard errors are robust, and adjusted for small samples, because {reason}."
+    return [note] if reason else []

@@ -1,0 +1,184 @@
+"""A regression's variables, from a formula or from arrays, before a model chooses its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.inputs.formula.encoding import DesignSpec
+from samplepower.inputs.formula.terms import Outcome, Terms, check_terms, read_formula, read_terms
+from samplepower.inputs.frames.labels import read_groups
+from samplepower.inputs.frames.rows import Rows, any_missing, is_dask, read_matrix, read_outcome
+from samplepower.inputs.partitions.clusters import Extras
+from samplepower.inputs.partitions.digest import Digest
+from samplepower.inputs.partitions.stream import Stream
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """An array constructor's argument, with what a model asks of a formula's ``Terms``."""
+
+    values: FloatArray
+    names: list[str]
+
+    @cached_property
+    def gaps(self) -> dict[str, BoolArray]:
+        columns = zip(self.names, self.values.T, strict=True)
+        return {name: np.isnan(column) for name, column in columns if np.isnan(column.sum())}
+
+    @cached_property
+    def any_missing(self) -> BoolArray:
+        return any_missing(self.values)
+
+    @property
+    def all_missing(self) -> BoolArray:
+        """The rows that lack every column that is not constant."""
+        missing = np.ones(len(self.values), dtype=bool)
+        for column in self.values.T:
+            if np.fmin.reduce(column) < np.fmax.reduce(column):
+                missing &= np.isnan(column)
+        return missing
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The outcome, the predictors and any auxiliaries, on each of the kept ``rows``."""
+
+    rows: Rows
+    outcome: Outcome
+    predictors: Terms | Matrix
+    auxiliary: Terms | Matrix | None = None
+    formula: str | None = None
+
+    @classmethod
+    def of_arrays(cls, rows: Rows, endog: Any, exog: Any, *auxiliary: Any) -> Variables:
+        values, name = read_outcome(endog, rows)
+        predictors = Matrix(*read_matrix("exog", exog, rows, "x"))
+        others = (Matrix(*read_matrix("auxiliary", each, rows, "z")) for each in auxiliary)
+        return cls(rows, Outcome(name, values, {name}, True), predictors, next(others, None))
+
+    @classmethod
+    def of_formula(
+        cls,
+        rows: Rows,
+        formula: str,
+        namespace: Mapping[str, Any],
+        *auxiliary: str | Sequence[str],
+        check: Callable[[int], None] | None = None,
+    ) -> Variables:
+        for each in auxiliary:
+            check_terms("auxiliary", each, rows, namespace)
+        outcome, predictors = read_formula(formula, rows, namespace, check=check)
+        others = (read_terms("auxiliary", each, rows, namespace, check=check) for each in auxiliary)
+        return cls(
+            rows, outcome, predictors, next((x.without(predictors) for x in others), None), formula
+        )
+
+    @property
+    def sides(self) -> list[Terms | Matrix]:
+        return [self.predictors] if self.auxiliary is None else [self.predictors, self.auxiliary]
+
+    @property
+    def terms(self) -> list[Terms]:
+        """The sides, if they come from a formula."""
+        return [side for side in self.sides if isinstance(side, Terms)]
+
+    @property
+    def gaps(self) -> dict[str, BoolArray]:
+        """The rows in which the outcome, and each predictor, is missing."""
+        name = self.outcome.name
+        return {name: np.isnan(self.outcome.values)} | {
+            k: v for k, v in self.predictors.gaps.items() if k != name
+        }
+
+    @property
+    def uses(self) -> Mapping[str, Collection[str]]:
+        """The columns of the data behind each of those."""
+        side, outcome = self.predictors, {self.outcome.name: self.outcome.variables}
+        if isinstance(side, Matrix):
+            return {name: {name} for name in side.names} | outcome
+        return {
+            code: set(factor.expression.columns) for code, factor in side.factors.items()
+        } | outcome
+
+    @property
+    def incomplete(self) -> dict[str, BoolArray]:
+        """The reasons for which a model of complete rows drops the others."""
+        return {
+            "with a missing outcome": np.isnan(self.outcome.values),
+            "with a missing predictor": self.predictors.any_missing,
+        }
+
+    def fields(self, keep: BoolArray) -> dict[str, Any]:
+        """The fields that every model's inputs have, on the rows where ``keep`` is true."""
+        exog, names, spec = _built(self.predictors, keep)
+        endog, name = self.outcome.values, self.outcome.name
+        outcome = {"endog": endog if keep.all() else endog[keep], "endog_name": name}
+        return outcome | {"exog": exog, "exog_names": names, "formula": self.formula, "spec": spec}
+
+    def auxiliaries(self, keep: BoolArray) -> tuple[FloatArray, list[str], DesignSpec | None]:
+        """Their columns and names, without a constant, and how a formula built them."""
+        if self.auxiliary is None:
+            return np.empty((np.count_nonzero(keep), 0)), [], None
+        columns, names, spec = _built(self.auxiliary, keep)
+        return (columns, names, None) if spec is None else (columns[:, 1:], names[1:], spec)
+
+
+def _built(
+    side: Terms | Matrix, keep: BoolArray
+) -> tuple[FloatArray, list[str], DesignSpec | None]:
+    if isinstance(side, Matrix):
+        return side.values if keep.all() else side.values[keep], side.names, None
+    columns, spec = side.build(keep)
+    return columns, spec.column_names, spec
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A frame of any kind, as ``rows`` that a model can read and check as it would in memory.
+
+    ``arguments`` are the model's per-row arguments, in the form that those rows take them.
+    """
+
+    rows: Rows
+    arguments: Mapping[str, Any]
+    stream_of: Callable[..., Stream] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        formula: str,
+        auxiliary: str | Sequence[str] | None,
+        namespace: Mapping[str, Any],
+        subset: PerRow,
+        design: object,
+        strata: PerRow = None,
+        **numbers: PerRow,
+    ) -> Opened:
+        if not is_dask(data):
+            return cls(Rows.of(data, subset), {**numbers, "strata": strata})
+        if design is not None:
+            raise ValueError(
+                "design= cannot be used with a Dask frame, whose rows are never in memory "
+                "together. Leave it out, or fit data.compute() if that is small enough."
+            )
+        layers = [] if strata is None else strata if isinstance(strata, list | tuple) else [strata]
+        labels = {f"subsample_strata[{j}]": each for j, each in enumerate(layers)}
+        digest = Digest.of(data, formula, auxiliary, namespace, subset, numbers, labels)
+        named = digest.arguments | {"strata": [digest.arguments[name] for name in labels] or None}
+        return cls(digest.rows, named, partial(Stream.of, digest, formula, auxiliary, namespace))
+
+    def source(
+        self, kept: Rows, extras: Extras | None = None, groups: PerRow = None
+    ) -> dict[str, Any]:
+        """The fields of a model's inputs that locate the ``kept`` rows and their clusters."""
+        if self.stream_of is None:
+            return {"groups": None if groups is None else read_groups(kept, groups)}
+        stream = self.stream_of(kept.kept, extras)
+        return {"stream": stream if groups is None else stream.grouped(groups)}
