@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -236,6 +236,10 @@ def horvitz_thompson(
     )
 
 
+#: A working model. From the subsample's estimates it finds better ones, or None if it fails.
+Augment: TypeAlias = Callable[[TwoPhaseSample, FloatArray, Corrections], TwoPhaseInfluence | None]
+
+
 @dataclass(frozen=True)
 class TwoPhaseFit:
     """The ``best`` estimate, and that of the subsample ``alone``. They may be the same."""
@@ -245,13 +249,12 @@ class TwoPhaseFit:
 
     @classmethod
     def of(
-        cls, estimator: Any, columns: Any, sample: TwoPhaseSample, errors: Errors
+        cls, estimator: Any, columns: Any, sample: TwoPhaseSample, errors: Errors, augment: Augment
     ) -> TwoPhaseFit:
-        """Fit an estimator that has a method ``augment``, which may give None if it fails."""
         groups = errors.among(sample.measured.groups).groups if errors.design is None else None
         corrections = Corrections(groups, leave_out=groups is None and errors.design is None)
         alone = horvitz_thompson(estimator, columns, sample, corrections)
-        best = None if sample.is_census else estimator.augment(sample, alone, corrections)
+        best = None if sample.is_census else augment(sample, alone.params, corrections)
         return cls(best or alone, alone)
 
     def subsample_cov(self, errors: Errors, found: Covariance) -> FloatArray:

@@ -201,7 +201,7 @@ class Completions:
             low, span = self.models[j].origin, self.models[j].span
             chance = (means[j] - low) / span
             choices.append([(1 - chance, {j: low}), (chance, {j: low + span})])
-        if self.spread:
+        if any(self.spread.values()):
             moves = ({j: means[j] + s * by for j, by in self.spread.items()} for s in (-1, 1))
             choices.append([(0.5, move) for move in moves])
         for chosen in itertools.product(*choices):

@@ -1,12 +1,17 @@
 """The working model of any estimator's influence, for one that has none of its own.
 
-The costly columns are imputed, the measured rows' influence is regressed on that of their imputed
-versions, and the estimates take one augmented step. That is Horvitz and Thompson's estimator,
-calibrated on the imputed influence, so a useless surrogate costs little.
+The costly columns are imputed, and the same estimator is fitted to the imputed rows, both to all of
+them and to the measured ones. Those two fits differ by what the subsample got wrong, so
+
+    estimate = subsample's + slope * (all rows imputed - subsample imputed).
+
+The slope, from 0 to 1, is that of the measured rows' influence on their imputed influence. A
+useless surrogate gets a slope near 0, and costs little.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -14,14 +19,12 @@ from typing import Any, cast
 import numpy as np
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.linear import independent_in
 from samplepower.estimators.protocol import Estimator
 from samplepower.inference.augmentation import Predicted, TwoPhaseInfluence, augmented
 from samplepower.inference.completions import Completions
 from samplepower.inference.leverage import Corrections
-from samplepower.inference.working import most_surrogates, orthonormal
 from samplepower.inputs.partitions.source import Arrays, Block
-from samplepower.numerics.linalg import cross_products, triangular_factor
+from samplepower.numerics.linalg import cross_products
 from samplepower.sampling.two_phase import TwoPhaseSample
 
 # The relative weight of a row that is only to be looked at, and must not move the fit.
@@ -30,7 +33,10 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True)
 class ImputedInfluence:
-    """``columns`` names those of ``exog``. ``matrix`` holds the contrasts to select rows for."""
+    """``columns`` names those of ``exog``. ``matrix`` holds the contrasts to select rows for.
+
+    ``params`` are the subsample's estimates. Influence values here are per unit of weight.
+    """
 
     estimator: Estimator[Any]
     columns: list[str]
@@ -50,59 +56,60 @@ class ImputedInfluence:
         completions = Completions.of(sample, sample.measured.weights * sample.inverse_odds, columns)
         return cls(estimator, columns, sample, params, completions, np.eye(len(params)))
 
-    def _influence(self, exog: FloatArray, weights: FloatArray) -> FloatArray:
-        columns = dict(zip(self.columns, np.ascontiguousarray(exog.T), strict=True))
-        return self.estimator.influence(columns, weights, self.params)
+    def _columns(self, blocks: Sequence[Block]) -> dict[str, FloatArray]:
+        """Imputed values stay within the measured ones, and are whole numbers if those are."""
+        exog = np.vstack([block.exog for block in blocks]).T.copy()
+        for j in np.flatnonzero(self.sample.costly).tolist():
+            seen = self.sample.measured.exog[:, j]
+            exog[j] = np.clip(
+                exog[j] if (seen % 1).any() else exog[j].round(), seen.min(), seen.max()
+            )
+        return dict(zip(self.columns, exog, strict=True))
 
     def _at(self, rows: Block) -> FloatArray:
-        """The influence that other rows would have, per unit of weight, on the subsample's fit."""
-        sample, exog = self.sample, np.vstack([self.sample.measured.exog, rows.exog])
-        for j in np.flatnonzero(sample.costly).tolist():
-            # The estimator is shown only values that some measured row has.
-            seen = np.unique(sample.measured.exog[:, j])
-            exog[:, j] = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, exog[:, j])]
-        slight = _NEGLIGIBLE * sample.weights.mean()
-        weights = np.append(sample.weights, np.full(len(rows), slight))
-        return self._influence(exog, weights)[sample.nobs :] / slight
+        """The influence that other rows would have on the subsample's fit."""
+        sample, slight = self.sample, _NEGLIGIBLE * self.sample.weights.mean()
+        columns, weights = (
+            self._columns([sample.measured, rows]),
+            np.append(sample.weights, np.full(len(rows), slight)),
+        )
+        return self.estimator.influence(columns, weights, self.params)[sample.nobs :] / slight
+
+    def _imputed(self, rows: Block) -> tuple[FloatArray, FloatArray]:
+        """The fit to some rows when their costly columns are imputed, and their influence on it."""
+        plain = replace(self.completions, spread=dict.fromkeys(self.completions.spread, 0.0))
+        versions = list(plain(rows))
+        columns, weights = (
+            self._columns(versions),
+            np.concatenate([each.weights for each in versions]),
+        )
+        params = self.estimator.fit(columns, weights, self.params)
+        values = self.estimator.influence(columns, weights, params).reshape(
+            len(versions), len(rows), -1
+        )
+        return params, values.sum(axis=0) / np.where(rows.weights, rows.weights, 1)[:, None]
 
     @cached_property
-    def _own(self) -> FloatArray:
-        """That of the measured rows themselves."""
-        return self._at(self.sample.measured)
-
-    @cached_property
-    def _imputed(self) -> tuple[FloatArray, FloatArray]:
-        """Each row's mean influence over its versions (N, k), and its variance in the contrasts."""
-        rows = replace(self.sample.held, weights=np.ones(self.sample.nobs_total))
-        mean = square = np.zeros((1, 1))
-        for version in self.completions(rows):
-            values, chance = self._at(version), version.weights[:, None]
-            mean, square = (
-                mean + chance * values,
-                square + chance * np.square(values @ self.matrix.T),
-            )
-        return mean, np.maximum(square - np.square(mean @ self.matrix.T), 0)
-
-    @cached_property
-    def _regression(self) -> tuple[FloatArray, FloatArray]:
-        """Each row's predicted influence (N, k), and the basis of the regression's hat matrix."""
-        sample = self.sample
-        features = np.vstack([np.ones(sample.nobs_total), self._imputed[0].T])
-        weights = sample.measured.weights * sample.inverse_odds
-        kept = independent_in(triangular_factor([features[:, sample.positions].T], weights))
-        features = features[kept[: most_surrogates(sample.nobs) + 1]]
-        basis, rotation = orthonormal(features[:, sample.positions], weights)
-        return features.T @ (rotation.T @ ((basis * weights) @ self._own)), basis * np.sqrt(weights)
+    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The step, the measured rows' residual influence, and every row's predicted influence."""
+        sample, own = self.sample, self._at(self.sample.measured)
+        try:
+            few, imputed = self._imputed(replace(sample.measured, weights=sample.weights))
+            every, predicted = self._imputed(sample.held)
+        except ValueError:
+            # Imputed values may leave the statistic undefined, and then they cannot help.
+            return 0 * self.params, own, np.zeros((sample.nobs_total, len(self.params)))
+        weights = sample.weights * sample.measured.weights * sample.inverse_odds
+        ours, theirs = (x - np.average(x, axis=0, weights=weights) for x in (own, imputed))
+        # Every estimate counts alike, and one slope for all keeps any sum of them fixed.
+        scaled = theirs * weights[:, None] / np.maximum(weights @ ours**2, 1e-300)
+        slope = np.clip(np.vdot(scaled, ours) / max(np.vdot(scaled, theirs), 1e-300), 0, 1)
+        return slope * (every - few), own - slope * imputed, slope * predicted
 
     def augment(self, corrections: Corrections) -> TwoPhaseInfluence:
-        sample, rows, (predicted, basis) = self.sample, self.sample.measured, self._regression
-        odds, weights = sample.inverse_odds, sample.measured.weights * sample.inverse_odds
+        sample, rows, (step, left, predicted) = self.sample, self.sample.measured, self._parts
+        weights = rows.weights * sample.inverse_odds
         fits, flips = self.completions.residuals(rows, weights, corrections, self._at)
-        left = self._own - predicted[sample.positions]
-        own = [corrections.second(basis, each * np.sqrt(weights)) for each in left.T]
-        inflation = np.maximum(
-            np.transpose(own), np.max([fit.inflation for fit in fits], axis=0)[:, None]
-        )
         # From here on the predictions stand in for the surrogates.
         source = replace(
             cast(Arrays, sample.source), examples=replace(sample.held, auxiliary=predicted)
@@ -111,17 +118,17 @@ class ImputedInfluence:
         totals = sample.held.by_stratum(values, len(sample.n_unmeasured))
         return augmented(
             replace(sample, source=source),
-            self.params + totals.sum(axis=0) - weights @ predicted[sample.positions],
-            self._own * rows.weights[:, None],
+            self.params + step,
+            (left + predicted[sample.positions]) * rows.weights[:, None],
             left * weights[:, None],
             Predicted(
                 lambda block: block.auxiliary * block.weights[:, None],
                 cross_products(values),
                 totals,
             ),
-            np.max([np.square(basis).sum(axis=0), *(fit.leverage for fit in fits)], axis=0),
-            odds=odds,
-            inflation=inflation,
+            np.max([fit.leverage for fit in fits], axis=0),
+            odds=sample.inverse_odds,
+            inflation=np.max([fit.inflation for fit in fits], axis=0)[:, None],
             unseen=sum(cross_products(flip * weights[:, None]) for flip in flips)
             if flips
             else None,
@@ -136,19 +143,23 @@ class ImputedInfluence:
 
     @property
     def observed(self) -> FloatArray:
-        return self.matrix @ self._own.T * self.sample.measured.weights
+        _, left, predicted = self._parts
+        return (
+            self.matrix @ (left + predicted[self.sample.positions]).T * self.sample.measured.weights
+        )
 
     @cached_property
     def _variances(self) -> FloatArray:
-        """The versions say where the variance lies, and the residuals say how large it is."""
-        sample, (predicted, basis), shape = self.sample, self._regression, self._imputed[1]
-        left = (self._own - predicted[sample.positions]) @ self.matrix.T
-        shape = np.where(shape[sample.positions].any(axis=0), shape, 1.0)
-        spare = max(1 - len(basis) / sample.nobs, 0.1)
-        return (
-            shape * (sample.weights @ left**2) / (sample.weights @ shape[sample.positions]) / spare
-        )
+        """The versions of a row say where the variance lies, and the residuals how large it is."""
+        sample, mean, square = self.sample, np.zeros(1), np.zeros(1)
+        for version in self.completions(replace(sample.held, weights=np.ones(sample.nobs_total))):
+            values = self.matrix @ self._at(version).T
+            mean, square = mean + version.weights * values, square + version.weights * values**2
+        shape = np.maximum(square - mean**2, 0)
+        shape = np.where(shape[:, sample.positions].any(axis=1, keepdims=True), shape, 1.0)
+        seen = np.square(self.matrix @ self._parts[1].T) @ sample.weights
+        return shape * (seen / (shape[:, sample.positions] @ sample.weights))[:, None]
 
     def moments(self, at: slice) -> tuple[FloatArray, FloatArray]:
         weights = self.sample.held.weights[at]
-        return self.matrix @ self._regression[0][at].T * weights, self._variances[at].T * weights**2
+        return self.matrix @ self._parts[2][at].T * weights, self._variances[:, at] * weights**2

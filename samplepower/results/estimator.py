@@ -50,24 +50,6 @@ class EstimatorInputs(TwoPhaseInputs):
         return rows if self.design is None else replace(rows, weights=self.design.weights)
 
 
-@dataclass(frozen=True)
-class _Augmenting:
-    """An estimator with the core's working model."""
-
-    estimator: Checked
-    columns: list[str]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.estimator, name)
-
-    def augment(
-        self, sample: TwoPhaseSample, alone: Influence, corrections: Corrections
-    ) -> TwoPhaseInfluence:
-        return ImputedInfluence.of(self.estimator, self.columns, sample, alone.params).augment(
-            corrections
-        )
-
-
 @stored("EstimatorModel")
 class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
     """Your own statistic, with errors for a subsample, for clusters or for a survey design.
@@ -101,7 +83,7 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
     >>> design = sp.SurveyDesign("finalwgt", "stratid", "psuid")
     >>> results = sp.EstimatorModel(GeometricMean(), data, "zinc", design=design).fit()
     >>> results.conf_int().round(1).to_numpy().tolist()
-    [[84.9, 86.9]]
+    [[85.0, 87.0]]
     """
 
     def __init__(
@@ -155,6 +137,14 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             raise ValueError("This needs the estimator, which is code and is not saved. Fit again.")
         return self._inputs.estimator
 
+    def _working(self, sample: TwoPhaseSample, params: FloatArray) -> ImputedInfluence:
+        return ImputedInfluence.of(self._estimator, self._inputs.exog_names, sample, params)
+
+    def _augment(
+        self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
+    ) -> TwoPhaseInfluence:
+        return self._working(sample, start).augment(corrections)
+
     def loglike(self, params: Any) -> float:
         """The working log-likelihood of normal estimates, less its maximum. No test uses it."""
         with collect_warnings():
@@ -182,12 +172,13 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             best = alone = Influence.of(estimator, columns, sample.weights)
             subsample_cov = (found := covariance(best, errors)).cov
         else:
-            fits = TwoPhaseFit.of(_Augmenting(estimator, data.exog_names), columns, sample, errors)
+            fits = TwoPhaseFit.of(estimator, columns, sample, errors, self._augment)
             best, alone = fits.best.with_satterthwaite(OBSERVED_NOISE), fits.alone
             subsample_cov = fits.subsample_cov(errors, found := covariance(best, errors))
             diagnostics += of_working_models(data, fits, fits.alone.leverage)
         diagnostics += estimator.verify(columns, sample.weights, alone.params)
-        diagnostics += of_influence(data.names, best.values, np.diag(best.products(None)))
+        if best.unseen is None:  # Otherwise pseudo-observations allow for the rare errors.
+            diagnostics += of_influence(data.names, best.values, np.diag(best.products(None)))
         if found.is_linearized:
             diagnostics += of_weights(sample.weights, len(data.names))
         fit = EstimatorFit(
@@ -227,9 +218,8 @@ class EstimatorResults(TwoPhaseResults[EstimatorFit]):
     _title: ClassVar[str] = "Estimation Results"
 
     def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> ImputedInfluence:
-        estimator, columns = self.model._estimator, self.model._inputs.exog_names
         return replace(
-            ImputedInfluence.of(estimator, columns, sample, self._fit.subsample_params),
+            self.model._working(sample, self._fit.subsample_params),
             matrix=matrix,
         )
 

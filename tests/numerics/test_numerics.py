@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from samplepower.estimators.linear import LeastSquares, independent_columns
+from samplepower.inference.covariance import of_least_squares
 from samplepower.inference.diagnostics.variances import trends
+from samplepower.inference.errors import Errors
 from samplepower.numerics.distributions import f_critical, f_power, f_sf, t_power
 from samplepower.numerics.linalg import (
     by_column,

@@ -13,7 +13,6 @@ from samplepower.estimators.glm import GLM, Solution
 from samplepower.estimators.glm_replicates import GLMEstimator
 from samplepower.inference.augmentation import TwoPhaseInfluence
 from samplepower.inference.diagnostics.residuals import ResidualMoments
-from samplepower.inference.influence import Influence
 from samplepower.inference.leverage import Corrections
 from samplepower.inference.working import event_size, firth
 from samplepower.sampling.two_phase import TwoPhaseSample
@@ -50,12 +49,13 @@ class TwoPhaseGLM(GLMEstimator):
         return self.plain.culprits(self.names) if self.plain and self.plain.separated else []
 
     def augment(
-        self, sample: TwoPhaseSample, alone: Influence, corrections: Corrections
+        self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
     ) -> TwoPhaseInfluence | None:
         method = predictors if sample.costly.any() else outcome
-        influence, self.likelihood = method.estimate(
-            self.glm, sample, alone.params, corrections
-        ) or (None, None)
+        influence, self.likelihood = method.estimate(self.glm, sample, start, corrections) or (
+            None,
+            None,
+        )
         return influence
 
 

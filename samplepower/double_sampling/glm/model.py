@@ -187,7 +187,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
     def _estimate(self, errors: Errors) -> tuple[TwoPhaseGLM, TwoPhaseFit]:
         sample, glm = self._sample.regrouped(errors.source), self._glm
         estimator = TwoPhaseGLM(self._inputs.exog_names, glm=glm, is_census=sample.is_census)
-        return estimator, TwoPhaseFit.of(estimator, glm, sample, errors)
+        return estimator, TwoPhaseFit.of(estimator, glm, sample, errors, estimator.augment)
 
     @cached_property
     def _plain_estimate(self) -> tuple[TwoPhaseGLM, TwoPhaseFit]:
