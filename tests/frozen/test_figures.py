@@ -70,7 +70,11 @@ def figures(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_figures_repeat(name):
-    found, expected = figures(name)[0], dict(FROZEN[name])
+    (found, answer), expected = figures(name), dict(FROZEN[name])
+    if isinstance(answer, sp.Results):
+        assert set(answer.diagnostics["message"]) == {
+            x.split(": ", 1)[1] for x in found["said"][1:]
+        }
     assert found.pop("said") == expected.pop("said")
     assert found.keys() == expected.keys()
     for key, values in expected.items():
