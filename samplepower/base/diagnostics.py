@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,50 +14,7 @@ from samplepower.base.errors import ConvergenceWarning, InferenceWarning, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, Numbers
 
-Code = Literal[
-    "certainty_stratum",
-    "clustered_imputation",
-    "constant_outcome",
-    "drifted",
-    "exact_fit",
-    "extrapolation",
-    "failed_replicates",
-    "few_errors",
-    "few_residual_df",
-    "ignored_design",
-    "imputed_product",
-    "influential_rows",
-    "leverage_one",
-    "lost_rows",
-    "many_surrogates",
-    "matching_bias",
-    "matching_noise",
-    "near_separation",
-    "negative_weights",
-    "no_estimate",
-    "no_intercept",
-    "no_variance",
-    "noisy_denominator",
-    "not_converged",
-    "not_mixed",
-    "partly_measured",
-    "predicted_by_calibration",
-    "rare_outcome",
-    "ridge_bias",
-    "saved_note",
-    "separation",
-    "single_row_stratum",
-    "singular_covariance",
-    "skewed",
-    "sparse_pair",
-    "tied_values",
-    "unbalanced_subsample",
-    "unequal_weights",
-    "unweighted_constants",
-    "wrong_influence",
-    "wrong_prob",
-]
-_OF_CONVERGENCE: tuple[Code, ...] = ("drifted", "not_converged", "not_mixed", "separation")
+_OF_CONVERGENCE = ("drifted", "not_converged", "not_mixed", "separation")
 
 
 @stored("diagnostic")
@@ -65,10 +22,11 @@ _OF_CONVERGENCE: tuple[Code, ...] = ("drifted", "not_converged", "not_mixed", "s
 class Diagnostic:
     """A check that failed, for some ``terms`` or for the whole fit.
 
-    ``statistic`` and ``threshold`` each hold one number, or one for each term.
+    ``statistic`` and ``threshold`` each hold one number, or one for each term. The manual's table
+    lists every ``code``.
     """
 
-    code: Code
+    code: str
     message: str
     terms: Sequence[str] = ()
     statistic: Numbers = math.nan
@@ -83,7 +41,7 @@ Note: TypeAlias = Diagnostic | str
 
 
 def flagged(
-    code: Code,
+    code: str,
     message: str,
     names: Sequence[str],
     failed: BoolArray,

@@ -1,4 +1,4 @@
-"""The values that a row's costly columns may have, given its cheap ones, and their chances."""
+"""The values that a row's costly columns may have, given its cheap ones, with probabilities."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def find_products(exog: FloatArray, costly: BoolArray) -> dict[int, tuple[int, i
 
 @dataclass(frozen=True, kw_only=True)
 class Hedged(Working):
-    """A logistic working model whose chances are averaged over the noise in its coefficients.
+    """A logistic working model whose probabilities are averaged over the noise in its coefficients.
 
     ``root`` times its transpose is their covariance. The average is the usual probit approximation.
     """
@@ -84,8 +84,8 @@ class Hedged(Working):
 
     def _eta(self, features: FloatArray, offset: FloatArray | None) -> FloatArray:
         moves = self.root.T @ features
-        doubt = np.einsum("ji,ji->i", moves, moves)
-        return super()._eta(features, offset) / np.sqrt(1 + np.pi / 8 * doubt)
+        variance = np.einsum("ji,ji->i", moves, moves)
+        return super()._eta(features, offset) / np.sqrt(1 + np.pi / 8 * variance)
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ class ImputedInfluence:
         ours, theirs = (x - np.average(x, axis=0, weights=weights) for x in (own, imputed))
         # Every estimate counts alike, and one slope for all keeps any sum of them fixed.
         scaled = theirs * weights[:, None] / np.maximum(weights @ ours**2, 1e-300)
-        slope = np.clip(np.vdot(scaled, ours) / max(np.vdot(scaled, theirs), 1e-300), 0, 1)
+        slope = np.clip(np.vdot(scaled, ours) / np.maximum(np.vdot(scaled, theirs), 1e-300), 0, 1)
         return slope * (every - few), own - slope * imputed, slope * predicted
 
     def augment(self, corrections: Corrections) -> TwoPhaseInfluence:

@@ -22,14 +22,15 @@ class LargestT:
 
     The vector of them is a length, whose square is an F variable, times a uniform direction. So the
     tail of their maximum is an average of F tails over directions, whatever the df and even if the
-    correlations are singular. ``reach`` is the maximum along a direction, with chance ``chances``.
+    correlations are singular. ``reach`` is the maximum along a direction, with probability
+    ``probs``.
     """
 
     count: int
     rank: int
     two_sided: bool
     reach: FloatArray
-    chances: FloatArray
+    probs: FloatArray
 
     @classmethod
     def of(cls, root: FloatArray, *, two_sided: bool) -> LargestT:
@@ -60,7 +61,7 @@ class LargestT:
         critical = t_critical(pvalue / 2 if self.two_sided else pvalue, df)
         side = self.reach > 0 if critical >= 0 else self.reach < 0
         beyond = f_sf(np.square(critical / self.reach[side]) / self.rank, self.rank, df)
-        tail = float(beyond @ self.chances[side])
+        tail = float(beyond @ self.probs[side])
         return float(np.clip(tail if critical >= 0 else 1 - tail, pvalue, self.count * pvalue))
 
     def level(self, alpha: float, df: float) -> float:

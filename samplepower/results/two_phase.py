@@ -128,9 +128,9 @@ class TwoPhaseResults(Results[_Fit]):
     def select_subsample(self, nobs: int, target: Any = None, rng: Seed = 0) -> SubsampleSelection:
         """Pick the next ``nobs`` unmeasured rows, to make ``target`` most precise.
 
-        Rows are drawn at random, with larger chances for those that the cheap columns leave in
-        doubt and that weigh on the target. The fit after any number of waves stays valid if it is
-        given the result's ``prob`` as ``subsample_prob``.
+        Rows are drawn at random, with larger inclusion probabilities for those whose influence on
+        the target the cheap columns predict least well. The fit after any number of waves stays
+        valid if it is given the result's ``prob`` as ``subsample_prob``.
 
         Parameters
         ----------

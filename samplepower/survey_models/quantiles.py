@@ -29,8 +29,8 @@ QuantileInterval = Literal["woodruff", "adjusted"]
 _REACH = 15
 # Rounding must not carry a cumulated share past a probability that it equals.
 _ROUNDING = 1e-12
-# Woodruff's interval is doubted if it is this many standard errors off centre, or if the weights
-# foretell this share of misses.
+# Woodruff's interval is flagged if it is this many standard errors off centre, or if the weights
+# predict this rate of non-coverage.
 _OVERSHOOT, _NON_COVERAGE = 0.7, 0.07
 # Without the data, intervals at these levels stay exact.
 _ALPHAS = np.array([0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6])
@@ -143,13 +143,13 @@ def estimate(
     overshoot = (below - np.array(fields["levels"])) / np.where(bse > 0, bse, np.inf)
     lower = _limits(curves, *_adjusted_shares(fields, critical))[:, 0]
     tied, rate = (overshoot > _OVERSHOOT) & (lower < limits[:, 0]), shape.non_coverage(df)
-    doubtful = (tied | (rate > _NON_COVERAGE)) & np.isfinite(np.diag(fields["cov"])) & (bse > 0)
+    failed = (tied | (rate > _NON_COVERAGE)) & np.isfinite(np.diag(fields["cov"])) & (bse > 0)
     message = (
         "{Each} rests on tied values or on few heavy rows, so Woodruff's interval may cover too "
         "seldom. Use conf_int(method='adjusted')."
     )
     figures = np.where(tied, overshoot, rate), np.where(tied, _OVERSHOOT, _NON_COVERAGE)
-    fields["notes"] += report(flagged("tied_values", message, names, doubtful, *figures))
+    fields["notes"] += report(flagged("tied_values", message, names, failed, *figures))
     reach = np.nan_to_num(bse) * np.maximum(_REACH, critical) + np.abs(below - fields["levels"])
     reach = np.maximum(reach, 3 / np.sqrt(fields["domain_sizes"]))
     return parts, fields | {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from samplepower.base.diagnostics import Code, Diagnostic
+from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inputs.partitions.source import Block, Choice, Source, spread_by_class
 from samplepower.numerics.merging import Spread
@@ -35,7 +35,7 @@ class Imbalance:
     statistic: float
     limit: float
 
-    def diagnostic(self, code: Code, message: str, names: Sequence[str]) -> Diagnostic:
+    def diagnostic(self, code: str, message: str, names: Sequence[str]) -> Diagnostic:
         return Diagnostic(code, message, [names[self.column]], self.statistic, self.limit)
 
     def describe(self, names: Sequence[str]) -> str:
@@ -168,7 +168,7 @@ def weighted_imbalance(
         return None
     shares, rows = odds / odds.sum(), np.append(inside, others)
     # A subsample often lacks the rows with the largest weights, and then understates its own
-    # noise. The other rows' chances give a second estimate, and the larger counts.
+    # noise. The other rows' probabilities give a second estimate, and the larger counts.
     own, expected = shares * (shares + 1 / n_others), np.nan_to_num(1 / prob[others]) / n_others
     unread = 1 / len(others) - 1 / n_others
     signed = np.append(shares, np.full(len(others), -1 / len(others)))

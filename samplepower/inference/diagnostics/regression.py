@@ -16,7 +16,7 @@ from samplepower.inference.diagnostics.shape import Groups, Shape, is_exact
 from samplepower.numerics.cells import Cells
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 
-# The rate of misses that the predictors' leverage foretells is cautious, so its limit lies in this
+# The non-coverage that the predictors' leverage predicts is cautious, so its limit lies in this
 # range, above that for a mean.
 _NON_COVERAGE = (0.08, 0.1)
 # Lowered degrees of freedom make up for leverage, unless they fall below this.
@@ -36,7 +36,7 @@ def _restored(squares: FloatArray, left: FloatArray) -> float:
 
 
 def _most_non_coverage(n_units: float, k: int) -> float:
-    """The limit on the foretold misses, which is near the most that normal data would give.
+    """The limit on the predicted non-coverage, which is near the most that normal data would give.
 
     That was found by simulation, for ``k`` coefficients and 50 to 100 equally weighted rows.
     """

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from samplepower.base.diagnostics import Code, Diagnostic, flagged
+from samplepower.base.diagnostics import Diagnostic, flagged
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import f_sf, t_critical
@@ -103,7 +103,7 @@ class Shape:
         return np.where(self.is_proportion, beyond | self.is_flat, beyond & real)
 
     def flag(
-        self, code: Code, message: str, names: Sequence[str], failed: BoolArray
+        self, code: str, message: str, names: Sequence[str], failed: BoolArray
     ) -> list[Diagnostic]:
         """A diagnostic whose statistic is each estimate's skewness."""
         return flagged(code, message, names, failed, np.abs(self.skewness), self._most_skewness)
@@ -140,7 +140,7 @@ class Shape:
         *,
         totals: bool = False,
     ) -> list[Diagnostic]:
-        """Reasons to doubt the t intervals, on ``df`` degrees of freedom, of those ``judged``.
+        """Diagnostics of the t intervals, on ``df`` degrees of freedom, of those ``judged``.
 
         A regression's residuals hide skewness, so the shape of its ``outcome`` counts too.
         """

@@ -18,8 +18,8 @@ def pretest_level(nobs: float, n_directions: int) -> float:
     """The level at which unequal variances are enough to give up the classical errors.
 
     Small samples hide differences that matter, so it is generous there, as far as is needed to
-    keep the misses of the whole procedure under 8%. Below 30 rows it falls again, because robust
-    errors then cost much more.
+    keep the non-coverage of the whole procedure under 8%. Below 30 rows it falls again, because
+    robust errors then cost much more.
     """
     return max(min(5 * math.sqrt(n_directions) / nobs, 0.3 * min(nobs / 30, 1) ** 3), 0.01)
 

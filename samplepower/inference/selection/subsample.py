@@ -76,18 +76,18 @@ class SubsampleSelection(Selection):
 
 
 def top_up(before: FloatArray, wanted: FloatArray, free: BoolArray, nobs: int) -> FloatArray:
-    """The chances in a new wave that lift ``before`` to a multiple of ``wanted``, at most to 1.
+    """A new wave's probabilities, which lift ``before`` to a multiple of ``wanted``, or to 1.
 
     The multiple makes those of the ``free`` rows sum to ``nobs``.
     """
 
-    def chances(multiple: float, rows: slice) -> FloatArray:
+    def wave_prob(multiple: float, rows: slice) -> FloatArray:
         gap = multiple * wanted[rows] - before[rows]
         return np.clip(gap / np.maximum(1 - before[rows], 1e-12), 0, 1)
 
     @cache
     def excess(multiple: float) -> float:
-        return sum(float(chances(multiple, at) @ free[at]) for at in blocks(len(free))) - nobs
+        return sum(float(wave_prob(multiple, at) @ free[at]) for at in blocks(len(free))) - nobs
 
     if nobs == free.sum():
         return np.ones(len(free))
@@ -99,29 +99,29 @@ def top_up(before: FloatArray, wanted: FloatArray, free: BoolArray, nobs: int) -
     while excess(low) > 0:
         low, high, step = low / step, low, step**2
     multiple = optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-12)
-    return by_block(partial(chances, multiple), len(free))
+    return by_block(partial(wave_prob, multiple), len(free))
 
 
-def draw(chances: FloatArray, nobs: int, rng: np.random.Generator) -> IntArray:
+def draw(wave_prob: FloatArray, nobs: int, rng: np.random.Generator) -> IntArray:
     """Exactly ``nobs`` positions, each with its own chance, by a systematic sample.
 
     Rows are shuffled within long blocks, which breaks any period in the data in linear time.
     """
-    certain = np.flatnonzero(chances >= _CERTAIN)
+    certain = np.flatnonzero(wave_prob >= _CERTAIN)
     if not (left := nobs - len(certain)):
         return certain
     if len(certain):
-        chances = np.where(chances < _CERTAIN, chances, 0)
-    spans = list(blocks(len(chances)))
-    ends = np.cumsum([chances[rows].sum() for rows in spans])
+        wave_prob = np.where(wave_prob < _CERTAIN, wave_prob, 0)
+    spans = list(blocks(len(wave_prob)))
+    ends = np.cumsum([wave_prob[rows].sum() for rows in spans])
     points = (rng.random() + np.arange(left)) * (ends[-1] / left)
     found = [certain]
     for rows, start, inside in zip(
         spans, [0, *ends], np.split(points, np.searchsorted(points, ends[:-1])), strict=False
     ):
         if len(inside):
-            order = rows.start + rng.permutation(np.flatnonzero(chances[rows]))
-            at = np.searchsorted(np.cumsum(chances[order]), inside - start, side="right")
+            order = rows.start + rng.permutation(np.flatnonzero(wave_prob[rows]))
+            at = np.searchsorted(np.cumsum(wave_prob[order]), inside - start, side="right")
             found.append(order[np.minimum(at, len(order) - 1)])
     return np.concatenate(found)
 
@@ -156,18 +156,18 @@ def select_rows(
     wanted = by_block(lambda at: np.sqrt(importance @ hedged.moments(at)[1]), total)
     wanted *= (1 - FLOOR) / (wanted.mean() or 1)
     wanted += FLOOR
-    # The overall chances overwrite the wishes, since fresh memory is slow for a long frame.
-    chances, prob = top_up(before, wanted, free, nobs), wanted
+    # The overall probabilities overwrite ``wanted``, since fresh memory is slow for a long frame.
+    wave_prob, prob = top_up(before, wanted, free, nobs), wanted
     for at in blocks(total):
-        prob[at] = np.minimum(before[at] + (1 - before[at]) * chances[at], 1)
-    chances *= free
+        prob[at] = np.minimum(before[at] + (1 - before[at]) * wave_prob[at], 1)
+    wave_prob *= free
     selected = np.zeros(len(rows.index), dtype=bool)
-    selected[rows.kept[draw(chances, nobs, np.random.default_rng(rng))]] = True
+    selected[rows.kept[draw(wave_prob, nobs, np.random.default_rng(rng))]] = True
     later = expected_variances(spread, prob, sample.nobs + nobs, errors, fit)
     return SubsampleSelection(
         selected=pd.Series(selected, index=rows.index, name="selected"),
         prob=rows.spread(prob, np.nan).rename("prob"),
-        wave_prob=rows.spread(chances, 0.0).rename("wave_prob"),
+        wave_prob=rows.spread(wave_prob, 0.0).rename("wave_prob"),
         expected=pd.DataFrame(
             np.sqrt(np.column_stack([now, later])), now.index, ["now", "selected", "random"]
         ),

@@ -102,9 +102,9 @@ def match(
     if runs:
         # Processors sort and round equal keys differently. Row order keeps a seed's meaning.
         order = np.sort(order + count * runs[0], axis=1) % count
-    chances = None if weights is None else np.broadcast_to(weights, order.shape)
+    odds = None if weights is None else np.broadcast_to(weights, order.shape)
     if offered.shape[1] == 1:
-        chosen = _draw_between(_nearest_on_a_line(keys, wanted[:, 0], k), k, order, chances, rng)
+        chosen = _draw_between(_nearest_on_a_line(keys, wanted[:, 0], k), k, order, odds, rng)
     else:
         chosen = np.empty((len(order), wanted.shape[2]), dtype=np.intp)
         for i, chain in enumerate(order):
@@ -116,8 +116,8 @@ def match(
             chosen[i] = _nearest_in_space(offered[i][:, chain], wanted[i], k, shared, rng)
     if runs:
         if bootstrap:
-            chances = rng.standard_exponential(order.shape) * (1.0 if weights is None else weights)
+            odds = rng.standard_exponential(order.shape) * (1.0 if weights is None else weights)
         # Each recipient draws afresh among equal donors, or a few of them would serve for all.
         low, high = (_row_wise(ends, chosen) for ends in runs)
-        chosen = _draw_between(low, high - low, order, chances, rng)
+        chosen = _draw_between(low, high - low, order, odds, rng)
     return _row_wise(order, chosen)

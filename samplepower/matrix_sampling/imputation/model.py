@@ -151,7 +151,7 @@ class MatrixSampledMI(MatrixSampledModel):
             names=data.exog_names,
             params=pool.params,
             nobs=len(data.endog),
-            doubts=notes,
+            diagnostics=notes,
             llf=np.nan,
             k_free=0,
             constant=self._constant,

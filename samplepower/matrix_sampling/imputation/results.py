@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count, check_option
-from samplepower.base.diagnostics import Note
+from samplepower.base.diagnostics import Diagnostic, Note
 from samplepower.base.errors import listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
@@ -32,7 +32,13 @@ class ImputationFit(IncompleteFit):
     #: What the default adds to Rubin's rules, for unequal variances and for the bias of matching.
     allowance: FloatArray | None = None
     #: The diagnostics of the imputations, which another choice of covariance leaves as they are.
-    doubts: list[Note] = field(default_factory=list)
+    diagnostics: list[Note] = field(default_factory=list)
+
+    @classmethod
+    def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        if version < 3:
+            state["diagnostics"] = [Diagnostic("saved_note", x) for x in state.pop("doubts", [])]
+        return super()._upgraded(state, version)
 
     def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
         within = self.pool.within + (0 if self.allowance is None else self.allowance)
@@ -84,7 +90,7 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
             fit.blocks, self.n_imputations, model._errors(CovType, cov_type, groups, cov_kwds)
         )
         return type(self)(
-            model, replace(fit, pool=pool, allowance=None, **fields | {"notes": fit.doubts})
+            model, replace(fit, pool=pool, allowance=None, **fields | {"notes": fit.diagnostics})
         )
 
     def _rsquared(self) -> float:

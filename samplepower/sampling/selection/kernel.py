@@ -96,7 +96,7 @@ def draw(strata: Strata, rng: np.random.Generator) -> BoolArray:
             keys.append(key[near])
         rows = np.concatenate(found)
         counts = np.bincount(codes[rows], minlength=len(taken))
-        # Drawing again treats the rows of a stratum alike, so it leaves their chances equal.
+        # Drawing again treats the rows of a stratum alike, so it leaves their probabilities equal.
         if (counts >= taken).all():
             break
     rows = rows[np.lexsort((np.concatenate(keys), codes[rows]))]

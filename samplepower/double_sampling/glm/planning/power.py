@@ -98,7 +98,7 @@ class DoubleSamplingGLMPower(StudyPower):
         pilot's coefficients.
 
         After a pilot with ``subsample_prob``, the plan is for a simple random subsample. With
-        ``keep_prob=True`` it is for rows drawn with chances in the proportions of those.
+        ``keep_prob=True`` it is for rows drawn with probabilities in proportion to those.
         """
         check_pilot(results, DoubleSamplingGLMResults, "DoubleSamplingGLM")
         if not results.model._has_source:
@@ -384,7 +384,7 @@ class DoubleSamplingGLMPower(StudyPower):
     def _population(self) -> Population:
         assert self._results is not None
         found = Population.of_pilot(self._results.model)
-        return found if self._values.is_uneven else replace(found, chances=found.chances**0)
+        return found if self._values.is_uneven else replace(found, prob=found.prob**0)
 
     def _studies(
         self, effect_size: float, nobs: int, nobs_total: int, alternative: Alternative

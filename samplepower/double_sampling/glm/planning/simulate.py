@@ -26,11 +26,11 @@ _NEAR = 5
 
 @dataclass(frozen=True)
 class Population:
-    """Complete rows, drawn in proportion to their weights, with their chances of being measured."""
+    """Complete rows, drawn in proportion to their weights, with their prob of being measured."""
 
     family: FamilyName
     rows: Block
-    chances: FloatArray
+    prob: FloatArray
     costly: BoolArray
     costly_endog: bool
 
@@ -61,9 +61,9 @@ class Population:
             else:
                 values[j] = observed[j][donors]
             values[j][measured] = observed[j]
-        chances = inclusion_probabilities(sample)
+        prob = inclusion_probabilities(sample)
         rows = replace(completions.completed(rows, values), prob=None)
-        return cls(data.family, rows, chances, sample.costly, sample.costly_endog)
+        return cls(data.family, rows, prob, sample.costly, sample.costly_endog)
 
     @cached_property
     def glm(self) -> GLM:
@@ -75,12 +75,12 @@ class Population:
 
     def values_like(self, planned: PilotValues) -> PilotValues:
         """The planning values of this very population."""
-        source = Arrays(self.rows, rows_of_arrays(self.chances))
+        source = Arrays(self.rows, rows_of_arrays(self.prob))
         sample = replace(
             TwoPhaseSample.of(source), costly=self.costly, costly_endog=self.costly_endog
         )
         found = PilotValues.of(self.glm, sample, self.params, planned.matrix, planned.direction)
-        return replace(found, chances=self.chances, unseen=0 * found.unseen)
+        return replace(found, prob=self.prob, unseen=0 * found.unseen)
 
 
 @dataclass(frozen=True)
@@ -104,20 +104,18 @@ class Study:
     def __call__(self, rng: np.random.Generator) -> float:
         source, total = self.population, self.nobs_total
         drawn = rng.choice(
-            len(source.chances), total, p=source.rows.weights / source.rows.weights.sum()
+            len(source.prob), total, p=source.rows.weights / source.rows.weights.sum()
         )
         rows, options = source.rows[drawn], dict[str, Any]()
-        chances = scaled_chances(
-            source.chances[drawn], np.full(total, 1 / total), self.nobs / total
-        )
+        prob = scaled_chances(source.prob[drawn], np.full(total, 1 / total), self.nobs / total)
         hidden = np.ones(total, dtype=bool)
-        hidden[draw(chances, self.nobs, rng) if np.ptp(chances) else slice(self.nobs)] = False
+        hidden[draw(prob, self.nobs, rng) if np.ptp(prob) else slice(self.nobs)] = False
         rows.exog[np.ix_(hidden, source.costly)] = np.nan
         rows.endog[hidden & source.costly_endog] = np.nan
         if rows.strata is not None:
             options["subsample_strata"] = rows.strata
-        elif np.ptp(chances):
-            options["subsample_prob"] = chances
+        elif np.ptp(prob):
+            options["subsample_prob"] = prob
         model = DoubleSamplingGLM(
             rows.endog, rows.exog, rows.auxiliary, source.family, offset=rows.offset, **options
         )

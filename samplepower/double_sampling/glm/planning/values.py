@@ -2,7 +2,7 @@
 
 Each measured row has an influence on the tested contrasts, and a part of it that the cheap columns
 do not predict. The first sets the variance with every row measured, and the second what measuring
-only some adds. Those are drawn at random, or with chances in the pilot's proportions.
+only some adds. Those are drawn at random, or with prob in the pilot's proportions.
 """
 
 from __future__ import annotations
@@ -33,19 +33,19 @@ from samplepower.sampling.two_phase import TwoPhaseSample
 _WORTH, _FELT = 1.6, 1.2
 
 
-def scaled_chances(chances: FloatArray, shares: FloatArray, fraction: float) -> FloatArray:
-    """A multiple of ``chances``, at most 1, whose mean under ``shares`` is ``fraction``."""
-    if not np.ptp(chances):
-        return np.full(len(chances), fraction)
-    order = np.argsort(-chances)
-    ranked, mass = chances[order], shares[order]
+def scaled_chances(prob: FloatArray, shares: FloatArray, fraction: float) -> FloatArray:
+    """A multiple of ``prob``, at most 1, whose mean under ``shares`` is ``fraction``."""
+    if not np.ptp(prob):
+        return np.full(len(prob), fraction)
+    order = np.argsort(-prob)
+    ranked, mass = prob[order], shares[order]
     # The mean at the multiple that takes each row in turn to 1.
     means = np.cumsum(mass) + (mass @ ranked - np.cumsum(mass * ranked)) / ranked
-    return np.minimum(np.interp(fraction, [0, *means], [0, *1 / ranked]) * chances, 1)
+    return np.minimum(np.interp(fraction, [0, *means], [0, *1 / ranked]) * prob, 1)
 
 
 def counts_by_stratum(sample: TwoPhaseSample, nobs: int, total: int) -> list[int]:
-    """Whole numbers that sum to ``nobs``, for chances in the proportions of a stratified sample."""
+    """Whole numbers that sum to ``nobs``, for prob in the proportions of a stratified sample."""
     counts = sample.measured_by_stratum
     sizes = counts + sample.n_unmeasured
     shares = sizes / sizes.sum()
@@ -103,7 +103,7 @@ class PilotValues:
 
     Attributes
     ----------
-    shares, chances : (n,)
+    shares, prob : (n,)
         Each row's share of the population, and its chance of being measured in the pilot.
     own, left, unseen : (n, k)
         A row's influence; the part that is not predicted; and that of its pseudo-observations.
@@ -129,7 +129,7 @@ class PilotValues:
     matrix: FloatArray
     direction: FloatArray
     shares: FloatArray
-    chances: FloatArray
+    prob: FloatArray
     own: FloatArray
     left: FloatArray
     unseen: FloatArray
@@ -207,7 +207,7 @@ class PilotValues:
             matrix=matrix,
             direction=direction,
             shares=weights / weights.sum(),
-            chances=1 / (1 + sample.inverse_odds),
+            prob=1 / (1 + sample.inverse_odds),
             own=own,
             left=left,
             unseen=unseen,
@@ -252,7 +252,7 @@ class PilotValues:
 
     @property
     def is_uneven(self) -> bool:
-        return not self.at_random and bool(np.ptp(self.chances))
+        return not self.at_random and bool(np.ptp(self.prob))
 
     def _along(self, cov: FloatArray) -> float:
         """The variance of the effect size, when the contrasts lie along ``direction``."""
@@ -280,8 +280,8 @@ class PilotValues:
 
     def _odds(self, nobs: float, total: float) -> FloatArray:
         """How many unmeasured rows a measured one will stand for."""
-        chances = self.chances if self.is_uneven else np.ones(len(self.chances))
-        return 1 / scaled_chances(chances, self.shares, nobs / total) - 1
+        prob = self.prob if self.is_uneven else np.ones(len(self.prob))
+        return 1 / scaled_chances(prob, self.shares, nobs / total) - 1
 
     def _covs(self, nobs: float, total: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The covariance from the first phase and the second, and that of pseudo-observations."""
@@ -347,10 +347,10 @@ class PilotValues:
         towards = (first + second) @ contrast
         variance, odds = float(contrast @ towards), self._odds(nobs, total)
         # Each row's part in the planned variance, and its pull on it through the coefficients.
-        squares = np.square(self.left @ contrast) * (odds + 1 - self.chances)
-        squares += np.square(self.own @ contrast) * self.chances
+        squares = np.square(self.left @ contrast) * (odds + 1 - self.prob)
+        squares += np.square(self.own @ contrast) * self.prob
         parts = self.shares * (squares - self.shares @ squares) / total
-        pulls = (self.own + self.left * (1 / self.chances - 1)[:, None]) / self.nobs_total
+        pulls = (self.own + self.left * (1 / self.prob - 1)[:, None]) / self.nobs_total
         noise = np.square(parts - 2 * pulls @ self.bend @ towards).sum()
         seen = float(self.shares @ squares) / total
         if self.is_binary:
