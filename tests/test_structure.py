@@ -99,3 +99,13 @@ def test_released_paths_still_import(path):
 def test_the_source_uses_no_old_path():
     for path in SOURCES:
         assert not {".".join(parts[:-1]) for parts in imported(path)} & set(MOVED), path
+
+
+def test_the_manual_lists_the_code_of_every_diagnostic():
+    made = set()
+    for path in PACKAGE.rglob("*.py"):
+        pattern = r'\b(?:Diagnostic|flagged|flag|diagnostic)\(\s*"(\w+)"'
+        made.update(re.findall(pattern, path.read_text(encoding="utf-8")))
+    page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    cells = re.findall(r"^\| (`.*?) \|", page.split("## Diagnostics")[1], re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(cells))) == made
