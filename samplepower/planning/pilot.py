@@ -120,6 +120,23 @@ class Pilot:
     unsampled: float = 1.0
     deff: float = 1.0
 
+    @classmethod
+    def of_estimate(cls, results: Any, df_test: float, deff: float) -> Pilot:
+        """A mean that is adjusted by auxiliaries also has the noise in what they explain."""
+        fit, data = results._fit, results.model._inputs
+        p, outcome = len(getattr(fit, "slopes", ())), np.asarray(data.endog, dtype=float)
+        tails = Tails()
+        # Some results hold their estimates in place of rows.
+        if len(outcome) >= results.nobs:
+            resid = outcome - data.exog[:, 1:] @ fit.slopes if p else outcome
+            resid = results.resid if not p and hasattr(type(results), "resid") else resid
+            tails = Tails.of(resid, outcome) if np.ndim(resid) == 1 else tails
+        df = max(results.nobs - p - 1, 1)
+        rsquared = min(max(fit.rsquared, 0), 1 - 1e-12) if p else 0.0
+        residual = (1 - rsquared) * (df + p) / df
+        odds, rho = rsquared / (1 - rsquared), math.sqrt(max(1 - residual, 0))
+        return cls(df, extra_df(df_test, df), tails, p, odds, df + p, rho, residual, deff=deff)
+
     @cached_property
     def _points(self) -> tuple[FloatArray, FloatArray]:
         """The shift of the correlation on Fisher's scale, and the outcome's relative variance."""

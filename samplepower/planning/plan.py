@@ -1,9 +1,7 @@
-"""What every ``optimal_design`` shares: its goal, and the form of its answer."""
+"""The form of every ``optimal_design``'s answer."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,26 +10,6 @@ import pandas as pd
 
 from samplepower.base.summary import Printable, Summary, number
 from samplepower.base.types import FloatArray, IntArray
-
-#: Above this power, designs differ by less than the error in computing it.
-SATURATED = 0.9999
-
-
-def telling_effect(power_at: Callable[[float], float], effect_size: float) -> float:
-    """The effect at which to compare designs, given the best one's power as a function of it.
-
-    A large budget gives them all a power of 1. The effect is then halved until they differ again.
-    """
-    for _ in range(60):
-        if power_at(effect_size) < SATURATED:
-            break
-        effect_size /= 2
-    return effect_size
-
-
-def affordable(budget: float, price: float, spent: float = 0.0) -> int:
-    """How many units ``budget`` buys after ``spent``. Rounding error does not lose the last one."""
-    return math.floor((budget * (1 + 1e-13) - spent) / price)
 
 
 def money(cost: float) -> float:
@@ -47,23 +25,6 @@ def apportion(shares: FloatArray, total: int) -> IntArray:
     return np.diff(np.floor(np.cumsum(shares) * total + 0.5).astype(int), prepend=0)
 
 
-def first_reaching(reaches: Callable[[int], bool], low: int, high: int, guess: int) -> int | None:
-    """The smallest whole number from ``low`` to ``high`` that ``reaches``, which is monotone."""
-    below, above, step = low - 1, min(max(guess, low), high), 1
-    while not reaches(above):
-        if above == high:
-            return None
-        below, above, step = above, min(above + step, high), step * 4
-    step = 1
-    while above - below > 1:
-        trial = max(above - step, (above + below) // 2)
-        if reaches(trial):
-            above, step = trial, step * 4
-        else:
-            below = trial
-    return above
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Plan:
     """A design with its cost and power."""
@@ -72,8 +33,12 @@ class Plan:
     cost: float
     power: float
 
+    #: The fields that define the design, by their headings.
+    _sizes: ClassVar[dict[str, str]] = {}
+
     def _row(self) -> dict[str, object]:
-        return {"nobs": self.nobs, "cost": self.cost, "power": self.power}
+        sizes = {heading: getattr(self, name) for heading, name in self._sizes.items()}
+        return sizes | {"nobs": self.nobs, "cost": self.cost, "power": self.power}
 
     def __repr__(self) -> str:
         return f"<Design: {', '.join(f'{name} {number(x)}' for name, x in self._row().items())}>"

@@ -320,6 +320,21 @@ class StudyPower(Power):
         return finish_power_axes(ax, self._arguments[dep_var], title)
 
 
+class MeanPower(StudyPower):
+    """The power for one estimate, whose ``effect_size`` is in standard deviations."""
+
+    #: That standard deviation: the pilot's, or else 1.
+    sd = 1.0
+
+    def effect_size_for(self, difference: float) -> float:
+        """The ``effect_size`` of a difference from the null value, in the estimate's own units.
+
+        Assurance then counts the noise in the pilot's standard deviation too.
+        """
+        self._from_pilot("effect_size_for")
+        return Difference(check_number("difference", difference) / self.sd)
+
+
 def _show(value: Any, digits: int) -> str:
     if value is None or isinstance(value, str):
         return str(value)

@@ -14,8 +14,7 @@ class Candidate(Plan):
 
     nobs_total: int
 
-    def _row(self) -> dict[str, object]:
-        return {"nobs": self.nobs, "nobs_total": self.nobs_total, **super()._row()}
+    _sizes: ClassVar = {"nobs": "nobs", "nobs_total": "nobs_total"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,29 +11,29 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
-from samplepower.double_sampling.planning.goal import (
-    best_design,
-    break_even,
-    large_sample_break_even,
-    size_domain,
-)
 from samplepower.double_sampling.planning.plan import DoubleSamplingPlan
 from samplepower.double_sampling.planning.plots import plot_best
 from samplepower.double_sampling.planning.rejections import PlannedTest
-from samplepower.double_sampling.planning.search import Search
+from samplepower.double_sampling.planning.search import (
+    DoubleSearch,
+    break_even,
+    large_sample_break_even,
+)
 from samplepower.double_sampling.planning.simulate import PlannedErrors, Predictors, Study, Test
+from samplepower.double_sampling.planning.two_phase import TwoPhasePower
 from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs, PilotValues, Robust
 from samplepower.double_sampling.planning.wald_power import MAX_DIMENSION
 from samplepower.double_sampling.results import DoubleSamplingResults
 from samplepower.double_sampling.small_sample import Sizes
 from samplepower.planning.arguments import PLANNED, Goal, check_pilot
 from samplepower.planning.pilot import Difference, variance_ratios
-from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.power import Studies
+from samplepower.planning.search import best_design
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
 
 
-class DoubleSamplingPower(StudyPower):
+class DoubleSamplingPower(TwoPhasePower):
     """Plan a study that measures a costly outcome on n units and a cheap surrogate on N.
 
     The power assumes normal errors, unless it comes from a pilot that needed robust ones.
@@ -104,8 +103,7 @@ class DoubleSamplingPower(StudyPower):
         self.cov_type = cov_type or ("default" if usual else "nonrobust")
         check_option("cov_type", self.cov_type, PlannedErrors)
         self.test, self.predictors = test, predictors
-        #: Cohen's f as the pilot estimated it, after ``from_results``.
-        self.pilot_effect_size: float | None = None
+
         if test == "causeur-husson" and (self.k_auxiliary > 1 or self.cov_type != "nonrobust"):
             raise ValueError(
                 "test='causeur-husson' is for one auxiliary and classical errors. Use test='wald'."
@@ -188,16 +186,10 @@ class DoubleSamplingPower(StudyPower):
         return self.df_num
 
     def _sizes(self, nobs: float, nobs_total: float) -> Sizes:
-        nobs = check_number(
-            "nobs", nobs, at_least=self._fewest - self.k_auxiliary * (nobs == nobs_total)
+        fewest = self._fewest - self.k_auxiliary * (nobs == nobs_total)
+        return Sizes(
+            *self._check_sizes(nobs, nobs_total, fewest), self.k_predictors + 1, self.k_auxiliary
         )
-        nobs_total = check_number("nobs_total", nobs_total, infinite=True)
-        if nobs_total < nobs:
-            raise ValueError(
-                f"nobs_total={nobs_total:g} is less than nobs={nobs:g}. It counts every unit with "
-                "the surrogate, including those that also have the outcome."
-            )
-        return Sizes(nobs, min(nobs_total, nobs * 1e12), self.k_predictors + 1, self.k_auxiliary)
 
     def _power(
         self,
@@ -222,9 +214,8 @@ class DoubleSamplingPower(StudyPower):
 
     def _domain(self, name: str, known: dict[str, Any]) -> Domain:
         if name in ("nobs", "nobs_total"):
-            return size_domain(
-                name, known, self._fewest, (8 + self.df_num) * (1 - known["rho"] ** 2 / 2)
-            )
+            unit_nobs = (8 + self.df_num) * (1 - known["rho"] ** 2 / 2)
+            return self._size_domain(name, known, self._fewest, unit_nobs)
         if name == "rho":
             return Domain(0.0, HIGHEST_RHO, 0.7)
         return super()._domain(name, known)
@@ -278,18 +269,16 @@ class DoubleSamplingPower(StudyPower):
             (effect_size, nobs, alpha, nobs_total, rho), power, alternative, assurance
         )
 
-    def _search(self, goal: Goal, rho: float, costs: Costs, most: int | None) -> Search:
+    def _search(
+        self, goal: Goal, costs: Costs, most: int | None, rho: float, effect: float
+    ) -> DoubleSearch:
         rho = check_number("rho", rho, above=-1, below=1)
-
-        def power(nobs: float, total: float) -> float:
-            values = goal.effect_size, nobs, goal.alpha, total, rho
-            return self._at(values, goal.alternative, goal.assurance)
 
         # With one residual degree of freedom the default test rejects twice as often as it should,
         # which the search would mistake for power.
         fewest = self._fewest + (self.test == "wald")
-        most = costs.check_most(most, self._fewest)
-        return Search(power, costs, rho, self.k_predictors + 2, fewest, most)
+        most, power = costs.check_most(most, self._fewest), self._power_of_sizes(goal, effect, rho)
+        return DoubleSearch(power, costs, rho, self.k_predictors + 2, fewest, most)
 
     def optimal_design(
         self,
@@ -333,9 +322,7 @@ class DoubleSamplingPower(StudyPower):
             {"effect_size": effect_size, "alpha": alpha}, power, budget, alternative, assurance, 0.9
         )
         rho, costs = self._given("rho", rho), Costs.read(cost_outcome, cost_auxiliary, cost_single)
-        best, single, saving = best_design(
-            lambda each: self._search(each, rho, costs, max_nobs_total), goal
-        )
+        best = best_design(partial(self._search, goal, costs, max_nobs_total, rho), goal)[0]
         assumptions: dict[str, object] = {
             "Effect size (f)": float(effect_size),
             "Correlation (rho)": float(rho),
@@ -346,11 +333,7 @@ class DoubleSamplingPower(StudyPower):
             **({"Errors": self.cov_type} if self.cov_type != "default" else {}),
             **self._deff_fact,
         }
-        plan = DoubleSamplingPlan(
-            **asdict(best), conventional=single, saving=saving, assumptions=assumptions
-        )
-        values = effect_size, best.nobs, alpha, best.nobs_total, rho
-        return self._with_range(plan, goal, partial(self._at, values, alternative))
+        return self._ranged(DoubleSamplingPlan(**best, assumptions=assumptions), goal, rho)
 
     def break_even_rho(
         self,
@@ -375,7 +358,8 @@ class DoubleSamplingPower(StudyPower):
         if effect_size is None:
             return limit
         goal = self._goal({"effect_size": effect_size, "alpha": alpha}, power, None, alternative)
-        return break_even(lambda rho: self._search(goal, rho, costs, max_nobs_total), power, limit)
+        search = partial(self._search, goal, costs, max_nobs_total, effect=goal.effect_size)
+        return break_even(search, power, limit)
 
     def plot_optimal_power(
         self,

@@ -11,15 +11,17 @@ import math
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from samplepower.double_sampling.planning.plan import Candidate
-from samplepower.double_sampling.planning.values import Costs
-from samplepower.planning.plan import affordable, first_reaching
+from samplepower.double_sampling.planning.values import HIGHEST_RHO, Costs
+from samplepower.planning.search import LARGEST, Ladder, Search, affordable, first_reaching, merit
+from samplepower.planning.solver import Domain, solve
 
 # With no more values of n than this, all are tried.
 _FEW = 12
 # The most steps taken to each side of the peak. Beyond them the power differs by rounding only.
 _STEPS = 25
-_LARGEST = 10**15
 
 
 def _peak(function: Callable[[int], float], low: int, high: int) -> int:
@@ -35,7 +37,7 @@ def _peak(function: Callable[[int], float], low: int, high: int) -> int:
     return low
 
 
-class Search:
+class DoubleSearch(Search[Candidate]):
     """Designs for one effect, level and correlation, given the power as a function of (n, N)."""
 
     def __init__(
@@ -48,32 +50,18 @@ class Search:
         max_total: int | None,
     ) -> None:
         self.power, self.costs, self.rho = cache(power), costs, rho
-        self.fewest_single, self.fewest_double = fewest_single, fewest_double
-        self.max_total = _LARGEST if max_total is None else max_total
+        self.fewest_double, self.max_total = fewest_double, max_total or LARGEST
 
-    def candidate(self, nobs: int, nobs_total: int) -> Candidate:
-        cost, power = self.costs.of(nobs, nobs_total), self.power(nobs, nobs_total)
-        return Candidate(nobs=nobs, nobs_total=nobs_total, cost=cost, power=power)
+        def candidate(nobs: int, total: int) -> Candidate:
+            cost, power = costs.of(nobs, total), self.power(nobs, total)
+            return Candidate(nobs=nobs, nobs_total=total, cost=cost, power=power)
 
-    def single_reaching(self, target: float, *, capped: bool = True) -> Candidate | None:
-        high = self.max_total if capped else _LARGEST
-        nobs = first_reaching(lambda m: self.power(m, m) >= target, self.fewest_single, high, 16)
-        return None if nobs is None else self.candidate(nobs, nobs)
+        single = Ladder(lambda n: candidate(n, n), costs.single, fewest_single, self.max_total)
+        super().__init__(candidate, single)
 
-    def single_within(self, budget: float) -> Candidate | None:
-        nobs = min(affordable(budget, self.costs.single), self.max_total)
-        return self.candidate(nobs, nobs) if nobs >= self.fewest_single else None
-
-    def best_within(self, budget: float) -> tuple[Candidate, Candidate]:
-        """The most powerful design that the budget buys, and the most powerful single sample."""
-        single, fewest = self.single_within(budget), self.fewest_single
-        if single is None:
-            raise ValueError(
-                f"budget={budget:g} buys no study. The smallest has {fewest} units and costs "
-                f"{self.costs.of(fewest, fewest):g}."
-            )
+    def most_powerful(self, budget: float, plain: Candidate) -> Candidate:
         double = self.double_within(budget)
-        return double if double is not None and double.power > single.power else single, single
+        return double if double is not None and double.power > plain.power else plain
 
     def _most_total(self, budget: float, nobs: int) -> tuple[int, float]:
         """The largest N that the budget allows, whole and fractional."""
@@ -105,14 +93,14 @@ class Search:
             return self.power(nobs, self._most_total(budget, nobs)[1])
 
         if high - low < _FEW:
-            return max(map(whole, range(low, high + 1)), key=_merit)
+            return max(map(whole, range(low, high + 1)), key=merit)
         start = self._climb(smooth, low, high, round(self._likely_nobs(budget)))
-        best = max(whole(start), whole(high), key=_merit)
+        best = max(whole(start), whole(high), key=merit)
         for side in (range(start - 1, low - 1, -1), range(start + 1, high + 1)):
             for nobs in side[:_STEPS]:
                 if smooth(nobs) <= best.power:
                     break
-                best = max(best, whole(nobs), key=_merit)
+                best = max(best, whole(nobs), key=merit)
         return best
 
     @staticmethod
@@ -181,9 +169,39 @@ class Search:
         return self.candidate(nobs, total)
 
 
-def _merit(candidate: Candidate) -> tuple[float, float]:
-    return candidate.power, -candidate.cost
-
-
 def _just_under(cost: float) -> float:
     return cost * (1 - 1e-11)
+
+
+def break_even(search_at: Callable[[float], DoubleSearch], power: float, guess: float) -> float:
+    """The rho from which some double sample reaches ``power`` for less than a single one."""
+    single = search_at(0.0).conventional
+    count = single.count_for(power)
+
+    def power_for_less(rho: float) -> float:
+        found = count and search_at(rho).double_within(_just_under(single.design(count).cost))
+        return found.power if found else 0.0
+
+    if power_for_less(HIGHEST_RHO) < power:
+        raise ValueError(
+            f"No correlation makes the surrogate pay: no double sample reaches power {power:g} "
+            "for less than a single sample costs."
+        )
+    if power_for_less(0.0) >= power:
+        return 0.0
+    return solve(power_for_less, power, "rho", Domain(0.0, HIGHEST_RHO, guess))
+
+
+def large_sample_break_even(costs: Costs) -> float:
+    """The rho at which the best double sample and a single sample give equal variance per cost.
+
+    The double sample's variance times its cost is (sqrt((1 - rho^2)(c1 - c2)) + rho sqrt(c2))^2,
+    which is c1 cos^2(arcsin(rho) - arcsin(sqrt(c2 / c1))).
+    """
+    if costs.auxiliary >= costs.single:
+        raise ValueError(
+            f"No correlation makes the surrogate pay: it costs {costs.auxiliary:g}, and the "
+            f"outcome itself {costs.single:g}."
+        )
+    angle = np.arcsin(np.sqrt(costs.auxiliary / costs.outcome))
+    return float(np.sin(angle + np.arccos(np.sqrt(costs.single / costs.outcome))))

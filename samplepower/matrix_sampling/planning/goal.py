@@ -26,7 +26,8 @@ from samplepower.matrix_sampling.planning.search import Search, candidate_forms
 from samplepower.matrix_sampling.planning.values import observed_columns
 from samplepower.numerics.distributions import linear_test_power, required_shift
 from samplepower.planning.arguments import Goal
-from samplepower.planning.plan import SATURATED, affordable, first_reaching, money
+from samplepower.planning.plan import money
+from samplepower.planning.search import SATURATED, Ladder
 
 _FIRST_FLOOR = 20
 
@@ -109,24 +110,12 @@ class Planner:
         """Ask everyone everything: just enough people for ``power``, or the budget's worth."""
         masks = np.ones((1, len(self.design.variables)), dtype=bool)
         search = self.search(masks, 1)
-        unit = self._complete_unit
-        if power is not None:
-            nobs = first_reaching(
-                lambda n: self.power(unit * n, n) >= power, self.k + 1, 10**15, round(8 / unit)
-            )
-            if nobs is None:
-                raise ValueError(
-                    f"The effect is too small for any sample to reach power {power:g}."
-                )
-        else:
-            assert self.goal.budget is not None
-            nobs = affordable(self.goal.budget, search.costs[0])
-            if nobs <= self.k:
-                raise ValueError(
-                    f"budget={self.goal.budget:g} buys no study: the regression needs {self.k + 1} "
-                    f"full questionnaires, which cost {search.costs[0] * (self.k + 1):g}."
-                )
-        return self._candidate(search, masks, np.array([nobs]))
+        ladder = Ladder(
+            lambda nobs: self._candidate(search, masks, np.array([nobs])),
+            search.costs[0],
+            self.k + 1,
+        )
+        return ladder.reaching(power) if power is not None else ladder.within(self.goal.budget or 0)
 
     def forms(self, max_items: int | None, forms: Sequence[Sequence[str]] | None) -> BoolArray:
         names, blocks = self.design.variables, self.design.blocks

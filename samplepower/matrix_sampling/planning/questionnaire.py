@@ -29,8 +29,8 @@ from samplepower.matrix_sampling.planning.surface import SIZES, Surface
 from samplepower.matrix_sampling.planning.values import PilotNoise, observed_columns
 from samplepower.numerics.distributions import linear_test_power
 from samplepower.planning.arguments import Goal
-from samplepower.planning.plan import first_reaching
 from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.search import first_reaching
 from samplepower.planning.solver import Domain, solve
 from samplepower.simulation.runner import counting_fits, one_at_a_time
 

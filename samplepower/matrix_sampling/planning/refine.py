@@ -21,7 +21,8 @@ from samplepower.matrix_sampling.planning.goal import Planner
 from samplepower.matrix_sampling.planning.plan import Candidate, MatrixSamplingPlan
 from samplepower.matrix_sampling.planning.search import Search
 from samplepower.matrix_sampling.planning.surface import probit
-from samplepower.planning.plan import first_reaching, money
+from samplepower.planning.plan import money
+from samplepower.planning.search import first_reaching
 
 #: Floors as shares of the even design's coverage, and that design's shares in the mixtures.
 _FLOORS, _MIXTURES = (0.85, 0.6, 0.35, 0.15, 0.05), (0.65, 0.35, 0.15)

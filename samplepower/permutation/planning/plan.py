@@ -12,8 +12,7 @@ from samplepower.planning.plan import OptimalPlan, Plan
 class Candidate(Plan):
     use_auxiliary: bool
 
-    def _row(self) -> dict[str, object]:
-        return {"auxiliaries": self.use_auxiliary, **super()._row()}
+    _sizes: ClassVar = {"auxiliaries": "use_auxiliary", "nobs": "nobs"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,14 +13,14 @@ from samplepower.base.checks import check_count, check_number, check_probability
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.numerics.quadrature import f_nodes
-from samplepower.permutation.planning.plan import PermutationPlan
-from samplepower.permutation.planning.search import Search
+from samplepower.permutation.planning.plan import Candidate, PermutationPlan
 from samplepower.permutation.planning.simulate import NEGLIGIBLE, simulated_pvalues
-from samplepower.permutation.planning.values import pilot_noise
 from samplepower.permutation.results import PermutationRegressionResults
 from samplepower.planning.arguments import PLANNED, check_pilot
-from samplepower.planning.pilot import Assurance, Difference
-from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.pilot import Assurance, Pilot
+from samplepower.planning.plan import money
+from samplepower.planning.power import MeanPower, Studies
+from samplepower.planning.search import LARGEST, Ladder, Search, best_design
 from samplepower.planning.solver import Domain, solve
 from samplepower.results.fit import CLEARLY_LARGER
 from samplepower.simulation.results import SimulatedPower
@@ -27,7 +28,7 @@ from samplepower.simulation.results import SimulatedPower
 _HIGHEST = 1 - 1e-12
 
 
-class PermutationRegressionPower(StudyPower):
+class PermutationRegressionPower(MeanPower):
     """Plan a simple random sample from a finite population, with auxiliaries of known mean.
 
     The power is that of ``PermutationRegressionEstimator``'s default test, in a population where
@@ -58,9 +59,6 @@ class PermutationRegressionPower(StudyPower):
         "rsquared": "R-squared of the outcome on the auxiliaries",
     }
 
-    #: The outcome's standard deviation: the pilot's, or else 1.
-    sd = 1.0
-
     def __init__(self, k_auxiliary: int = 1, *, deff: float = 1.0) -> None:
         super().__init__(deff)
         self.k_auxiliary = check_count("k_auxiliary", k_auxiliary, at_least=0)
@@ -88,21 +86,15 @@ class PermutationRegressionPower(StudyPower):
         rsquared = min(max(results.rsquared_adj, 0.0), _HIGHEST) if len(fit.slopes) else 0.0
         planner.planned = {"population_size": size, "rsquared": rsquared}
         variance = check_number("The pilot's variance", fit.unit_variance(np.ones(1)), above=0)
-        planner.sd, planner._pilot = math.sqrt(variance), pilot_noise(results, rsquared)
+        noise = Pilot.of_estimate(results, fit.design_df, fit.design_effect(np.ones((1, 1))))
+        planner.sd = math.sqrt(variance)
+        planner._pilot = replace(noise, rho=math.sqrt(rsquared), unsampled=1 - fit.nobs / size)
         if results.nobs >= planner._fewest:
             # The plan assumes a constant spread about the regression; the jackknife does not.
             _, reported, weights = planner._errors(results.nobs, size, rsquared)
             excess = fit.cov[0, 0] / (variance * (weights @ reported) ** 2)
             planner.deff *= excess if excess > CLEARLY_LARGER else 1
         return planner
-
-    def effect_size_for(self, difference: float) -> float:
-        """The ``effect_size`` of a difference between the mean and its null value, in its units.
-
-        Assurance then counts the noise in the pilot's standard deviation too.
-        """
-        self._from_pilot("effect_size_for")
-        return Difference(check_number("difference", difference) / self.sd)
 
     def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
         pilot = self._from_pilot("assurance")
@@ -320,7 +312,20 @@ class PermutationRegressionPower(StudyPower):
             values = effect, nobs, alpha, size, rsquared * use
             return planners[use]._at(values, alternative, assured)
 
-        search = Search(partial(reached, goal.assurance), unit, price, (2, self._fewest), size)
+        def search_at(effect: float) -> Search[Candidate]:
+            def candidate(use: bool, nobs: int) -> Candidate:
+                power = reached(goal.assurance, use, min(nobs, most), effect)
+                cost = money(unit * nobs + price * use)
+                return Candidate(nobs=nobs, cost=cost, power=power, use_auxiliary=use)
+
+            with_them = Ladder(partial(candidate, True), unit, self._fewest, most, price)
+            return Search(candidate, Ladder(partial(candidate, False), unit, 2, most), [with_them])
+
+        most = int(min(size, LARGEST))
+        best, judge, power = best_design(search_at, goal)
+        if best["cost"] == best["conventional"].cost and goal.budget is None:
+            best |= vars(best["conventional"])  # Data that save nothing are not worth having.
+        without, with_them = (x.reaching(power).nobs for x in (judge.conventional, *judge.others))
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Population size": f"{size:,.0f}".replace("inf", "infinite"),
@@ -330,7 +335,8 @@ class PermutationRegressionPower(StudyPower):
             "Cost of the auxiliaries": price,
             **self._deff_fact,
         }
-        plan = search.plan(goal, assumptions)
+        worth = money(unit * (without - with_them))
+        plan = PermutationPlan(**best, break_even_cost=worth, assumptions=assumptions)
         return self._with_range(
             plan, goal, lambda assured: reached(assured, plan.use_auxiliary, plan.nobs, effect_size)
         )

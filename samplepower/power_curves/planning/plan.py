@@ -13,8 +13,7 @@ class Candidate(Plan):
     n_clusters: int
     cluster_size: int
 
-    def _row(self) -> dict[str, object]:
-        return {"clusters": self.n_clusters, "units in each": self.cluster_size, **super()._row()}
+    _sizes: ClassVar = {"clusters": "n_clusters", "units in each": "cluster_size"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

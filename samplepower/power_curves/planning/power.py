@@ -13,20 +13,19 @@ from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, FloatArray, Numbers, Seed
 from samplepower.numerics.distributions import t_critical, t_power_beyond
 from samplepower.planning.arguments import PLANNED, check_pilot, check_reachable
-from samplepower.planning.pilot import Assurance, Difference
-from samplepower.planning.plan import telling_effect
-from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.pilot import Assurance, Pilot
+from samplepower.planning.plan import money
+from samplepower.planning.power import MeanPower, Studies
+from samplepower.planning.search import Ladder, Search, best_design
 from samplepower.planning.solver import Domain
-from samplepower.power_curves.planning.plan import SurveyPlan
-from samplepower.power_curves.planning.search import Search
+from samplepower.power_curves.planning.plan import Candidate, SurveyPlan
 from samplepower.power_curves.planning.simulate import simulated_pvalues
-from samplepower.power_curves.planning.values import pilot_noise, sampled_share
 from samplepower.results.base import Results
 from samplepower.results.foreign import Estimates
 from samplepower.simulation.results import SimulatedPower
 
 
-class SurveyPower(StudyPower):
+class SurveyPower(MeanPower):
     """Power of the test of one mean from a complex survey, with its imperfections.
 
     The estimator has the variance ``deff / nobs``, in units of the outcome's variance, and is off
@@ -51,8 +50,6 @@ class SurveyPower(StudyPower):
         "df": "Degrees of freedom",
     }
 
-    #: The standard deviation that is the unit of ``effect_size``: the pilot's, or else 1.
-    sd = 1.0
     #: The size at which the variance would vanish, if the pilot had a finite-population correction.
     population_size = math.inf
 
@@ -72,24 +69,17 @@ class SurveyPower(StudyPower):
         contrast = estimates.one_parameter(param)[0]
         df = math.inf if results._fit.srs_cov is None else estimates.df(contrast)
         unit = check_number("The pilot's variance", results._fit.unit_variance(contrast), above=0)
-        sampled = sampled_share(results)
+        sampled = results._fit.sampled
+        if results._fit.design_facts is None:
+            sampled = results.nobs / (getattr(results._fit, "size", None) or math.inf)
+        sampled = min(float(sampled), 1 - 1e-9)
         deff = estimates.variance(contrast) * results.nobs / unit / (1 - sampled)
         if sampled:
             planner.population_size = results.nobs / sampled
         planner.planned = {"deff": 1.0 if math.isclose(deff, 1) else deff, "df": df}
-        planner.sd, planner._pilot = (
-            math.sqrt(unit),
-            pilot_noise(results, estimates.df(contrast), deff),
-        )
+        noise = Pilot.of_estimate(results, estimates.df(contrast), deff)
+        planner.sd, planner._pilot = math.sqrt(unit), replace(noise, deff=deff / noise.residual)
         return planner
-
-    def effect_size_for(self, difference: float) -> float:
-        """The ``effect_size`` of a difference from the null value, in the estimate's own units.
-
-        Assurance then counts the noise in the pilot's standard deviation too.
-        """
-        self._from_pilot("effect_size_for")
-        return Difference(check_number("difference", difference) / self.sd)
 
     def _variance_ratios(self, in_units: bool, given: dict[str, Any]) -> FloatArray:
         pilot = self._from_pilot("assurance")
@@ -274,46 +264,35 @@ class SurveyPower(StudyPower):
             values = effect - bias, count * size, alpha, bias, variance_ratio, deff, count - 1
             return SurveyPower()._at(values, alternative)
 
-        prices = (
-            check_number("cost_cluster", cost_cluster, at_least=0),
-            check_number("cost_unit", cost_unit, above=0),
-        )
-        largest = check_count("max_cluster_size", max_cluster_size)
+        fixed = check_number("cost_cluster", cost_cluster, at_least=0)
+        unit = check_number("cost_unit", cost_unit, above=0)
+        # No cluster size well past the large-sample optimum can win.
+        optimum = math.sqrt(fixed * (1 - icc) / (unit * icc)) if icc else math.inf
+        largest = int(min(3 * optimum + 5, check_count("max_cluster_size", max_cluster_size)))
 
-        def search(effect: float) -> Search:
-            """The designs for this sum of the effect and the bias."""
-            return Search(partial(reached, goal.assurance, effect), *prices, icc, largest)
+        def search_at(effect: float) -> Search[Candidate]:
+            def candidate(count: int, size: int) -> Candidate:
+                cost, nobs = money(count * (fixed + size * unit)), count * size
+                power = reached(goal.assurance, effect, count, size)
+                return Candidate(
+                    nobs=nobs, cost=cost, power=power, n_clusters=count, cluster_size=size
+                )
 
-        found, unclustered = search(effect_size + bias), range(1, 2)
-        if budget is None:
-            assert goal.power is not None
-            best = found.reaching(goal.power, found.sizes)
-            rival = plain = found.reaching(goal.power, unclustered)
-        else:
-            telling = telling_effect(
-                lambda e: search(e).within(budget, found.sizes).power, effect_size + bias
-            )
-            chosen = search(telling).within(budget, found.sizes)
-            best = found.candidate(chosen.n_clusters, chosen.cluster_size)
-            plain = found.within(budget, unclustered)
-            rival = search(telling).reaching(chosen.power, unclustered)
+            sizes = range(1, largest + 1)
+            ladders = [Ladder(partial(candidate, size=m), fixed + m * unit, 2) for m in sizes]
+            return Search(candidate, ladders[0], ladders[1:])
+
         assumptions: dict[str, object] = {
             "Effect size": float(effect_size),
             "Intraclass correlation": icc,
             **goal.facts,
-            "Cost per cluster": prices[0],
-            "Cost per unit": prices[1],
+            "Cost per cluster": fixed,
+            "Cost per unit": unit,
         }
-        plan = SurveyPlan(
-            **vars(best),
-            conventional=plain,
-            saving=1 - best.cost / rival.cost,
-            assumptions=assumptions,
-        )
-        sizes = best.n_clusters, best.cluster_size
-        return self._with_range(
-            plan, goal, lambda assured: reached(assured, effect_size + bias, *sizes)
-        )
+        best = best_design(search_at, replace(goal, effect_size=effect_size + bias))[0]
+        plan = SurveyPlan(**best, assumptions=assumptions)
+        design = effect_size + bias, plan.n_clusters, plan.cluster_size
+        return self._with_range(plan, goal, lambda assured: reached(assured, *design))
 
     def simulate_power(
         self,

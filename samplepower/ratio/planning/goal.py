@@ -12,7 +12,8 @@ import numpy as np
 
 from samplepower.base.checks import check_count, check_number
 from samplepower.base.types import Alternative, FloatArray, IntArray
-from samplepower.planning.plan import first_reaching, money
+from samplepower.planning.plan import money
+from samplepower.planning.search import LARGEST, Ladder, first_reaching
 from samplepower.ratio.planning.candidates import Designer, Solved
 from samplepower.ratio.planning.plan import Candidate, RatioPlan
 from samplepower.ratio.planning.values import Study, Truth, exact_power, unit_root, variances
@@ -137,14 +138,6 @@ class Planner:
         root = unit_root(self.study.rows, self.study.shares * nobs)
         return self._judge(root, nobs, nobs * self._current_price)
 
-    def _current_reaching(self, power: float) -> Candidate:
-        nobs = first_reaching(
-            lambda n: self._current(n).power >= power, self.study.k + 1, 10**15, 16
-        )
-        if nobs is None:
-            raise ValueError(f"The effect is too small for any design to reach power {power:g}.")
-        return self._current(nobs)
-
     def within(self, budget: float, what: str, assumptions: dict[str, object]) -> RatioPlan:
         free = budget - self.designer.required_cost
         if free < -1e-12 * budget:
@@ -164,7 +157,8 @@ class Planner:
         return self._plan(solved, *found, self._current(nobs), None, assumptions)
 
     def reaching(self, power: float, assumptions: dict[str, object]) -> RatioPlan:
-        current, designer = self._current_reaching(power), self.designer
+        current = Ladder(self._current, self._current_price, self.study.k + 1).reaching(power)
+        designer = self.designer
         step = designer.uniform_cost or designer.lowest_cost / 8
         budget = current.nobs * designer.lowest_cost
 
@@ -177,7 +171,7 @@ class Planner:
             scaled = first_reaching(
                 partial(suffices, solved),
                 1,
-                10**15,
+                LARGEST,
                 round(budget / step),
             )
             if scaled is None:
@@ -191,7 +185,7 @@ class Planner:
             found = tried[multiple] = self._whole(solved, multiple * step)
             return found is not None and found[0].power >= power
 
-        multiple = first_reaching(reaches, 0, 10**15, round(budget / step))
+        multiple = first_reaching(reaches, 0, LARGEST, round(budget / step))
         assert multiple is not None
         best = tried[multiple]
         assert best is not None

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,19 +18,20 @@ from samplepower.double_sampling.glm.planning.proportion import Proportion
 from samplepower.double_sampling.glm.planning.simulate import Population, Study
 from samplepower.double_sampling.glm.planning.values import PilotValues, counts_by_stratum
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMResults
-from samplepower.double_sampling.planning.goal import best_design, size_domain
-from samplepower.double_sampling.planning.search import Search
+from samplepower.double_sampling.planning.search import DoubleSearch
+from samplepower.double_sampling.planning.two_phase import TwoPhasePower
 from samplepower.double_sampling.planning.values import Costs
 from samplepower.estimators.glm import inverse_link, mean_and_variance
-from samplepower.planning.arguments import Goal, check_pilot
+from samplepower.planning.arguments import check_pilot
 from samplepower.planning.pilot import Pilot, Tails, extra_df, variance_ratios
-from samplepower.planning.power import Studies, StudyPower
+from samplepower.planning.power import Studies
+from samplepower.planning.search import best_design
 from samplepower.planning.solver import Domain
 from samplepower.simulation.results import SimulatedPower
 from samplepower.simulation.runner import one_at_a_time
 
 
-class DoubleSamplingGLMPower(StudyPower):
+class DoubleSamplingGLMPower(TwoPhasePower):
     """Plan a study that takes costly measures on n units and cheap ones on N, for a GLM.
 
     Make one with ``from_results`` or ``for_proportion``. The population is as they describe it,
@@ -61,8 +62,6 @@ class DoubleSamplingGLMPower(StudyPower):
         super().__init__(deff)
         self._values = values
         self._results: DoubleSamplingGLMResults | None = None
-        #: The effect size as the pilot estimated it, after ``from_results``.
-        self.pilot_effect_size: float | None = None
 
     @classmethod
     def for_proportion(
@@ -182,14 +181,7 @@ class DoubleSamplingGLMPower(StudyPower):
         return self._values.n_params + 3
 
     def _sizes(self, nobs: float, nobs_total: float) -> tuple[float, float]:
-        nobs = check_number("nobs", nobs, at_least=self._fewest)
-        total = check_number("nobs_total", nobs_total, infinite=True)
-        if total < nobs:
-            raise ValueError(
-                f"nobs_total={total:g} is less than nobs={nobs:g}. It counts every unit with the "
-                "cheap measures, including those that are measured in full."
-            )
-        return nobs, min(total, nobs * 1e12)
+        return self._check_sizes(nobs, nobs_total, self._fewest)
 
     def _power(
         self,
@@ -231,7 +223,7 @@ class DoubleSamplingGLMPower(StudyPower):
         values = self._values
         if name in ("nobs", "nobs_total"):
             unit_nobs = 8 * self.deff * values.unit_variance * (1 - values.rho**2 / 2)
-            return size_domain(name, known, self._fewest, unit_nobs)
+            return self._size_domain(name, known, self._fewest, unit_nobs)
         nobs = check_number("nobs", known["nobs"], at_least=self._fewest)
         if name == "alpha":
             return super()._domain(name, known)
@@ -299,47 +291,27 @@ class DoubleSamplingGLMPower(StudyPower):
     ) -> DoubleSamplingGLMPlan:
         """The cheapest whole (n, N) that reaches ``power``, or the most powerful within ``budget``.
 
-        A design costs ``cost_outcome * n + cost_auxiliary * (N - n)``. When a single sample wins,
-        it is returned, with ``nobs_total`` equal to ``nobs``.
-
-        Parameters
-        ----------
-        effect_size, alpha, alternative
-            As in ``power``.
-        cost_outcome, cost_auxiliary : float
-            The cost of a unit measured in full, and of one with only the cheap measures.
-        power, budget : float, optional
-            The goal. With neither, it is a power of 0.8.
-        cost_single : float, optional
-            The cost of a unit measured without its surrogates; by default ``cost_outcome``.
-        max_nobs_total : int, optional
-            The most units that exist.
-        assurance : float, optional
-            For a planner from a pilot: the chance, given the pilot's noise, of reaching the power.
+        The arguments and the answer are those of ``DoubleSamplingPower.optimal_design``, except
+        that with no goal the power is 0.8.
         """
         known = {"effect_size": effect_size, "alpha": alpha}
         goal = self._goal(known, power, budget, alternative, assurance)
         costs, fewest = Costs.read(cost_outcome, cost_auxiliary, cost_single), self._fewest
         most = costs.check_most(max_nobs_total, fewest)
 
-        def search(each: Goal) -> Search:
-            def power_at(nobs: float, total: float) -> float:
-                return self._at((each.effect_size, nobs, alpha, total), alternative, each.assurance)
+        def search_at(effect: float) -> DoubleSearch:
+            power, rho = self._power_of_sizes(goal, effect), min(self._values.rho, 0.999)
+            return DoubleSearch(power, costs, rho, fewest, fewest, most)
 
-            return Search(power_at, costs, min(self._values.rho, 0.999), fewest, fewest, most)
-
-        best, single, saving = best_design(search, goal)
+        best = best_design(search_at, goal)[0]
         facts = {"Effect size": float(effect_size), **self._facts(effect_size), **goal.facts}
         plan = DoubleSamplingGLMPlan(
-            **asdict(best),
-            conventional=single,
-            saving=saving,
+            **best,
             assumptions=facts | costs.facts | self._deff_fact,
             is_uneven=self._values.is_uneven,
-            nobs_by_stratum=self._by_stratum(best.nobs, best.nobs_total),
+            nobs_by_stratum=self._by_stratum(best["nobs"], best["nobs_total"]),
         )
-        values = effect_size, best.nobs, alpha, best.nobs_total
-        return self._with_range(plan, goal, partial(self._at, values, alternative))
+        return self._ranged(plan, goal)
 
     def _facts(self, effect_size: float) -> dict[str, object]:
         """What the plan assumes. For the test of one mean, that starts with its two values."""

@@ -11,7 +11,7 @@ import numpy as np
 from samplepower.base.types import Alternative, BoolArray, FloatArray
 from samplepower.double_sampling.glm.model import DoubleSamplingGLM
 from samplepower.double_sampling.glm.planning.proportion import Proportion
-from samplepower.double_sampling.glm.planning.values import PilotValues, scaled_chances
+from samplepower.double_sampling.glm.planning.values import PilotValues, scaled_prob
 from samplepower.estimators.glm import GLM, FamilyName, link
 from samplepower.inference.completions import Completions
 from samplepower.inference.selection.subsample import draw, inclusion_probabilities
@@ -107,7 +107,7 @@ class Study:
             len(source.prob), total, p=source.rows.weights / source.rows.weights.sum()
         )
         rows, options = source.rows[drawn], dict[str, Any]()
-        prob = scaled_chances(source.prob[drawn], np.full(total, 1 / total), self.nobs / total)
+        prob = scaled_prob(source.prob[drawn], np.full(total, 1 / total), self.nobs / total)
         hidden = np.ones(total, dtype=bool)
         hidden[draw(prob, self.nobs, rng) if np.ptp(prob) else slice(self.nobs)] = False
         rows.exog[np.ix_(hidden, source.costly)] = np.nan

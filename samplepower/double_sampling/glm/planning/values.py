@@ -33,7 +33,7 @@ from samplepower.sampling.two_phase import TwoPhaseSample
 _WORTH, _FELT = 1.6, 1.2
 
 
-def scaled_chances(prob: FloatArray, shares: FloatArray, fraction: float) -> FloatArray:
+def scaled_prob(prob: FloatArray, shares: FloatArray, fraction: float) -> FloatArray:
     """A multiple of ``prob``, at most 1, whose mean under ``shares`` is ``fraction``."""
     if not np.ptp(prob):
         return np.full(len(prob), fraction)
@@ -49,7 +49,7 @@ def counts_by_stratum(sample: TwoPhaseSample, nobs: int, total: int) -> list[int
     counts = sample.measured_by_stratum
     sizes = counts + sample.n_unmeasured
     shares = sizes / sizes.sum()
-    wanted = scaled_chances(counts / sizes, shares, nobs / total) * shares * total
+    wanted = scaled_prob(counts / sizes, shares, nobs / total) * shares * total
     return [int(count) for count in np.diff(np.round(np.cumsum([0, *wanted])))]
 
 
@@ -281,7 +281,7 @@ class PilotValues:
     def _odds(self, nobs: float, total: float) -> FloatArray:
         """How many unmeasured rows a measured one will stand for."""
         prob = self.prob if self.is_uneven else np.ones(len(self.prob))
-        return 1 / scaled_chances(prob, self.shares, nobs / total) - 1
+        return 1 / scaled_prob(prob, self.shares, nobs / total) - 1
 
     def _covs(self, nobs: float, total: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The covariance from the first phase and the second, and that of pseudo-observations."""

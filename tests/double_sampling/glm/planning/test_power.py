@@ -10,7 +10,7 @@ from scipy import special, stats
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
 from samplepower.double_sampling.glm.planning.proportion import table_fit
-from samplepower.double_sampling.glm.planning.values import scaled_chances
+from samplepower.double_sampling.glm.planning.values import scaled_prob
 from tests.double_sampling.glm.cases import hidden, two_phase
 
 Planner = sp.DoubleSamplingGLMPower
@@ -179,7 +179,7 @@ def test_differences_in_the_outcomes_units():
 def test_scaled_chances_keep_their_proportions(fraction, seed):
     rng = np.random.default_rng(seed)
     chances, shares = rng.choice([0.01, 0.2, 0.5, 1], 30), rng.dirichlet(np.ones(30))
-    scaled = scaled_chances(chances, shares, fraction)
+    scaled = scaled_prob(chances, shares, fraction)
     assert shares @ scaled == pytest.approx(fraction)
     assert_allclose(scaled, np.minimum(chances * (scaled / chances).max(), 1))
 
