@@ -235,3 +235,8 @@ class Printable:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def limit_headings(alpha: float) -> list[str]:
+    """Those of an interval's two columns."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -140,22 +140,17 @@ class Checks:
         if data.strata_labels:
             yield from of_strata(sample, data.strata_labels)
         else:
-            names, remedy = (
-                data.auxiliary_names + data.exog_names,
-                (
-                    "Give each row's chance of being measured as subsample_prob=, or name the "
-                    "strata that they were drawn from in DoubleSamplingGLM's subsample_strata=."
-                ),
+            names = data.auxiliary_names + data.exog_names
+            remedy = (
+                "Give each row's chance of being measured as subsample_prob=, or name the "
+                "strata that they were drawn from in DoubleSamplingGLM's subsample_strata=."
             )
             yield from of_balance(sample, data.costly, columns, names, sample.held.groups, remedy)
         yield from of_constants(data, sample)
 
     def _of_unseen_errors(self) -> Iterator[Diagnostic]:
-        fit, is_binary, name = (
-            self.regressions.fit,
-            self.regressions.is_binary,
-            self.data.endog_name,
-        )
+        fit, is_binary = self.regressions.fit, self.regressions.is_binary
+        name = self.data.endog_name
         remedy = (
             " For a binary outcome, DoubleSamplingGLM allows for that, and so does the default "
             "fit() of independent rows."

@@ -123,14 +123,12 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
             Columns of the design matrix to leave out.
         """
         formula = with_drop_cols(formula, drop_cols)
-        namespace, phase = (
-            caller_namespace(eval_env),
-            Phase.given(phases, subsample_prob, subsample_strata),
-        )
+        namespace = caller_namespace(eval_env)
+        phase = Phase.given(phases, subsample_prob, subsample_strata)
         read = inputs.from_formula(
             read_outcome_subsample, formula, data, namespace, auxiliary, subset, phase, design
         )
-        return cls._from_state(read)._allowing(missing)
+        return cls._from_state(read, missing)
 
     @cached_property
     def _regressions(self) -> Regressions:

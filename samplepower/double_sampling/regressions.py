@@ -10,7 +10,7 @@ import numpy as np
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimators.linear import LeastSquares, two_values, unit_influence
+from samplepower.estimators.linear import LeastSquares, unit_influence
 from samplepower.inference.augmentation import TwoPhaseInfluence, subsampling
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
@@ -22,7 +22,7 @@ from samplepower.numerics.linalg import (
     triangular_factor,
     upper_factor,
 )
-from samplepower.numerics.merging import Triangular
+from samplepower.numerics.merging import Triangular, two_values
 from samplepower.sampling.two_phase import TwoPhaseSample
 
 #: So many rows of the first phase show all that the checks need of it.

@@ -172,10 +172,8 @@ class DoubleSamplingResults(
         r = exog.shape[1] - base
         if not r:
             raise ValueError("There is no product of a predictor and a surrogate left to test.")
-        fit, groups = (
-            LeastSquares.of(exog, regressions.fit.endog, regressions.fit.weights),
-            self._fit.groups,
-        )
+        fit = LeastSquares.of(exog, regressions.fit.endog, regressions.fit.weights)
+        groups = self._fit.groups
         params, rule = fit.params[base:], self._fit.shared_df
         if (design := self.model._inputs.design) is not None:
             names, values = [f"column {j}" for j in range(base + r)], np.zeros((self.nobs_total, r))

@@ -18,15 +18,10 @@ from samplepower.numerics.linalg import (
     triangular_factor,
     upper_factor,
 )
+from samplepower.numerics.merging import two_values
 
 # A row with less than this left of its own residual is fitted exactly.
 _EXACT_FIT = 1e-10
-
-
-def two_values(column: FloatArray) -> bool:
-    """Whether a column, apart from NaN, takes exactly two values."""
-    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
-    return bool(low < high and not ((column > low) & (column < high)).any())
 
 
 def pseudo_events(endog: FloatArray, resid: FloatArray, leverages: FloatArray) -> FloatArray:

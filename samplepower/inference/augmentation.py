@@ -99,10 +99,8 @@ class TwoPhaseInfluence(Influence):
 
     def with_satterthwaite(self, noise: Numbers) -> TwoPhaseInfluence:
         """Give each test of independent rows its own df, for this ``noise`` in each row's part."""
-        rows, noise = (
-            self.values if self.expected is None else self.expected,
-            noise * np.ones(len(self.values)),
-        )
+        rows = self.values if self.expected is None else self.expected
+        noise = noise * np.ones(len(self.values))
         return replace(
             self,
             satterthwaite=lambda: Satterthwaite.of(
@@ -120,10 +118,8 @@ class TwoPhaseInfluence(Influence):
         if codes is None or sizes is None or self.sample.is_census:
             return None
         groups = codes[self.sample.positions]
-        share, counts = (
-            self.sample.nobs / self.sample.nobs_total,
-            np.bincount(groups, minlength=len(sizes)),
-        )
+        share = self.sample.nobs / self.sample.nobs_total
+        counts = np.bincount(groups, minlength=len(sizes))
         mates = int(counts @ (counts - 1)) / max(int(counts @ (sizes - 1)), 1)
         together, errors = float(np.clip((mates - share) / (1 - share), 0, 1)), self.second_errors
         totals, apart = group_totals(errors, groups), cross_products(errors)

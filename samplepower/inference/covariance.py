@@ -80,15 +80,13 @@ def covariance(influence: Influence, errors: Errors) -> Covariance:
         found, srs_unseen = _clustered(influence, errors), influence.factor("HC1")
     else:
         assert errors.cov_type is not None
-        found, srs_unseen = (
-            Covariance(
-                cov=influence.products(errors.cov_type),
-                df=influence.df,
-                cov_type=errors.cov_type,
-                satterthwaite=influence.satterthwaite() if influence.satterthwaite else None,
-            ),
-            0.0,
+        found = Covariance(
+            cov=influence.products(errors.cov_type),
+            df=influence.df,
+            cov_type=errors.cov_type,
+            satterthwaite=influence.satterthwaite() if influence.satterthwaite else None,
         )
+        srs_unseen = 0.0
     if unseen is None:
         return found
     srs_cov = None if found.srs_cov is None else found.srs_cov + srs_unseen * unseen

@@ -69,20 +69,16 @@ class ImputedInfluence:
     def _at(self, rows: Block) -> FloatArray:
         """The influence that other rows would have on the subsample's fit."""
         sample, slight = self.sample, _NEGLIGIBLE * self.sample.weights.mean()
-        columns, weights = (
-            self._columns([sample.measured, rows]),
-            np.append(sample.weights, np.full(len(rows), slight)),
-        )
+        columns = self._columns([sample.measured, rows])
+        weights = np.append(sample.weights, np.full(len(rows), slight))
         return self.estimator.influence(columns, weights, self.params)[sample.nobs :] / slight
 
     def _imputed(self, rows: Block) -> tuple[FloatArray, FloatArray]:
         """The fit to some rows when their costly columns are imputed, and their influence on it."""
         plain = replace(self.completions, spread=dict.fromkeys(self.completions.spread, 0.0))
         versions = list(plain(rows))
-        columns, weights = (
-            self._columns(versions),
-            np.concatenate([each.weights for each in versions]),
-        )
+        columns = self._columns(versions)
+        weights = np.concatenate([each.weights for each in versions])
         params = self.estimator.fit(columns, weights, self.params)
         values = self.estimator.influence(columns, weights, params).reshape(
             len(versions), len(rows), -1

@@ -67,10 +67,8 @@ class Influence:
     @classmethod
     def of(cls, estimator: Estimator[Any], columns: Any, weights: FloatArray) -> Influence:
         """Fit any estimator."""
-        params, at_once = (
-            estimator.fit(columns, weights),
-            getattr(estimator, "fit_replicates", None),
-        )
+        params = estimator.fit(columns, weights)
+        at_once = getattr(estimator, "fit_replicates", None)
         return cls(
             params=params,
             values=estimator.influence(columns, weights, params),

@@ -126,28 +126,19 @@ class MatrixSampledModel(Model[MatrixInputs]):
             Terms or columns that help to predict missing values but stay out of the regression.
         design : SurveyDesign or ReplicateDesign, optional
             How the rows were sampled, if not at random.
-        subset : str, Series or array, optional
-            A boolean mask, or index labels, of the rows to use.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-        missing : {"drop", "none", "raise"}
-            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
-            Incomplete rows that it can use always stay.
-        drop_cols : list of str, optional
-            Columns of the design matrix to leave out.
+        subset, eval_env, missing, drop_cols : optional
+            As in ``DoubleSamplingOLS.from_formula``.
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         data = as_frame(data) if cls._keeps_variables else data
         opened = Opened.of(data, formula, auxiliary, namespace, subset, design)
-        rows, helpers = (
-            drop_weightless(opened.rows, design),
-            [] if auxiliary is None else [auxiliary],
-        )
+        rows = drop_weightless(opened.rows, design)
+        helpers = [] if auxiliary is None else [auxiliary]
         inputs = cls._read(
             Variables.of_formula(rows, formula, namespace, *helpers, check=check_size), design
         )
-        return cls._from_state(inputs.sourced(opened.source(inputs.rows)))._allowing(missing)
+        return cls._from_state(inputs.sourced(opened.source(inputs.rows)), missing)
 
     @property
     def _intercept(self) -> FloatArray:

@@ -79,3 +79,8 @@ def added(results: Iterable[Sequence[Any]]) -> list[Any]:
     for result in filter(len, results):
         totals = [a + b for a, b in zip(totals, result, strict=True)] if totals else list(result)
     return totals
+
+
+def two_values(column: FloatArray) -> bool:
+    """Whether a column, apart from NaN, takes exactly two values."""
+    return len(FewValues.of(column).values) == 2

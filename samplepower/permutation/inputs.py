@@ -76,16 +76,9 @@ class Known:
     def finish(
         self, population: Population, exog: FloatArray, names: list[str], spec: Any
     ) -> Population:
-        size = populations.read_size(self.size)
-        if size is not None and population.size != size:
-            raise ValueError(
-                f"population_size={size:g}, but the population has {population.size:,.0f} rows."
-            )
-        if population.size is not None and len(exog) > population.size:
-            raise ValueError(
-                f"The sample has {counted(len(exog))}, more than the population's "
-                f"{population.size:,.0f}. Are the two the wrong way round?"
-            )
+        population.check_size(
+            populations.read_size(self.size), len(exog), "Are the two the wrong way round?"
+        )
         if self.cov is not None:
             return replace(population, given_cov=margins.read_cov(self.cov, names, spec))
         if population.spread is None and len(names) == 1 and np.isin(exog[:, 1], (0, 1)).all():
@@ -166,22 +159,37 @@ def from_formula(
         means = {} if known.means is None else known.means
         population = margins.from_means(means, populations.read_size(known.size), spec)
     rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
-    population, kept = populations.independent(population, exog, spec.column_names, spec)
-    whole = len(kept) == exog.shape[1]
-    exog, columns = exog if whole else exog[:, kept], [spec.column_names[j] for j in kept]
-    return PermutationInputs(
-        endog=outcome.values[keep],
-        exog=exog,
-        endog_name=outcome.name,
-        exog_names=columns,
-        rows=rows,
-        formula=formula,
-        spec=spec if whole else None,
-        design=bind(design, rows, share=True),
-        population=known.finish(population, exog, columns[1:], spec if whole else None),
+    fields = {"endog": outcome.values[keep], "endog_name": outcome.name, "formula": formula}
+    return _inputs(
+        known,
+        population,
+        exog,
+        spec.column_names,
+        spec,
+        rows,
+        design,
         domain=domain,
         names=labels,
+        **fields,
     )
+
+
+def _inputs(
+    known: Known,
+    population: Population,
+    exog: FloatArray,
+    columns: list[str],
+    spec: Any,
+    rows: Rows,
+    design: Design | None,
+    **fields: Any,
+) -> PermutationInputs:
+    population, kept = populations.independent(population, exog, columns, spec)
+    if len(kept) < len(columns):
+        exog, columns, spec = exog[:, kept], [columns[j] for j in kept], None
+    fields |= {"rows": rows, "spec": spec, "design": bind(design, rows, share=True)}
+    population = known.finish(population, exog, columns[1:], spec)
+    return PermutationInputs(exog=exog, exog_names=columns, population=population, **fields)
 
 
 def _without_constant(matrix: FloatArray, names: list[str]) -> tuple[FloatArray, list[str]]:
@@ -208,7 +216,7 @@ def _array_population(known: Known, exog: FloatArray, names: list[str]) -> Popul
             raise ValueError(
                 f"population needs the columns {listed(names)}; got {matrix.shape[1]}."
             )
-        return populations.from_pieces([matrix], names, exog[:, 1:].mean(axis=0))
+        return populations.from_blocks([matrix], names, exog[:, 1:].mean(axis=0))
     given = [] if known.means is None else known.means
     if isinstance(given, Mapping | pd.Series) and not isinstance(
         getattr(given, "index", None), pd.RangeIndex
@@ -236,17 +244,5 @@ def from_arrays(
     known.check_given(names, design is not None)
     rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
     population = _array_population(known, matrix, names)
-    population, kept = populations.independent(population, matrix, ["const", *names], None)
-    if len(kept) <= len(names):
-        matrix, names = matrix[:, kept], [names[j - 1] for j in kept[1:]]
-    return PermutationInputs(
-        endog=values[keep],
-        exog=matrix,
-        endog_name=endog_name,
-        exog_names=["const", *names],
-        rows=rows,
-        design=bind(design, rows, share=True),
-        population=known.finish(population, matrix, names, None),
-        domain=domain,
-        names=labels,
-    )
+    fields = {"endog": values[keep], "endog_name": endog_name, "domain": domain, "names": labels}
+    return _inputs(known, population, matrix, ["const", *names], None, rows, design, **fields)

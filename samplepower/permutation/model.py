@@ -126,13 +126,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         subset : str, Series or array, optional
             The rows that make up the sample. With a design it is a domain instead: all rows are
             calibrated to the whole population, and the mean is that of the subset.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-        missing : {"drop", "none", "raise"}
-            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
-            Incomplete rows that it can use always stay.
-        drop_cols : list of str, optional
-            Columns of the design matrix to leave out.
+        eval_env, missing, drop_cols : optional
+            As in ``DoubleSamplingOLS.from_formula``.
         """
         formula = with_drop_cols(formula, drop_cols)
         if "Intercept" in getattr(formula, "drop_cols", ()):
@@ -140,8 +135,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         known = Known(population, population_means, population_size, population_cov)
         namespace = caller_namespace(eval_env)
         return cls._from_state(
-            inputs.from_formula(formula, data, namespace, known, by, design, subset)
-        )._allowing(missing)
+            inputs.from_formula(formula, data, namespace, known, by, design, subset), missing
+        )
 
     @property
     def _param_names(self) -> list[str]:
@@ -230,10 +225,8 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             Refused: clusters belong in the design.
         ddof : {1, 0}
             Moments are divided by n - ddof and N - ddof. The paper's worked example uses 0.
-        use_t : bool, optional
-            False gives normal and chi-square tests and intervals, with no small-sample df.
-        disp : optional
-            Accepted as in statsmodels. A fit prints nothing.
+        use_t, disp : optional
+            As in ``DoubleSamplingOLS.fit``.
         """
         refuse_groups("PermutationRegressionEstimator", groups=groups)
         cov_type = spelt(cov_type)

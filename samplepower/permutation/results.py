@@ -11,7 +11,7 @@ import pandas as pd
 
 from samplepower.base.checks import check_probability
 from samplepower.base.storage import stored
-from samplepower.base.summary import number
+from samplepower.base.summary import limit_headings, number
 from samplepower.base.types import BoolArray, FloatArray
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import DomainFit, DomainResults
@@ -143,9 +143,8 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
         """Equation (8): what each sampled outcome and centred auxiliary adds to the remainder."""
         if self._fit.design_facts is not None or not self._fit.is_whole:
             raise ValueError("Equation (8) is for the overall mean of a simple random sample.")
-        unsampled = 1 - self.nobs / (self._fit.size or math.inf)
         labels = [self.model.endog_names, *self.slopes.index]
-        return pd.Series(np.append(unsampled, -self._fit.slopes) / self.nobs, labels)
+        return pd.Series(np.append(self._unsampled, -self._fit.slopes) / self.nobs, labels)
 
     @property
     def _proportions(self) -> BoolArray:
@@ -179,13 +178,7 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
         if self._units is not None:
             limits = self.total_conf_int(alpha)
             columns = [self.total, self.total_bse, limits[0], limits[1], self.observed_total]
-            headers = [
-                "estimate",
-                "std err",
-                f"[{alpha / 2:g}",
-                f"{1 - alpha / 2:g}]",
-                "sample sum",
-            ]
+            headers = ["estimate", "std err", *limit_headings(alpha), "sample sum"]
             tables.append(
                 pd.DataFrame(np.column_stack(np.atleast_1d(*columns)), limits.index, headers)
             )

@@ -100,7 +100,7 @@ def _each(given: Any) -> list[Any]:
 def _own_df(estimates: Estimates, quotient: Quotient, top: FloatArray, bottom: FloatArray) -> Any:
     results = estimates.results
     if isinstance(results, Results) and results._fit.satterthwaite is not None:
-        return results._contrast_df
+        return results._fit.contrast_df
     # Other degrees of freedom change little with the contrast, so take those at the estimate.
     contrast = top - quotient.estimate * bottom if math.isfinite(quotient.estimate) else bottom
     return estimates.df(contrast if np.any(contrast) else bottom)

@@ -97,15 +97,8 @@ class RatioOfMeans(Model[RatioInputs]):
         weights : str, Series or array, optional
             Precision weights. Sampling weights belong in ``design``.
         design : SurveyDesign or ReplicateDesign, optional
-        subset : str, Series or array, optional
-            A boolean mask, or index labels, of the rows to use.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-        missing : {"drop", "none", "raise"}
-            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
-            Incomplete rows that it can use always stay.
-        drop_cols : list of str, optional
-            Columns of the design matrix to leave out.
+        subset, eval_env, missing, drop_cols : optional
+            As in ``DoubleSamplingOLS.from_formula``.
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
@@ -118,9 +111,7 @@ class RatioOfMeans(Model[RatioInputs]):
                 "is not the ratio of the values themselves. For a ratio of geometric means, take "
                 "np.exp of the difference of the two means, from results.regression.t_test."
             )
-        return cls._from_state(_read(variables, numerator, denominator, weights, design))._allowing(
-            missing
-        )
+        return cls._from_state(_read(variables, numerator, denominator, weights, design), missing)
 
     @property
     def _param_names(self) -> list[str]:
@@ -161,18 +152,12 @@ class RatioOfMeans(Model[RatioInputs]):
             are Welch's if the predictors only define groups. The default is "nonrobust", unless the
             outcome has two values or its variance does not look constant; then it is "HC2" for
             groups and otherwise "HC3". The result's ``cov_type`` says which.
-        groups : str, Series or array, optional
-            The clusters. They imply ``cov_type="cluster"``.
-        cov_kwds : dict, optional
-            ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
             Whether the "HC" errors give each test Satterthwaite's degrees of freedom, and allow for
             rare values of a binary outcome. By default they do for "HC2", and when the fit chose
             them itself.
-        use_t : bool, optional
-            False gives normal and chi-square tests and intervals, with no small-sample df.
-        disp : optional
-            Accepted as in statsmodels. A fit prints nothing.
+        groups, cov_kwds, use_t, disp : optional
+            As in ``DoubleSamplingOLS.fit``.
         """
 
         linear = self._linear.fit(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -114,6 +115,7 @@ class RatioOfMeansResults(Results[RatioFit]):
     """
 
     _title: ClassVar[str] = "Ratio of Means Results"
+    _refit_options: Any = MappingProxyType({})
 
     @property
     def regression(self) -> LinearResults:
@@ -141,18 +143,12 @@ class RatioOfMeansResults(Results[RatioFit]):
         table: dict[str, FloatArray] = {}
         for name, contrasts in zip(("numerator", "denominator"), self._contrasts, strict=True):
             table[name] = contrasts @ self._fit.regression.params
-            table[f"{name}_bse"] = regression._contrast_bse(contrasts)
+            table[f"{name}_bse"] = regression._fit.contrast_bse(contrasts)
         return pd.DataFrame(table, self._fit.names)
 
     @property
     def tvalues(self) -> pd.Series:
         return self._labelled([quotient.statistic(0.0) for quotient in self._quotients])
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
-    ) -> Any:
-        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
-        return self.model.fit(cov_type=cov_type, use_t=use_t, **options)
 
     def _position(self, ratio: str | int | None) -> int:
         names = self._fit.names
@@ -267,7 +263,7 @@ class RatioOfMeansResults(Results[RatioFit]):
         }
         if simultaneous and len(single) < len(matrix):
             raise ValueError("Simultaneous tests need one ratio in each constraint.")
-        df = np.full(len(matrix), math.inf) if use_t is False else self._contrast_df(matrix)
+        df = np.full(len(matrix), math.inf) if use_t is False else self._fit.contrast_df(matrix)
         pvalues = np.array(sided(f_sf(plain.statistic**2, 1, df), plain.statistic, alternative))
         sides = {
             i: alternative if matrix[i, j] > 0 else _OPPOSITE[alternative]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import FloatArray, IntArray
-from samplepower.estimators.linear import LeastSquares, two_values, unit_influence
+from samplepower.estimators.linear import LeastSquares, unit_influence
 from samplepower.inference.covariance import Covariance, of_least_squares
 from samplepower.inference.diagnostics.residuals import ResidualMoments
 from samplepower.inference.diagnostics.variances import (
@@ -23,6 +23,7 @@ from samplepower.inference.diagnostics.variances import (
 )
 from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.numerics.merging import two_values
 
 RatioCovType = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]
 

@@ -20,10 +20,10 @@ from samplepower.base import storage
 from samplepower.base.checks import check_probability
 from samplepower.base.diagnostics import Diagnostic, Note, tabulate
 from samplepower.base.errors import counted
-from samplepower.base.summary import Summary, Summary2, number
+from samplepower.base.summary import Summary, Summary2, limit_headings, number
 from samplepower.base.types import FloatArray
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.linalg import quadratic_forms, wald_statistic, warn_if_cancelled
+from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.fit import Fit
 from samplepower.results.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
 from samplepower.results.hypotheses import drop_redundant, read_hypothesis
@@ -82,6 +82,9 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
     """
 
     _title: ClassVar[str]
+    _endog_label: ClassVar[str] = "Dep. variable"
+    #: What a fit with another covariance keeps of this one's options; None if there is no other.
+    _refit_options: dict[str, Any] | None = None
 
     rsquared: Any = Undefined(_NO_REGRESSION)
     fvalue: Any = Undefined(_NO_REGRESSION)
@@ -120,19 +123,17 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
     ) -> Any:
-        """Only for regressions and ratios. These errors assume nothing but the sampling design."""
-        raise TypeError(
-            f"The errors of {type(self).__name__} are design-based, and so robust already. For "
-            "clusters, fit with design=SurveyDesign(psu=...)."
-        )
+        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
+        if self._refit_options is None:
+            raise TypeError(
+                f"The errors of {type(self).__name__} are design-based, and so robust already. For "
+                "clusters, fit with design=SurveyDesign(psu=...)."
+            )
+        return self.model.fit(cov_type=cov_type, use_t=use_t, **self._refit_options | options)
 
     def _labelled(self, values: Any) -> pd.Series:
         index = _index(*self._fit.names).copy(deep=True)
         return pd.Series(np.array(values, dtype=float), index=index, copy=False)
-
-    def _contrast_df(self, matrix: FloatArray) -> FloatArray:
-        """The degrees of freedom of each row of ``matrix``, tested by itself."""
-        return self._fit.degrees_of_freedom.of_contrasts(matrix)
 
     def _hypothesis(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
         """Independent constraints; by default that every estimate is zero."""
@@ -141,16 +142,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
-        self._contrast_bse(matrix)  # for its warning
+        self._fit.contrast_bse(matrix)  # for its warning
         return self._fit.joint_test(matrix, values)
-
-    def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
-        fit = self._fit
-        if fit.cov_root is not None:
-            return np.linalg.norm(matrix @ fit.cov_root, axis=1)
-        variances = quadratic_forms(matrix, fit.cov)
-        warn_if_cancelled(variances, matrix, fit.cov)
-        return np.sqrt(np.maximum(variances, 0))
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -219,12 +212,12 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         to the normal distribution, which gives up the small-sample correction.
         """
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
-        effect, sd = matrix @ self._fit.params, self._contrast_bse(matrix)
+        effect, sd = matrix @ self._fit.params, self._fit.contrast_bse(matrix)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (effect - values) / sd
         if use_t is False or not self.use_t:
             return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
-        df = self._contrast_df(matrix)
+        df = self._fit.contrast_df(matrix)
         shared = float(df[0]) if np.ptp(df) <= 1e-10 * df[0] else df
         return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=shared)
 
@@ -331,20 +324,13 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         table = self.to_frame(alpha)[
             ["estimate", "std_err", "statistic", "pvalue", "lower", "upper"]
         ]
-        table.columns = [
-            "Coef.",
-            "Std.Err.",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        table.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *limit_headings(alpha)]
         return Summary2(
             summary, table if xname is None else table.set_axis(list(xname)), float_format
         )
 
     def _summary(self, alpha: float, title: str | None) -> Summary:
-        facts = {"Dep. variable": self.model.endog_names, **self._summary_facts()}
+        facts = {self._endog_label: self.model.endog_names, **self._summary_facts()}
         facts["Covariance type"] = self.cov_type + ", adj." * (self._fit.satterthwaite is not None)
         if self.n_groups is not None:
             facts["No. clusters"] = self.n_groups

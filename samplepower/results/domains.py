@@ -14,7 +14,6 @@ from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
 from samplepower.inference.intervals import both_tails, hall_limits, one_sided, proportion_limits
 from samplepower.numerics.distributions import t_critical
-from samplepower.numerics.linalg import quadratic_forms, warn_if_cancelled
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
 
@@ -73,13 +72,6 @@ _Fit = TypeVar("_Fit", bound=DomainFit)
 
 class DomainResults(Results[_Fit]):
     """Estimates for domains. A contrast of several has Welch's degrees of freedom."""
-
-    def _contrast_bse(self, matrix: FloatArray) -> FloatArray:
-        cov = self._fit.filled()
-        variances = quadratic_forms(matrix, cov)
-        warn_if_cancelled(variances, matrix, cov)
-        spoilt = matrix[:, self._fit.unusable].any(axis=1)
-        return np.where(spoilt, np.nan, np.sqrt(np.maximum(variances, 0)))
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         self._fit.check_usable(matrix)

@@ -216,12 +216,10 @@ class EstimatorResults(TwoPhaseResults[EstimatorFit]):
     """
 
     _title: ClassVar[str] = "Estimation Results"
+    _endog_label: ClassVar[str] = "Columns"
 
     def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> ImputedInfluence:
-        return replace(
-            self.model._working(sample, self._fit.subsample_params),
-            matrix=matrix,
-        )
+        return replace(self.model._working(sample, self._fit.subsample_params), matrix=matrix)
 
     @property
     def _is_census(self) -> bool:

@@ -12,7 +12,7 @@ from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.types import FloatArray
 from samplepower.inference.covariance import Covariance
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
-from samplepower.numerics.linalg import mean_ratio
+from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
 
 #: A robust variance is noisy, so a smaller excess over the model's is put down to chance.
 CLEARLY_LARGER = 1.25
@@ -39,6 +39,19 @@ class Fit(Covariance):
         if self.cov_root is not None:
             return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T
         return matrix @ self.cov @ matrix.T
+
+    def contrast_bse(self, matrix: FloatArray) -> FloatArray:
+        if self.cov_root is not None:
+            return np.linalg.norm(matrix @ self.cov_root, axis=1)
+        cov = (
+            np.nan_to_num(self.cov) if (lacking := np.isnan(np.diag(self.cov))).any() else self.cov
+        )
+        warn_if_cancelled(variances := quadratic_forms(matrix, cov), matrix, cov)
+        return np.where(matrix[:, lacking].any(axis=1), np.nan, np.sqrt(np.maximum(variances, 0)))
+
+    def contrast_df(self, matrix: FloatArray) -> FloatArray:
+        """The degrees of freedom of each row of ``matrix``, tested by itself."""
+        return self.degrees_of_freedom.of_contrasts(matrix)
 
     def without_rows(self: _Fit) -> _Fit:
         if self.satterthwaite is None:

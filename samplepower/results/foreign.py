@@ -91,7 +91,7 @@ class Estimates:
     def df(self, contrast: FloatArray) -> float:
         """The degrees of freedom that the fit's own t test of ``contrast`` uses."""
         if isinstance(self.results, Results):
-            return float(self.results._contrast_df(contrast[None])[0])
+            return float(self.results._fit.contrast_df(contrast[None])[0])
         if not getattr(self.results, "use_t", False):
             return math.inf
         return float(getattr(self.results, "df_resid_inference", self.results.df_resid))

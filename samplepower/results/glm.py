@@ -126,7 +126,7 @@ class GLMResults(RegressionResults[_Fit]):
         matrix, index = self._design_matrix(exog, transform)
         eta = matrix @ self._fit.params
         eta += self._offset(exog, index, {"offset": offset, "exposure": exposure})
-        se, shared = self._contrast_bse(matrix), (self._contrast_df(matrix), self.scale)
+        se, shared = self._fit.contrast_bse(matrix), (self._fit.contrast_df(matrix), self.scale)
         linear = Prediction(eta, se, *shared, self._fit.df, index)
         if self._family == "gaussian":
             return linear
@@ -165,8 +165,8 @@ class GLMResults(RegressionResults[_Fit]):
 
     def _one_mean(self, alpha: float) -> pd.Series:
         row = np.atleast_2d(1 / np.asarray(self._fit.constant))
-        eta, se = row @ self._fit.params, self._contrast_bse(row)
-        half = t_critical(check_probability("alpha", alpha) / 2, self._contrast_df(row)) * se
+        eta, se = row @ self._fit.params, self._fit.contrast_bse(row)
+        half = t_critical(check_probability("alpha", alpha) / 2, self._fit.contrast_df(row)) * se
         means, slopes = mean_and_variance(self._family, eta + np.array([0, -1, 1]) * half)
         names = [_MEANS[self._family], "std err", "lower", "upper"]
         return pd.Series([means[0], slopes[0] * se[0], *means[1:]], index=names)
@@ -235,7 +235,7 @@ class GLMResults(RegressionResults[_Fit]):
         return MarginalEffects(
             pd.Series(effects @ weights, index=names),
             pd.DataFrame(cov, index=names, columns=names),
-            pd.Series(self._contrast_df(gradients), index=names),
+            pd.Series(self._fit.contrast_df(gradients), index=names),
             self.model.endog_names,
             at,
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_probability
-from samplepower.base.summary import Printable, Summary
+from samplepower.base.summary import Printable, Summary, limit_headings
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimators.glm import FamilyName, mean_and_variance, variance_slope
 from samplepower.numerics.distributions import f_sf, t_critical
@@ -64,7 +64,7 @@ class MarginalEffects(Printable):
         return pd.concat(parts, axis=1).set_axis(names, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        names = ["dy/dx", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        names = ["dy/dx", "std err", "t", "P>|t|", *limit_headings(alpha)]
         table = self.summary_frame(alpha).set_axis(names, axis=1)
         table["t"] = table["t"].map("{:.2f}".format)
         table["P>|t|"] = table["P>|t|"].map("{:.3f}".format)

@@ -91,22 +91,19 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         return self._inputs.exog_names
 
     @classmethod
-    def _from_state(cls: type[_Model], inputs: Any) -> _Model:
-        model = cls.__new__(cls)
-        Model.__init__(model, inputs)
-        return model
-
-    def _allowing(self: _Model, missing: Missing) -> _Model:
-        """The model, unless ``missing="raise"`` and it dropped rows for their missing values."""
+    def _from_state(cls: type[_Model], inputs: Any, missing: Missing = "drop") -> _Model:
+        """The model, unless ``missing="raise"`` and rows were dropped for their missing values."""
         check_option("missing", missing, Missing)
         lost = [
             f"{counted(count)} {reason}"
-            for reason, count in self._inputs.rows.dropped.items()
+            for reason, count in inputs.rows.dropped.items()
             if reason not in ASKED_FOR
         ]
         if lost and missing == "raise":
             raise ValueError(f"missing='raise', and the model cannot use {', '.join(lost)}.")
-        return self
+        model = cls.__new__(cls)
+        Model.__init__(model, inputs)
+        return model
 
     def _constructor_state(self) -> dict[str, Any]:
         return {"inputs": self._inputs}

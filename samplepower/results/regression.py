@@ -97,7 +97,7 @@ class RegressionResults(Results[_Fit]):
         super().__init__(model, fit)
         self.scale, self.k_constant = fit.scale, int(fit.constant is not None)
         self.df_model = len(fit.params) - self.k_constant
-        self.df_resid = fit.nobs - len(fit.params)
+        self.df_resid, self._refit_options = fit.nobs - len(fit.params), {}
 
     @property
     def llf(self) -> float:
@@ -152,12 +152,6 @@ class RegressionResults(Results[_Fit]):
     @property
     def f_pvalue(self) -> float:
         return self._slopes_test[1]
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
-    ) -> Any:
-        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
-        return self.model.fit(cov_type=cov_type, use_t=use_t, **options)
 
     def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
         """F, its p-value and its constraints, for this fit's test of what ``restricted`` drops."""
@@ -256,8 +250,8 @@ class RegressionResults(Results[_Fit]):
         matrix, index = self._design_matrix(exog, transform)
         return Prediction(
             matrix @ self._fit.params,
-            self._contrast_bse(matrix),
-            self._contrast_df(matrix),
+            self._fit.contrast_bse(matrix),
+            self._fit.contrast_df(matrix),
             self.scale,
             self._fit.df,
             index,

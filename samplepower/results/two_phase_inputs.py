@@ -60,10 +60,8 @@ class TwoPhaseInputs(Inputs):
         """The phase, with a Series for each argument that was given by row and is still held."""
         labels = pd.Index(self.strata_labels, tupleize_cols=False).to_numpy(object)
         strata = None if self.strata is None else labels[self.strata]
-        held, given = (
-            {"prob": self.subsample_prob, "strata": strata, "groups": self.groups},
-            dict(self.phase),
-        )
+        held = {"prob": self.subsample_prob, "strata": strata, "groups": self.groups}
+        given = dict(self.phase)
         for name, values in held.items():
             if given.get(name) == NOT_KEPT and values is not None and len(values):
                 given[name] = self.rows.spread(values.copy(), None if name == "strata" else np.nan)

@@ -144,20 +144,15 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
             As in the constructor; the last two may name columns.
         subset : str, Series or array, optional
             The rows to fit. The design keeps the PSUs of the others.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-        missing : {"drop", "none", "raise"}
-            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
-            Incomplete rows that it can use always stay.
-        drop_cols : list of str, optional
-            Columns of the design matrix to leave out.
+        eval_env, missing, drop_cols : optional
+            As in ``DoubleSamplingOLS.from_formula``.
         """
         formula = with_drop_cols(formula, drop_cols)
         design = SurveyDesign() if design is None else design
         rows = drop_weightless(Rows.of(data, subset), design)
         variables = Variables.of_formula(rows, formula, caller_namespace(eval_env))
         read = _read(variables, design, family, offset=offset, exposure=exposure)
-        return cls._from_state(read)._allowing(missing)
+        return cls._from_state(read, missing)
 
     def loglike(self, params: Any) -> float:
         """The pseudo-log-likelihood, with weights of mean 1. The inference does not use it."""

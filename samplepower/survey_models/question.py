@@ -132,10 +132,8 @@ class Question:
         if variable.levels is None:
             return self.ratios(variable, None)
         scope, weights = self.scope(variable.name, variable.missing), self.design.weights
-        count, columns = (
-            len(variable.levels),
-            {"level": variable.values, "domain": scope.cells.codes},
-        )
+        count = len(variable.levels)
+        columns = {"level": variable.values, "domain": scope.cells.codes}
         quotients = Means(scope.cells.size, count).sums(columns, weights)
         counts = quotients.cells[0].counts(len(weights))
         shape = Groups(scope.cells, weights, self.design).of_levels(variable.values, count)
@@ -228,10 +226,8 @@ class Question:
         srs_cov = quotients.srs_cov(design.weights, sizes, fields["domain_sizes"])
         if totals:
             quotients, srs_cov = quotients.numerators(), srs_cov * np.outer(sizes, sizes)
-        found, names = (
-            covariance(SumsInfluence.of_sums(quotients, srs_cov), Errors(design=design)),
-            fields["names"],
-        )
+        found = covariance(SumsInfluence.of_sums(quotients, srs_cov), Errors(design=design))
+        names = fields["names"]
         notes = report(of_replicates(found, names))
         notes += report(
             blank_unusable(found.cov, names, design_causes(found.cov, fields["domain_df"]))

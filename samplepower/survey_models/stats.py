@@ -51,7 +51,7 @@ def _from_the_copy() -> Iterator[None]:
 class SurveyStats:
     """Means, shares, totals, ratios, quantiles and tables, with design-based errors.
 
-    TermList are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
+    Variables are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
     Each is estimated from the rows that have it, and the design keeps the PSUs of the others.
     Every method also takes:
 

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from samplepower.estimators.linear import two_values
 from samplepower.numerics import order_statistics
 from samplepower.numerics.merging import FewValues, Spread, Triangular, added
 
@@ -27,7 +26,9 @@ def test_spreads_and_factors_merge(cuts):
 @given(st.lists(st.lists(st.sampled_from([0.0, 1.0, 0.5, np.nan]), min_size=1), min_size=1))
 def test_few_values_know_two_values(parts):
     found = reduce(operator.add, (FewValues.of(np.array(part)) for part in parts))
-    assert (len(found.values) == 2) == two_values(np.concatenate(parts))
+    assert (len(found.values) == 2) == (
+        len(set(np.concatenate(parts)[~np.isnan(np.concatenate(parts))])) == 2
+    )
 
 
 @pytest.mark.parametrize("values", [VALUES.ravel(), np.exp(9 * VALUES.ravel()), VALUES[:, 0] // 1])

@@ -52,10 +52,8 @@ class TwoPhaseGLM(GLMEstimator):
         self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
     ) -> TwoPhaseInfluence | None:
         method = predictors if sample.costly.any() else outcome
-        influence, self.likelihood = method.estimate(self.glm, sample, start, corrections) or (
-            None,
-            None,
-        )
+        found = method.estimate(self.glm, sample, start, corrections)
+        influence, self.likelihood = found or (None, None)
         return influence
 
 

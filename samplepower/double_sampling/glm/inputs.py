@@ -31,12 +31,8 @@ class DoubleSamplingGLMInputs(GLMInputs, TwoPhaseInputs):
 def read_glm(
     family: Any, variables: Variables, phase: Phase, design: Design | None, **offsets: PerRow
 ) -> DoubleSamplingGLMInputs:
-    family, given, name, endog = (
-        read_family(family),
-        variables.rows,
-        variables.outcome.name,
-        variables.outcome.values,
-    )
+    family, given, name = read_family(family), variables.rows, variables.outcome.name
+    endog = variables.outcome.values
     if isinstance(variables.predictors, Matrix) and name in variables.predictors.names:
         raise ValueError(f"The outcome and a column of exog are both named {name!r}.")
     offset = read_offset(given, family, **offsets)

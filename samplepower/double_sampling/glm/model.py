@@ -90,10 +90,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         exposure: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        phase, read = (
-            Phase.given(phases, subsample_prob, subsample_strata),
-            partial(read_glm, family),
-        )
+        phase = Phase.given(phases, subsample_prob, subsample_strata)
+        read = partial(read_glm, family)
         arrays = endog, exog, auxiliary
         super().__init__(
             inputs.from_arrays(read, arrays, phase, design, offset=offset, exposure=exposure)
@@ -133,26 +131,17 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
             Formula terms such as ``"z1 + C(z2)"``, or column names.
         family, phases, subsample_prob, subsample_strata, offset, exposure, design : optional
             As in the constructor. Each per-row argument may also be a column's name.
-        subset : str, Series or array, optional
-            A boolean mask, or index labels, of the rows to use.
-        eval_env : int or mapping
-            How many callers up to look for the formula's other names, or the names themselves.
-        missing : {"drop", "none", "raise"}
-            Rows that the method cannot use are dropped and counted, or with "raise" are an error.
-            Incomplete rows that it can use always stay.
-        drop_cols : list of str, optional
-            Columns of the design matrix to leave out.
+        subset, eval_env, missing, drop_cols : optional
+            As in ``DoubleSamplingOLS.from_formula``.
         """
         formula = with_drop_cols(formula, drop_cols)
-        namespace, phase = (
-            caller_namespace(eval_env),
-            Phase.given(phases, subsample_prob, subsample_strata),
-        )
+        namespace = caller_namespace(eval_env)
+        phase = Phase.given(phases, subsample_prob, subsample_strata)
         given = formula, data, namespace, auxiliary, subset, phase, design
         read = inputs.from_formula(
             partial(read_glm, family), *given, offset=offset, exposure=exposure
         )
-        return cls._from_state(read)._allowing(missing)
+        return cls._from_state(read, missing)
 
     @cached_property
     def _sample(self) -> TwoPhaseSample:
@@ -229,10 +218,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         cov_type : {"robust", "HC3", "cluster"}, optional
             It follows from ``groups``, and is accepted for code written for statsmodels. "HC3" is
             another name for "robust", whose residuals are corrected for leverage.
-        cov_kwds : dict, optional
-            ``{"groups": ...}``, as statsmodels spells it.
-        use_t : bool, optional
-            False gives normal and chi-square tests and intervals, with no small-sample df.
+        cov_kwds, use_t : optional
+            As in ``DoubleSamplingOLS.fit``.
         maxiter, disp : optional
             Accepted as in statsmodels, with no effect. A fit prints nothing, and runs until it
             converges or can say why it does not.

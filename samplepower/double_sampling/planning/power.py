@@ -408,10 +408,8 @@ class DoubleSamplingPower(TwoPhasePower):
         self, effect_size: float, nobs: int, nobs_total: int, rho: float, **options: Any
     ) -> Studies:
         nobs = check_count("nobs", nobs, at_least=self._fewest)
-        total, rho = (
-            check_count("nobs_total", nobs_total),
-            check_number("rho", rho, above=-1, below=1),
-        )
+        total = check_count("nobs_total", nobs_total)
+        rho = check_number("rho", rho, above=-1, below=1)
         sizes, effect = self._sizes(nobs, total), effect_size / math.sqrt(self.deff)
         if self.cov_type == "HC3":
             # Normal data mimic the pilot's unequal variances with a smaller effect.

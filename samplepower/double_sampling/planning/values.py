@@ -100,7 +100,9 @@ class Robust:
         if fit.cov_type not in ("HC1", "HC3") or fit.design_facts is not None:
             return None
         df = (
-            results._contrast_df(matrix)[0] if len(matrix) == 1 else results.f_test(matrix).df_denom
+            results._fit.contrast_df(matrix)[0]
+            if len(matrix) == 1
+            else results.f_test(matrix).df_denom
         )
         df_share = float(min(df / fit.nobs, 1))
         if not results.model._has_source:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,16 +51,26 @@ def _standardised(values: FloatArray) -> FloatArray:
     return centred / spread if spread > 1e-12 * abs(values[0]) else 0 * values
 
 
+def _scores(values: FloatArray) -> Iterator[FloatArray]:
+    """Those for the mean and the spread. Clipping keeps one far value from deciding the test."""
+    clipped = np.clip(_standardised(values), -4, 4)
+    return map(_standardised, (clipped, np.abs(clipped)))
+
+
+def _plainest(statistics: FloatArray, limit: float) -> tuple[int, int]:
+    """Which measure, a mean before a spread, and which column is furthest beyond ``limit``."""
+    kind = 0 if (statistics[0] > limit).any() else 1
+    return kind, int(statistics[kind].argmax())
+
+
 def _compare(values: FloatArray, inside: BoolArray, groups: IntArray | None) -> FloatArray:
     """The z statistics for the mean and the spread of the rows ``inside``, then the differences."""
     seen, found = ~np.isnan(values), np.zeros((2, 2))
-    inside, scores = inside[seen], values[seen]
+    inside = inside[seen]
     if inside.all() or not inside.any():
         return found
     offsets = inside - inside.mean()
-    # Clipping keeps one far value from deciding the test.
-    clipped = np.clip(_standardised(scores), -4, 4)
-    for kind, scores in enumerate(map(_standardised, (clipped, np.abs(clipped)))):
+    for kind, scores in enumerate(_scores(values[seen])):
         total, variance = abs(scores @ offsets), offsets @ offsets
         found[1, kind] = total / variance
         if groups is not None:
@@ -116,8 +126,7 @@ def imbalance(
     plain = statistics > (limit := imbalance_limit(level, len(columns)))
     if not plain.any():
         return None
-    kind = 0 if plain[0].any() else 1
-    j = int(statistics[kind].argmax())
+    kind, j = _plainest(statistics, limit)
     name, measure = (("mean", np.nanmean), ("standard deviation", np.nanstd))[kind]
     found = float(measure(columns[j][chosen])), float(measure(columns[j]))
     return Imbalance(j, name, *found, float(sizes[plain].max()), statistics[kind, j], limit)
@@ -174,8 +183,7 @@ def weighted_imbalance(
     signed = np.append(shares, np.full(len(others), -1 / len(others)))
     statistics = np.zeros((2, len(columns)))
     for j, column in enumerate(columns):
-        clipped = np.clip(_standardised(column[rows]), -4, 4)
-        for kind, scores in enumerate(map(_standardised, (clipped, np.abs(clipped)))):
+        for kind, scores in enumerate(_scores(column[rows])):
             scores -= scores[len(inside) :].mean()
             ours, theirs = np.split(scores, [len(inside)])
             # One row's pull is forgiven, since a few large weights give the sum a long tail.
@@ -191,8 +199,7 @@ def weighted_imbalance(
     plain = statistics > (limit := imbalance_limit(level, len(columns)))
     if not plain.any():
         return None
-    kind = 0 if plain[0].any() else 1
-    j = int(statistics[kind].argmax())
+    kind, j = _plainest(statistics, limit)
     ours, theirs = columns[j][inside], columns[j][others]
     means = float(shares @ ours), float(theirs.mean())
     spreads = math.sqrt(shares @ np.square(ours - means[0])), float(theirs.std())

@@ -109,6 +109,5 @@ def of_residual_df(spare: int, measure: str = "rows") -> list[Diagnostic]:
 def of_leverage(leverages: FloatArray, message: str, noun: str = "row") -> list[Diagnostic]:
     """Rows that have a coefficient to themselves. ``message`` has "{}" for their number."""
     alone = fitted_exactly(leverages)
-    return [Diagnostic("leverage_one", message.format(counted(alone, noun)), (), alone, 0)] * (
-        alone > 0
-    )
+    found = Diagnostic("leverage_one", message.format(counted(alone, noun)), (), alone, 0)
+    return [found] if alone else []

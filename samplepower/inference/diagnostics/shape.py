@@ -308,6 +308,7 @@ def of_influence(
     skewness = np.abs(_ratio((centred**3).sum(axis=0), variances**1.5))
     skewed = (skewness > _SKEWED) & _is_real(_skewness(centred) * count**0.5, count)
     flat = "No measured row has any influence on {each}, so its standard error says nothing."
+    idle = np.count_nonzero(values, axis=0) == 0
     tailed = (
         "{Each} rests on a few rows that all pull one way, so its t interval may cover too seldom. "
         "Measure more rows, or estimate it on a scale that is less skewed."
@@ -317,7 +318,7 @@ def of_influence(
             "constant_outcome",
             flat + " Measure more rows.",
             names,
-            (values == 0).sum(axis=0) == count,
+            idle,
             0,
             0,
         ),

@@ -56,10 +56,8 @@ def expected_variances(
     """For each contrast, its variance under ``prob``, and with ``nobs`` rows measured at random."""
     sample, observed, parts = spread.sample, spread.observed, []
     weights, measured = sample.held.weights, sample.positions
-    is_dependent, sums = (
-        errors.design is not None or errors.groups is not None,
-        np.zeros((3, len(observed))),
-    )
+    is_dependent = errors.design is not None or errors.groups is not None
+    sums = np.zeros((3, len(observed)))
     for at in blocks(len(prob)):
         mean, variance = spread.moments(at)
         sums += np.square(mean).sum(axis=1), variance.sum(axis=1), variance @ (1 / prob[at] - 1)

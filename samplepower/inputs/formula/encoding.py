@@ -175,10 +175,8 @@ class DesignSpec:
         for term in (term for term in self.terms if term.name not in names):
             keep = [name not in names for name in self.column_names[term.start : term.stop]]
             if any(keep):
-                products, start = (
-                    term.products if all(keep) else _some(term, keep, factors),
-                    len(columns),
-                )
+                products = term.products if all(keep) else _some(term, keep, factors)
+                start = len(columns)
                 columns += itertools.compress(self.column_names[term.start : term.stop], keep)
                 terms.append(replace(term, products=products, start=start, stop=len(columns)))
         if not columns:

@@ -235,10 +235,7 @@ def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcom
             f"{listed(factor.levels)}. For a proportion write I({code} == {factor.levels[-1]!r})."
         )
     return Outcome(
-        code,
-        values,
-        set(factor.expression.columns),
-        factor.expression.is_bare and not is_boolean,
+        code, values, set(factor.expression.columns), factor.expression.is_bare and not is_boolean
     )
 
 

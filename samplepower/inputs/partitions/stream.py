@@ -219,10 +219,8 @@ class Stream:
         count = max(of_pattern.max() + 1, 2)
         sizes = [np.bincount(of_pattern[codes], n, count) for codes, n in self.tables]
         starts = np.cumsum([np.zeros(count), *sizes], axis=0).astype(np.int64)
-        wanted, evenly = (
-            places(starts[-1]),
-            spread_positions(self.nobs, spread and max(spread, starts[-1, -1])),
-        )
+        wanted = places(starts[-1])
+        evenly = spread_positions(self.nobs, spread and max(spread, starts[-1, -1]))
         width = self.examples.exog.shape[1] + self.examples.auxiliary.shape[1] + 1
         if len(wanted) * width > MAX_GATHERED:
             raise SizeError(
@@ -232,10 +230,8 @@ class Stream:
             )
 
         def read(blocks: Iterator[Block], number: int) -> Iterator[list[Any]]:
-            before, first = (
-                np.cumsum(starts[-1]) - starts[-1] + starts[number],
-                starts[number].sum(),
-            )
+            before = np.cumsum(starts[-1]) - starts[-1] + starts[number]
+            first = starts[number].sum()
             for block in blocks:
                 some = evenly[slice(*np.searchsorted(evenly, [first, first + len(block)]))] - first
                 first += len(block)

@@ -86,10 +86,6 @@ class MatrixSampledFIML(MatrixSampledModel):
             normal (a factor, a binary variable, a product or a transform), the outcome has two
             values, or the residuals speak against it; then "HC1" is. The result's ``cov_type``
             says which.
-        groups : str, Series or array, optional
-            The clusters. They imply ``cov_type="cluster"``.
-        cov_kwds : dict, optional
-            ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
             Whether to multiply the normal-theory covariance by n / (n - k), as least squares does.
             By default it is done when there are fewer than 20 outcomes for each coefficient. For
@@ -97,10 +93,8 @@ class MatrixSampledFIML(MatrixSampledModel):
             Satterthwaite's degrees of freedom. By default it is done if the fit chose "HC1" itself.
         maxiter : int
             The most Newton steps.
-        use_t : bool, optional
-            False gives normal and chi-square tests and intervals, with no small-sample df.
-        disp : optional
-            Accepted as in statsmodels. A fit prints nothing.
+        groups, cov_kwds, use_t, disp : optional
+            As in ``DoubleSamplingOLS.fit``.
         """
 
         check_option("information", information, Information)

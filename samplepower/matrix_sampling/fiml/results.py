@@ -84,6 +84,7 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
         self.rsquared, self.ridge, self.information = fit.rsquared, fit.ridge, fit.information
         self.converged, self.on_boundary = fit.converged, fit.on_boundary
         self.n_iterations = fit.n_iterations
+        self._refit_options = {"ridge": fit.ridge, "information": fit.information}
         self.scale_bse = max(fit.scale_variance, 0) ** 0.5
         self.rsquared_bse = max(fit.rsquared_variance, 0) ** 0.5
 
@@ -178,13 +179,6 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
 
     def _likelihood_ratio(self, matrix: FloatArray) -> float:
         return float(self.lr_test(matrix).statistic)
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
-    ) -> Any:
-        """The same fit with another covariance. ``options`` are ``fit``'s, such as groups."""
-        kept = {"ridge": self.ridge, "information": self.information}
-        return super().get_robustcov_results(cov_type, use_t, **kept | options)
 
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"

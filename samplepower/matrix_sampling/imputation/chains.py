@@ -180,10 +180,8 @@ class Sampler:
         for j, column in enumerate(self.columns):
             values[:, 1 + j] = (column - centre[j]) / spread[j]
         for first in range(0, n_chains, size):
-            chains, state = (
-                slice(first, first + size),
-                _State(values[: n_chains - first], self.weights),
-            )
+            chains = slice(first, first + size)
+            state = _State(values[: n_chains - first], self.weights)
             kept = [each[chains] for each in draws]
             self._run_batch(state, steps, kept, trace[:, chains], shortfall[chains], rng)
         if not matching:
@@ -247,12 +245,7 @@ class Sampler:
         return positions.astype(step.observed.dtype)
 
     def _shortfall(
-        self,
-        state: _State,
-        step: _Step,
-        fitted: FloatArray,
-        drawn: FloatArray,
-        positions: IntArray,
+        self, state: _State, step: _Step, fitted: FloatArray, drawn: FloatArray, positions: IntArray
     ) -> FloatArray:
         """The change in the coefficients if each gap were added to its imputed value."""
         gaps = np.take_along_axis(state.predict(-fitted, step.observed), positions[:, None], axis=2)

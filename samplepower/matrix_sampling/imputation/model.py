@@ -27,6 +27,7 @@ from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.linalg import triangular_factor, upper_factor
+from samplepower.results.habits import Missing
 
 DEFAULT_SWEEPS = 40
 MAX_IMPUTED = 500_000_000
@@ -52,7 +53,7 @@ class MatrixSampledMI(MatrixSampledModel):
     _keeps_variables: ClassVar[bool] = True
 
     @classmethod
-    def _from_state(cls, inputs: Any) -> MatrixSampledMI:
+    def _from_state(cls, inputs: Any, missing: Missing = "drop") -> MatrixSampledMI:
         """A raw variable that is also a column of the model is held once, not twice."""
         names = [inputs.endog_name, *inputs.exog_names, *inputs.auxiliary_names]
         columns = dict(zip(names, [inputs.endog, *inputs.exog.T, *inputs.auxiliary.T], strict=True))
@@ -64,7 +65,7 @@ class MatrixSampledMI(MatrixSampledModel):
             else variable
             for name, variable in inputs.variables.items()
         }
-        return super()._from_state(replace(inputs, variables=variables))
+        return super()._from_state(replace(inputs, variables=variables), missing)
 
     def fit(
         self,
@@ -105,10 +106,8 @@ class MatrixSampledMI(MatrixSampledModel):
         groups, cov_kwds : optional
             The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
             warns when that matters.
-        use_t : bool, optional
-            False gives normal and chi-square tests and intervals, with no small-sample df.
-        disp : optional
-            Accepted as in statsmodels. A fit prints nothing.
+        use_t, disp : optional
+            As in ``DoubleSamplingOLS.fit``.
         """
 
         check_option("method", method, Method)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.estimators.linear import two_values
 from samplepower.numerics.linalg import row_blocks, triangular_factor, upper_factor
+from samplepower.numerics.merging import two_values
 from samplepower.numerics.rows import spread_positions
 
 _BLOCK, _RUN = 4096, 32_768

@@ -148,11 +148,8 @@ def adjusted_sandwich(plain: Scores, k: int) -> tuple[FloatArray, Satterthwaite]
         change = (influence_with(solution, sensitivity, j, moved) - influence)[rows]
         unseen += cross_products(change * (np.sqrt(variances) / step)[:, None])
     influence = (influence / one_minus_leverage[:, None])[patterns.at_hand]
-    cov, largest, factor = (
-        cross_products(influence) + cross_products(plain.beyond) + unseen,
-        influence[:, :k],
-        None,
-    )
+    cov = cross_products(influence) + cross_products(plain.beyond) + unseen
+    largest, factor = influence[:, :k], None
     if len(plain.beyond):
         factor = upper_factor(np.vstack([largest, plain.beyond[:, :k]]))
         largest = np.vstack([largest, plain.largest(factor)])

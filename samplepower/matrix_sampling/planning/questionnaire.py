@@ -315,20 +315,16 @@ class Questionnaire(StudyPower):
             warn(plan.caution)
         if self._noise is None or not self._noise.repeats:
             return plan
-        chosen, values = (
-            self._with(plan.design, rough=True),
-            (goal.effect_size, plan.nobs, goal.alpha),
-        )
+        chosen = self._with(plan.design, rough=True)
+        values = (goal.effect_size, plan.nobs, goal.alpha)
         return self._with_range(plan, goal, partial(chosen._at, values, goal.alternative))
 
     def _studies(
         self, effect_size: float, nobs: int, alternative: Alternative, ridge: float
     ) -> Studies:
         nobs = check_count("nobs", nobs, at_least=len(self._names) + 1)
-        truth, ridge = (
-            self._truth(self._test, effect_size),
-            check_number("ridge", ridge, at_least=0),
-        )
+        truth = self._truth(self._test, effect_size)
+        ridge = check_number("ridge", ridge, at_least=0)
         counts = self.design.counts(round(nobs / self.deff))
         study = partial(
             simulated_pvalue, truth, self._masks, counts, self._test.pvalue, alternative, ridge

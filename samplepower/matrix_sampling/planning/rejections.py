@@ -75,15 +75,11 @@ class Rejections:
     ) -> FloatArray:
         assert self.roots is not None
         if alternative == "two-sided":
-            roots, limit = (
-                np.abs(self.roots),
-                np.sqrt(self.df_num * f_critical(alpha, self.df_num, df)),
-            )
+            roots = np.abs(self.roots)
+            limit = np.sqrt(self.df_num * f_critical(alpha, self.df_num, df))
         else:
-            roots, limit = (
-                self.roots * (1 if alternative == "larger" else -1),
-                t_critical(alpha, df),
-            )
+            roots = self.roots * (1 if alternative == "larger" else -1)
+            limit = t_critical(alpha, df)
         return np.nan_to_num(special.ndtr((roots - limit * math.sqrt(factor)) / _BLUR))
 
     def _each(self, alpha: float, alternative: Alternative) -> FloatArray:

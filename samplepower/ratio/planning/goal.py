@@ -168,12 +168,7 @@ class Planner:
         for _ in range(3):
             # Find the scale at which the fractional design suffices, and optimise again there.
             solved = self._solve(budget)
-            scaled = first_reaching(
-                partial(suffices, solved),
-                1,
-                LARGEST,
-                round(budget / step),
-            )
+            scaled = first_reaching(partial(suffices, solved), 1, LARGEST, round(budget / step))
             if scaled is None:
                 raise ValueError(f"No design in this region reaches power {power:g}.")
             budget = scaled * step

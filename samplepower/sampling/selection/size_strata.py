@@ -139,10 +139,8 @@ def _bins(
     For a few cuts, comparing with each beats a search.
     """
     codes = np.full(len(values), first, dtype=np.min_scalar_type(first + len(cuts)))
-    from_here, smallest = (
-        np.array([len(values), *[0] * (len(cuts) + 1)]),
-        np.full(len(cuts) + 1, np.inf),
-    )
+    from_here = np.array([len(values), *[0] * (len(cuts) + 1)])
+    smallest = np.full(len(cuts) + 1, np.inf)
     for start in range(0, len(values), BLOCK):
         block = values[start : start + BLOCK]
         below = np.zeros(len(block), dtype=np.uint8)

@@ -89,11 +89,7 @@ class Replicated(DesignVariance):
         return _attempt(refit, positive) + (weights - positive) / self.weights @ influence
 
     def covariance(
-        self,
-        estimates: FloatArray,
-        influence: FloatArray,
-        refit: Refit,
-        at_once: Any = None,
+        self, estimates: FloatArray, influence: FloatArray, refit: Refit, at_once: Any = None
     ) -> DesignCov:
         shape = len(self.names), len(estimates)
         values = np.full(shape, np.nan) if at_once is None else at_once(self.replicates)

@@ -21,7 +21,7 @@ from samplepower.inputs.partitions.passes import Partitions
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 from samplepower.numerics.merging import added
 
-# A frame is read in pieces of about this many numbers, so that it is never copied whole.
+# A frame is read in blocks of about this many numbers, so that it is never copied whole.
 _CELLS = 500_000
 
 
@@ -58,6 +58,18 @@ class Population:
             )
         return self.spread / (1 - ddof / (self.size or math.inf))
 
+    def check_size(self, size: float | None, nobs: int, hint: str) -> None:
+        """Refuse another ``size`` than the population's, or a sample that is larger."""
+        if size not in (None, self.size):
+            raise ValueError(
+                f"population_size={size:g}, but the population has {self.size:,.0f} rows."
+            )
+        if self.size is not None and nobs > self.size:
+            raise ValueError(
+                f"The sample has {counted(nobs)}, more than the population's {self.size:,.0f}. "
+                + hint
+            )
+
 
 def read_size(size: Any) -> float | None:
     if size is None or check_number("population_size", size, at_least=1, infinite=True) == math.inf:
@@ -69,7 +81,7 @@ def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
     """Summarise a population's frame, in the columns ``exog`` that ``spec`` gave the sample."""
     names, centre = spec.column_names[1:], exog[:, 1:].mean(axis=0)
     if not is_dask(frame):
-        return from_pieces(_frame_pieces(frame, spec), names, centre)
+        return from_blocks(_frame_blocks(frame, spec), names, centre)
     if not hasattr(frame, "columns"):
         raise TypeError(f"population must be a DataFrame; got a Dask {type(frame).__name__}.")
     try:
@@ -78,13 +90,13 @@ def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
         raise ValueError(f"In the population: {error}") from None
 
     def sums(part: pd.DataFrame, number: int) -> list[Any]:
-        return added([_Sums.of(piece, centre)] for piece in _built(part, spec))
+        return added(_sums(block, centre) for block in _built(part, spec))
 
     found = Partitions(frame, columns).reduce(sums, added, "Reading the population")
     return _summarised(found, names, centre)
 
 
-def _frame_pieces(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
+def _frame_blocks(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
     """The population's auxiliary columns, some rows at a time."""
     if not (isinstance(population, pd.DataFrame) or hasattr(population, "get_columns")):
         population = as_frame(population, "population")
@@ -114,43 +126,28 @@ def no_sampled_row(code: str, levels: Iterable[Any]) -> ValueError:
     )
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """What some rows add. Sums and products are taken about a centre near the mean."""
-
-    size: int
-    missing: Any
-    total: FloatArray
-    products: FloatArray
-    lowest: FloatArray
-    highest: FloatArray
-
-    @classmethod
-    def of(cls, piece: FloatArray, centre: FloatArray) -> _Sums:
-        centred, missing = piece - centre, np.isnan(piece).sum(axis=0)
-        sums = centred.sum(axis=0), centred.T @ centred
-        return cls(len(piece), missing, *sums, piece.min(axis=0), piece.max(axis=0))
-
-    def __add__(self, other: _Sums) -> _Sums:
-        return _Sums(
-            self.size + other.size,
-            self.missing + other.missing,
-            self.total + other.total,
-            self.products + other.products,
-            np.minimum(self.lowest, other.lowest),
-            np.maximum(self.highest, other.highest),
-        )
+def _sums(block: FloatArray, centre: FloatArray) -> list[Any]:
+    """What some rows add: their number, their gaps, sums about ``centre``, and their extremes."""
+    centred, extremes = block - centre, [block.min(axis=0), block.max(axis=0)]
+    return [
+        len(block),
+        np.isnan(block).sum(axis=0),
+        centred.sum(axis=0),
+        centred.T @ centred,
+        extremes,
+    ]
 
 
-def from_pieces(pieces: Iterable[FloatArray], names: list[str], centre: FloatArray) -> Population:
+def from_blocks(blocks: Iterable[FloatArray], names: list[str], centre: FloatArray) -> Population:
     """Summarise a population in one pass. ``centre``, near its mean, keeps the sums accurate."""
-    return _summarised(added([_Sums.of(piece, centre)] for piece in pieces), names, centre)
+    return _summarised(added(_sums(block, centre) for block in blocks), names, centre)
 
 
-def _summarised(found: list[_Sums], names: list[str], centre: FloatArray) -> Population:
+def _summarised(found: list[Any], names: list[str], centre: FloatArray) -> Population:
     if not found:
         raise ValueError("The population has no rows.")
-    size, missing, total, products, lowest, highest = vars(found[0]).values()
+    size, missing, total, products, extremes = found
+    lowest, highest = np.min(extremes, axis=0), np.max(extremes, axis=0)
     if missing.any():
         j = int(missing.argmax())
         raise ValueError(

@@ -22,9 +22,9 @@ from samplepower.sampling.weighting import margins
 from samplepower.sampling.weighting.population import Population, from_frame, independent, read_size
 
 
-def _read_population(known: dict[str, Any], spec: DesignSpec, exog: FloatArray) -> Population:
-    size = read_size(known.pop("population_size"))
-    size = None if size == math.inf else size
+def _read_population(
+    size: float | None, known: dict[str, Any], spec: DesignSpec, exog: FloatArray
+) -> Population:
     given = {name: value for name, value in known.items() if value is not None}
     if len(given) != 1:
         raise ValueError(
@@ -39,12 +39,7 @@ def _read_population(known: dict[str, Any], spec: DesignSpec, exog: FloatArray) 
     )
     if name == "population_totals" or is_margins:
         return margins.from_totals(value, size, spec)
-    population = from_frame(value, spec, exog)
-    if size not in (None, population.size):
-        raise ValueError(
-            f"population_size={size:g}, but the population has {population.size:,.0f} rows."
-        )
-    return population
+    return from_frame(value, spec, exog)
 
 
 @dataclass(frozen=True)
@@ -73,12 +68,9 @@ class Targets:
         exog, spec = terms.build(np.ones(len(rows.kept), dtype=bool))
         if known["population"] is not None:
             spec.check_transferable()
-        population = _read_population(dict(known), spec, exog)
-        if population.size is not None and population.size < len(exog):
-            raise ValueError(
-                f"The sample has {counted(len(exog))}, more than the population's "
-                f"{population.size:,.0f}. Percentages belong in population_means, as shares."
-            )
+        size = read_size(known.pop("population_size"))
+        population = _read_population(size := None if size == math.inf else size, known, spec, exog)
+        population.check_size(size, len(exog), "Percentages belong in population_means, as shares.")
         kept = independent(population, exog, spec.column_names, spec)[1]
         triangle = triangular_factor([exog[:, kept]])
         check_full_rank(triangle, [spec.column_names[j] for j in kept], "the sample")

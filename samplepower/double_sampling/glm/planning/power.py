@@ -142,10 +142,8 @@ class DoubleSamplingGLMPower(TwoPhasePower):
         results, contrast = self._results, values.matrix[0]
         data, (rows, weights) = results.model._data, results._averaged_rows()
         family, params, exog = data.family, results._fit.params, data.exog[rows]
-        eta, j = (
-            exog @ params + (0 if data.offset is None else data.offset[rows]),
-            contrast.argmax(),
-        )
+        eta = exog @ params + (0 if data.offset is None else data.offset[rows])
+        j = contrast.argmax()
         if family == "gaussian":
             return difference
         if np.count_nonzero(contrast) > 1 or not np.isin(exog[:, j], (0, 1)).all():

@@ -108,7 +108,7 @@ def _chance_positive(values: FloatArray, weights: FloatArray) -> float:
 
 @dataclass(frozen=True)
 class Proportion:
-    """A prevalence, and a surrogate's prob of being right when the truth is 1 and 0."""
+    """A prevalence, and a surrogate's probabilities of being right when the truth is 1 and 0."""
 
     prevalence: float
     sensitivity: float
@@ -120,7 +120,7 @@ class Proportion:
 
     @property
     def cells(self) -> FloatArray:
-        """The prob of the truth (rows: 1, 0) and the surrogate (columns: 1, 0)."""
+        """The probabilities of the truth (rows: 1, 0) and the surrogate (columns: 1, 0)."""
         p, right, clear = self.prevalence, self.sensitivity, self.specificity
         return np.array([[p * right, p * (1 - right)], [(1 - p) * (1 - clear), (1 - p) * clear]])
 

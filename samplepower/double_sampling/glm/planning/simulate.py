@@ -26,7 +26,7 @@ _NEAR = 5
 
 @dataclass(frozen=True)
 class Population:
-    """Complete rows, drawn in proportion to their weights, with their prob of being measured."""
+    """Complete rows, drawn in proportion to their weights, with their inclusion probabilities."""
 
     family: FamilyName
     rows: Block

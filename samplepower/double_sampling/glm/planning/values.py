@@ -2,7 +2,7 @@
 
 Each measured row has an influence on the tested contrasts, and a part of it that the cheap columns
 do not predict. The first sets the variance with every row measured, and the second what measuring
-only some adds. Those are drawn at random, or with prob in the pilot's proportions.
+only some adds. Those are drawn at random, or with the pilot's relative probabilities.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ def scaled_prob(prob: FloatArray, shares: FloatArray, fraction: float) -> FloatA
 
 
 def counts_by_stratum(sample: TwoPhaseSample, nobs: int, total: int) -> list[int]:
-    """Whole numbers that sum to ``nobs``, for prob in the proportions of a stratified sample."""
+    """Whole numbers that sum to ``nobs``, with the relative fractions of a stratified sample."""
     counts = sample.measured_by_stratum
     sizes = counts + sample.n_unmeasured
     shares = sizes / sizes.sum()
@@ -158,10 +158,8 @@ class PilotValues:
         at_random: bool = False,
     ) -> PilotValues:
         rows, weights = sample.measured, sample.weights
-        completions, at = (
-            Completions.of(sample, weights, glm.names, glm.family),
-            glm.whitening.factor @ params,
-        )
+        completions = Completions.of(sample, weights, glm.names, glm.family)
+        at = glm.whitening.factor @ params
         augmented = Augmented(glm, sample, completions, sample.inverse_odds)
 
         def part(block: Block) -> list[Any]:
