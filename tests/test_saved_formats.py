@@ -56,6 +56,8 @@ def test_every_model_has_a_file_in_the_current_format():
 
 
 if __name__ == "__main__":
+    from tests.inference.estimators import Gini
+    from tests.inference.test_estimator import hidden, population
     from tests.partitioned.cases import saved_fits
 
     fits = {case.name: case.fit(case.data()) for case in MODELS}
@@ -66,6 +68,14 @@ if __name__ == "__main__":
     fits["sources"] = sp.combine_sources(
         {"a": 1.0, "b": 1.4, "c": 2.0}, np.eye(3), unbiased=["a", "b"]
     )
+    rows = hidden(population(120), 0.5)
+    fits["estimator"] = sp.EstimatorModel(Gini(), rows, "y", auxiliary="z").fit(groups="psu")
+    rows = double.data().assign(site=lambda d: d.index // 5, half=lambda d: d.index // 5 % 2)
+    phase = sp.Phase("y", strata="half", groups="site")
+    fits["phase"] = sp.DoubleSamplingGLM.from_formula(
+        "y ~ x", rows, auxiliary="z", phases=phase
+    ).fit()
+    fits["diagnostics"] = sp.SurveyStats(rows, sp.SurveyDesign()).mean("np.exp(3 * x)")
     fits |= saved_fits()
     (FOLDER / f"format_{FORMAT}").mkdir(exist_ok=True)
     for name, results in fits.items():

@@ -105,6 +105,11 @@ def read_outcome_subsample(
             "needs its predictors on every row. Use DoubleSamplingGLM."
         )
     measured = ~np.isnan(variables.outcome.values)
+    if phase.columns and not (measured.all() or {name, *variables.uses[name]} & set(phase.columns)):
+        raise ValueError(
+            f"The outcome {name!r} has gaps, but the phase has only {listed(phase.columns)}. Add "
+            "it to the phase."
+        )
     if not measured.any():
         raise ValueError(
             f"No outcome is observed: {name!r} is missing in every row. It must be measured on a "

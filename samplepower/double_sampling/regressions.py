@@ -152,6 +152,7 @@ class Regressions:
             values=values,
             refit=partial(self.refit, names=names),
             k=k,
+            max_df=sample.cluster_df(errors.design),
             subsampling=partial(subsampling, sample, second),
         )
 

@@ -13,6 +13,13 @@ from samplepower.base.types import FloatArray
 # The weights move by this share to test the influence, which must foretell the change in an
 # estimate to within this factor. It is loose, because a quantile moves in steps.
 _STEP, _MISMATCH = 0.1, 2.0
+# A smooth estimate follows even this small a move.
+_SMALL_STEP = 1e-6
+
+
+def denoised(values: FloatArray, params: FloatArray) -> FloatArray:
+    """Influence ``values``, with zeros for an estimate whose own are mere rounding error."""
+    return values * (np.abs(values).sum(axis=0) > 1e-12 * np.abs(params))
 
 
 def _frozen(values: FloatArray) -> FloatArray:
@@ -22,7 +29,12 @@ def _frozen(values: FloatArray) -> FloatArray:
 
 
 class Checked:
-    """It shows the estimator read-only arrays, and refuses answers of the wrong shape."""
+    """It shows the estimator read-only arrays, and refuses answers of the wrong shape.
+
+    If the weights have a fixed ``total``, they are scaled to it, and the influence allows for that.
+    """
+
+    total: float | None = None
 
     def __init__(self, estimator: Any) -> None:
         if isinstance(estimator, type):
@@ -56,33 +68,53 @@ class Checked:
             raise ValueError(f"The estimator's {method} is not finite for {names}.")
         return values
 
+    def _scaled(self, weights: FloatArray) -> FloatArray:
+        return weights if self.total is None else weights * (self.total / weights.sum())
+
     def fit(self, columns: Any, weights: FloatArray, start: FloatArray | None = None) -> FloatArray:
-        return self._call("fit", (len(self.names),), columns, weights, start)
+        return self._call("fit", (len(self.names),), columns, self._scaled(weights), start)
 
     def influence(self, columns: Any, weights: FloatArray, params: FloatArray) -> FloatArray:
-        return self._call("influence", (len(weights), len(self.names)), columns, weights, params)
+        shape = len(weights), len(self.names)
+        values = self._call("influence", shape, columns, self._scaled(weights), params)
+        if self.total is None:
+            return values
+        return values - np.outer(weights / weights.sum(), values.sum(axis=0))
+
+    def _responses(
+        self, columns: Any, weights: FloatArray, params: FloatArray, size: float
+    ) -> FloatArray:
+        """Each estimate's change when the weights move by a share, over that which is foretold."""
+        values, ratios = (
+            denoised(self.influence(columns, weights, params), params),
+            np.ones(len(params)),
+        )
+        for j in np.flatnonzero(values.any(axis=0)).tolist():
+            step = size * np.sign(values[:, j])
+            up, down = (self.fit(columns, weights * (1 + x), params)[j] for x in (step, -step))
+            ratios[j] = (up - down) / (2 * step @ values[:, j])
+        return ratios
+
+    def is_smooth(self, columns: Any, weights: FloatArray, params: FloatArray) -> bool:
+        """Whether the estimates answer a small move of the weights as they do a large one."""
+        small, large = (self._responses(columns, weights, params, x) for x in (_SMALL_STEP, _STEP))
+        return bool((np.abs(small - large) <= np.abs(large) / _MISMATCH).all())
 
     def verify(self, columns: Any, weights: FloatArray, params: FloatArray) -> list[Diagnostic]:
         """Hold the influence against refits. A wrong one would give wrong errors in silence."""
-        values = self.influence(columns, weights, params)
-        slight = np.where(np.arange(len(weights)) == np.abs(values).sum(axis=1).argmax(), 1e-9, 1)
-        if (
-            np.abs(self.influence(columns, weights * slight, params)[slight < 1]).sum()
-            > 1e-4 * np.abs(values).sum(axis=1).max()
-        ):
+        sizes = np.abs(denoised(self.influence(columns, weights, params), params)).sum(axis=1)
+        slight = np.where(np.arange(len(weights)) == sizes.argmax(), 1e-9, 1)
+        left = np.abs(self.influence(columns, weights * slight, params)[sizes.argmax()]).sum()
+        if sizes.any() and left > 1e-4 * sizes.max():
             raise ValueError(
                 "The estimator's influence must include the weights, as that of a mean does: "
                 "weights * (y - mean) / weights.sum(). This one does not vanish with its weight."
             )
-        ratios = np.ones(len(params))
-        for j in np.flatnonzero(values.any(axis=0)).tolist():
-            step = _STEP * np.sign(values[:, j])
-            up, down = (self.fit(columns, weights * (1 + x), params)[j] for x in (step, -step))
-            ratios[j] = (up - down) / (2 * step @ values[:, j])
+        ratios = self._responses(columns, weights, params, _STEP)
         message = (
-            "When the weights move, {each} does not move as its influence says, so its standard "
-            "error is wrong. Check that influence is the weight times the derivative of fit in "
-            "that weight, and that the estimate is not stuck on tied values."
+            "When the weights move, {each} does not move as its influence says, so errors that "
+            "rest on the influence are wrong. Check that it is the weight times the derivative of "
+            "fit in that weight, and that the estimate is not stuck on tied values."
         )
         limits = np.where(ratios > 1, _MISMATCH, 1 / _MISMATCH)
         failed = (ratios > _MISMATCH) | (ratios < 1 / _MISMATCH)

@@ -29,6 +29,7 @@ from samplepower.inputs.partitions.source import Arrays, Block
 from samplepower.numerics.cells import group_totals
 from samplepower.numerics.linalg import cross_products, square_root
 from samplepower.sampling.two_phase import TwoPhaseSample
+from samplepower.sampling.variance.bound import DesignVariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +83,9 @@ class TwoPhaseInfluence(Influence):
         if not sample.is_census:
             totals += others * sample.unmeasured.by_cluster(self.predicted)
         return totals, len(np.unique(groups))
+
+    def most_df(self, design: DesignVariance | None) -> float:
+        return min(self.max_df, self.sample.cluster_df(design))
 
     def stacked(self) -> FloatArray:
         if self.sample.is_census:
@@ -167,15 +171,15 @@ def augmented(
 
     The second is centred within the subsample's strata, and each unmeasured row of a stratum takes
     over its share. Given the ``odds`` that it was formed with, it is centred even without strata.
-    A lone row is left as it is, which errs towards a larger variance.
+    A lone row or cluster is left as it is, which errs towards a larger variance.
     """
     rows, n_strata, k = sample.measured, len(sample.n_unmeasured), len(params)
     shift: FloatArray = np.zeros((n_strata, k))
     if rows.strata is not None or odds is not None:
         odds = sample.inverse_odds if odds is None else odds
-        sizes = rows.by_stratum(np.column_stack([odds, odds > 0]), n_strata)
-        counts = sizes[:, 1:]
-        shift = rows.by_stratum(second, n_strata) * (counts > 1) / np.maximum(sizes[:, :1], 1e-300)
+        sizes = rows.by_stratum(odds[:, None], n_strata)
+        counts = sample.drawn_by_stratum(odds > 0)[:, None]
+        shift = rows.by_stratum(second, n_strata) * (counts > 1) / np.maximum(sizes, 1e-300)
         spare = np.sqrt(np.where(counts > 1, counts / np.maximum(counts - 1, 1), 1))
         second = (second - odds[:, None] * rows.of_stratum(shift)) * rows.of_stratum(spare)
     second, cov = second * inflation, (shift.T * sample.n_unmeasured) @ shift
@@ -247,7 +251,7 @@ class TwoPhaseFit:
     def of(
         cls, estimator: Any, columns: Any, sample: TwoPhaseSample, errors: Errors, augment: Augment
     ) -> TwoPhaseFit:
-        groups = errors.among(sample.measured.groups).groups if errors.design is None else None
+        groups = sample.drawn if errors.design else errors.among(sample.measured.groups).groups
         corrections = Corrections(groups, leave_out=groups is None and errors.design is None)
         alone = horvitz_thompson(estimator, columns, sample, corrections)
         best = None if sample.is_census else augment(sample, alone.params, corrections)

@@ -102,7 +102,7 @@ def _clustered(influence: Influence, errors: Errors) -> Covariance:
         )
     return Covariance(
         cov=cluster_products(totals),
-        df=min(n_groups - 1, influence.max_df),
+        df=min(n_groups - 1, influence.most_df(None)),
         cov_type="cluster",
         n_groups=n_groups,
         srs_cov=influence.products("HC1")[: influence.k, : influence.k],
@@ -117,7 +117,7 @@ def _under_design(influence: Influence, design: DesignVariance) -> Covariance:
         cov = cov + influence.subsampling(sampled)
     return Covariance(
         cov=cov,
-        df=min(float(design.df), influence.max_df),
+        df=min(float(design.df), influence.most_df(design)),
         cov_type=design.method,
         design_facts=design.facts,
         srs_cov=srs_cov,

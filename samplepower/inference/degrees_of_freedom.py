@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import FloatArray, IntArray, Numbers
+from samplepower.numerics.cells import group_totals
 from samplepower.numerics.linalg import wald_statistic
 
 
@@ -109,3 +110,18 @@ class Lowered(Welch):
     ) -> tuple[float, float]:
         df = 1 / np.mean(1 / self.of_contrasts(matrix)) + len(matrix) - 1
         return self.at_most(float(df)).joint(matrix, difference, cov)
+
+
+def effective_df(values: FloatArray, units: IntArray | None, steady: Numbers = 0.0) -> FloatArray:
+    """One less than the effective number of rows or clusters behind each column of influence.
+
+    A unit counts by its sum of squares s, as in sum(s)^2 / sum(s^2), after the part of s^2 that is
+    noise in normal rows is taken off. ``steady`` is variance that has no noise. No estimate has
+    more units than hold a row with influence on it.
+    """
+    scale = np.maximum(np.square(values).max(axis=0), 1e-300)
+    squares = np.square(values) / scale
+    sums = squares if units is None else group_totals(squares, units)
+    noise = np.square(sums).sum(axis=0) - 2 / 3 * np.square(squares).sum(axis=0)
+    count = np.square(sums.sum(axis=0) + steady / scale) / np.maximum(noise, 1e-12)
+    return np.minimum(count, np.where(steady, np.inf, np.count_nonzero(sums > 1e-20, axis=0))) - 1

@@ -57,13 +57,14 @@ class ImputedInfluence:
         return cls(estimator, columns, sample, params, completions, np.eye(len(params)))
 
     def _columns(self, blocks: Sequence[Block]) -> dict[str, FloatArray]:
-        """Imputed values stay within the measured ones, and are whole numbers if those are."""
+        """Imputed values stay within the measured ones, and among them if those are whole."""
         exog = np.vstack([block.exog for block in blocks]).T.copy()
         for j in np.flatnonzero(self.sample.costly).tolist():
-            seen = self.sample.measured.exog[:, j]
-            exog[j] = np.clip(
-                exog[j] if (seen % 1).any() else exog[j].round(), seen.min(), seen.max()
-            )
+            seen = np.unique(self.sample.measured.exog[:, j])
+            if (seen % 1).any():
+                exog[j] = np.clip(exog[j], seen[0], seen[-1])
+            else:
+                exog[j] = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, exog[j])]
         return dict(zip(self.columns, exog, strict=True))
 
     def _at(self, rows: Block) -> FloatArray:
@@ -90,8 +91,9 @@ class ImputedInfluence:
         """The step, the measured rows' residual influence, and every row's predicted influence."""
         sample, own = self.sample, self._at(self.sample.measured)
         try:
-            few, imputed = self._imputed(replace(sample.measured, weights=sample.weights))
-            every, predicted = self._imputed(sample.held)
+            with np.errstate(all="ignore"):
+                few, imputed = self._imputed(replace(sample.measured, weights=sample.weights))
+                every, predicted = self._imputed(sample.held)
         except ValueError:
             # Imputed values may leave the statistic undefined, and then they cannot help.
             return 0 * self.params, own, np.zeros((sample.nobs_total, len(self.params)))

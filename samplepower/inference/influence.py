@@ -17,6 +17,7 @@ import numpy as np
 from samplepower.base.types import FloatArray
 from samplepower.estimators.means import Quotients
 from samplepower.estimators.protocol import Estimator
+from samplepower.inference.degrees_of_freedom import effective_df
 from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.cells import group_totals
@@ -106,9 +107,19 @@ class Influence:
         totals = group_totals(self.values, errors.groups)
         return totals * math.sqrt(self.factor("cluster")), len(totals)
 
+    def most_df(self, design: DesignVariance | None) -> float:
+        return self.max_df
+
     def stacked(self) -> FloatArray:
         """The values of every row."""
         return self.values
+
+    def effective_df(self, errors: Errors) -> FloatArray:
+        """Each estimate's degrees of freedom, by the rows, clusters or PSUs that bear on it."""
+        units = errors.groups if errors.design is None else errors.design.psu_codes()
+        return effective_df(
+            self.stacked(), units, 0 if self.unseen is None else np.diag(self.unseen)
+        )
 
     def under(self, design: DesignVariance) -> tuple[DesignCov, FloatArray]:
         """The design's covariance, and that from a simple random sample of as many rows."""

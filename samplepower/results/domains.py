@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.diagnostics import flagged
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
 from samplepower.inference.intervals import both_tails, hall_limits, one_sided, proportion_limits
@@ -22,11 +21,7 @@ IntervalMethod = Literal["t", "wilson", "logit", "adjusted"]
 
 @dataclass(frozen=True, kw_only=True)
 class DomainFit(Fit):
-    """``cov`` is NaN for an estimate without a variance, which spoils only its own contrasts.
-
-    ``domain_sizes`` counts the rows behind each estimate. The last three fields are
-    those of a ``Shape``.
-    """
+    """``domain_sizes`` counts the rows behind each estimate. The last three are of a ``Shape``."""
 
     domain_sizes: IntArray
     domain_df: IntArray
@@ -34,37 +29,9 @@ class DomainFit(Fit):
     effective_df: FloatArray | None = None
     shortfall: FloatArray | None = None
 
-    @property
-    def unusable(self) -> BoolArray:
-        return np.isnan(np.diag(self.cov))
-
     def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
         own, variances = np.clip(1.0 * self.domain_df, 1, self.df), np.nan_to_num(np.diag(self.cov))
         return Welch(**vars(shared), own=own, variances=variances)
-
-    def filled(self) -> FloatArray:
-        """``cov`` with zeros for NaN."""
-        return np.nan_to_num(self.cov) if self.unusable.any() else self.cov
-
-    def check_usable(self, matrix: FloatArray) -> None:
-        if (bad := self.unusable & matrix.any(axis=0)).any():
-            message = "{Each} has no variance. Leave it out of the hypothesis."
-            raise ValueError(str(*flagged("no_variance", message, self.names, bad)))
-
-    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
-        known = np.where(matrix[:, self.unusable].any(axis=1), np.nan, 1.0)
-        return matrix @ self.filled() @ matrix.T * np.outer(known, known)
-
-    def unit_variance(self, contrast: FloatArray) -> float:
-        self.check_usable(contrast[None])
-        cov = np.nan_to_num(self.cov if self.srs_cov is None else self.srs_cov)
-        return float(self.nobs * contrast @ cov @ contrast)
-
-    def design_effect(self, matrix: FloatArray, normal_cov: FloatArray | None = None) -> float:
-        self.check_usable(matrix)
-        srs_cov = None if self.srs_cov is None else np.nan_to_num(self.srs_cov)
-        whole = replace(self, cov=self.filled(), srs_cov=srs_cov)
-        return Fit.design_effect(whole, matrix, normal_cov)
 
 
 _Fit = TypeVar("_Fit", bound=DomainFit)
@@ -72,10 +39,6 @@ _Fit = TypeVar("_Fit", bound=DomainFit)
 
 class DomainResults(Results[_Fit]):
     """Estimates for domains. A contrast of several has Welch's degrees of freedom."""
-
-    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
-        self._fit.check_usable(matrix)
-        return self._fit.joint_test(matrix, values)
 
     @property
     def _proportions(self) -> BoolArray:

@@ -9,14 +9,15 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from samplepower.base.diagnostics import report
+from samplepower.base.diagnostics import Note, report
 from samplepower.base.errors import collect_warnings, counted, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
-from samplepower.estimators.checked import Checked
+from samplepower.estimators.checked import Checked, denoised
 from samplepower.estimators.protocol import Estimator
 from samplepower.inference.augmentation import TwoPhaseFit, TwoPhaseInfluence
 from samplepower.inference.covariance import covariance
+from samplepower.inference.diagnostics.domains import of_lone_units
 from samplepower.inference.diagnostics.residuals import of_weights
 from samplepower.inference.diagnostics.shape import of_influence
 from samplepower.inference.diagnostics.subsample import of_subsample, of_working_models
@@ -34,6 +35,12 @@ from samplepower.results.two_phase_inputs import TwoPhaseInputs, read_subsample
 from samplepower.sampling.designs.base import Design, drop_weightless
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
+from samplepower.sampling.variance.replicated import Replicated
+
+_NOT_SMOOTH = (
+    "The estimates move in steps, which a jackknife cannot follow, so the replicates reweight the "
+    "influence values and do not refit."
+)
 
 
 @stored("estimator.inputs")
@@ -114,10 +121,19 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         variables = Variables(
             rows, Outcome("", np.zeros(len(rows.kept)), set(), True), matrix, surrogates
         )
+        if own := [
+            x
+            for x in names
+            if surrogates
+            and x in surrogates.factors
+            and np.isnan(matrix.values[:, names.index(x)]).any()
+        ]:
+            raise ValueError(f"The costly column {listed(own)} cannot be its own auxiliary.")
         gaps = dict(zip(names, np.isnan(matrix.values.T), strict=True))
         is_two_phase = auxiliary is not None or phase.columns or phase.arguments
         fields = read_subsample(variables, gaps, phase if is_two_phase else None, design)[2]
         fields |= Opened(rows, {}).source(fields["rows"], groups=phase.groups)
+        checked.total = len(fields["endog"]) if design is None else None
         fields |= {"endog_name": ", ".join(names), "names": checked.names, "estimator": checked}
         super().__init__(EstimatorInputs(**fields))
 
@@ -167,9 +183,14 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         columns = dict(zip(data.exog_names, sample.measured.exog.T, strict=True))
         if errors.is_default:
             errors = replace(errors, cov_type="HC1" if sample.is_census else "robust")
+        remarks: list[Note] = []
         diagnostics = [*of_subsample(data, sample, sample.units(data.design)[0])]
         if sample.is_census:
             best = alone = Influence.of(estimator, columns, sample.weights)
+            if isinstance(data.design, Replicated) and not estimator.is_smooth(
+                columns, sample.weights, best.params
+            ):
+                best, remarks = replace(best, refit=None), [_NOT_SMOOTH]
             subsample_cov = (found := covariance(best, errors)).cov
         else:
             fits = TwoPhaseFit.of(estimator, columns, sample, errors, self._augment)
@@ -178,7 +199,10 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             diagnostics += of_working_models(data, fits, fits.alone.leverage)
         diagnostics += estimator.verify(columns, sample.weights, alone.params)
         if best.unseen is None:  # Otherwise pseudo-observations allow for the rare errors.
-            diagnostics += of_influence(data.names, best.values, np.diag(best.products(None)))
+            values = denoised(best.values, best.params)
+            diagnostics += of_influence(data.names, values, np.diag(best.products(None)))
+        dfs = best.effective_df(errors)
+        diagnostics += of_lone_units(found, data.names, dfs)
         if found.is_linearized:
             diagnostics += of_weights(sample.weights, len(data.names))
         fit = EstimatorFit(
@@ -189,7 +213,8 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             subsample_params=alone.params,
             subsample_cov=subsample_cov,
             groups=errors.groups,
-            **found.fields(report(diagnostics)),
+            lowered_df=np.clip(dfs, 1, found.df),
+            **found.fields(report(diagnostics), remarks),
         )
         return EstimatorResults(self, fit)._using(use_t)
 

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from samplepower.base.diagnostics import Diagnostic
-from samplepower.base.types import FloatArray
+from samplepower.base.diagnostics import Diagnostic, flagged
+from samplepower.base.types import BoolArray, FloatArray
 from samplepower.inference.covariance import Covariance
-from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
+from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Lowered
 from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
 
 #: A robust variance is noisy, so a smaller excess over the model's is put down to chance.
@@ -22,11 +22,16 @@ _Fit = TypeVar("_Fit", bound="Fit")
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(Covariance):
-    """Named estimates, with their covariance."""
+    """Named estimates, with their covariance.
+
+    That is NaN for an estimate without a variance, which spoils only its own contrasts.
+    """
 
     names: list[str]
     params: FloatArray
     nobs: int
+    #: Each estimate's degrees of freedom, if they are lowered for a few heavy rows or clusters.
+    lowered_df: FloatArray | None = None
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -35,19 +40,34 @@ class Fit(Covariance):
             state["notes"] = [Diagnostic("saved_note", note) for note in state["notes"]]
         return state
 
+    @property
+    def unusable(self) -> BoolArray:
+        return np.isnan(np.diag(self.cov))
+
+    def filled(self) -> FloatArray:
+        """``cov`` with zeros for NaN."""
+        return np.nan_to_num(self.cov) if self.unusable.any() else self.cov
+
+    def check_usable(self, matrix: FloatArray) -> None:
+        if (bad := self.unusable & matrix.any(axis=0)).any():
+            message = "{Each} has no variance. Leave it out of the hypothesis."
+            raise ValueError(str(*flagged("no_variance", message, self.names, bad)))
+
+    def _known(self, matrix: FloatArray) -> FloatArray:
+        return np.where(matrix[:, self.unusable].any(axis=1), np.nan, 1.0)
+
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
+        known = np.outer(*[self._known(matrix)] * 2)
         if self.cov_root is not None:
-            return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T
-        return matrix @ self.cov @ matrix.T
+            return (matrix @ self.cov_root) @ (matrix @ self.cov_root).T * known
+        return matrix @ self.filled() @ matrix.T * known
 
     def contrast_bse(self, matrix: FloatArray) -> FloatArray:
         if self.cov_root is not None:
-            return np.linalg.norm(matrix @ self.cov_root, axis=1)
-        cov = (
-            np.nan_to_num(self.cov) if (lacking := np.isnan(np.diag(self.cov))).any() else self.cov
-        )
+            return np.linalg.norm(matrix @ self.cov_root, axis=1) * self._known(matrix)
+        cov = self.filled()
         warn_if_cancelled(variances := quadratic_forms(matrix, cov), matrix, cov)
-        return np.where(matrix[:, lacking].any(axis=1), np.nan, np.sqrt(np.maximum(variances, 0)))
+        return np.sqrt(np.maximum(variances, 0)) * self._known(matrix)
 
     def contrast_df(self, matrix: FloatArray) -> FloatArray:
         """The degrees of freedom of each row of ``matrix``, tested by itself."""
@@ -71,7 +91,10 @@ class Fit(Covariance):
 
     def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
         """The rule that gives each contrast its own degrees of freedom, if this fit has one."""
-        return self.satterthwaite or shared
+        if self.satterthwaite or (own := self.lowered_df) is None:
+            return self.satterthwaite or shared
+        same, variances = np.zeros(len(own), dtype=np.intp), np.diag(self.filled())
+        return Lowered(**vars(shared), own=own, variances=variances, domains=same)
 
     @property
     def degrees_of_freedom(self) -> DegreesOfFreedom:
@@ -79,6 +102,7 @@ class Fit(Covariance):
 
     def joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
+        self.check_usable(matrix)
         difference = matrix @ self.params - values
         return self.degrees_of_freedom.joint(matrix, difference, self.contrast_cov(matrix))
 
@@ -88,14 +112,16 @@ class Fit(Covariance):
         Planning assumes the covariance ``normal_cov``. If the fit's robust one is clearly larger,
         that factor is included, since the next study will need as many more rows.
         """
-        independent = self.cov if self.srs_cov is None else self.srs_cov
+        self.check_usable(matrix)
+        independent = np.nan_to_num(self.cov if self.srs_cov is None else self.srs_cov)
         robust = 1.0 if normal_cov is None else mean_ratio(matrix, independent, normal_cov)
-        deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.cov, self.srs_cov)
+        deff = 1.0 if self.srs_cov is None else mean_ratio(matrix, self.filled(), independent)
         return deff * (robust if robust > CLEARLY_LARGER else 1.0)
 
     def unit_variance(self, contrast: FloatArray) -> float:
         """The variance that one row of a simple random sample brings to a plain estimate."""
-        cov = self.cov if self.srs_cov is None else self.srs_cov
+        self.check_usable(contrast[None])
+        cov = np.nan_to_num(self.cov if self.srs_cov is None else self.srs_cov)
         return float(self.nobs * contrast @ cov @ contrast)
 
     @property

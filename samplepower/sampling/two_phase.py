@@ -10,6 +10,7 @@ import numpy as np
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inputs.partitions.source import Block, Choice, Gathered, Source, spread_by_class
+from samplepower.numerics.cells import Cells
 from samplepower.sampling.phases import is_nested
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
@@ -28,7 +29,7 @@ class TwoPhaseSample:
     """The rows at ``positions`` of ``gathered.rows`` are measured. Those hold some others too.
 
     ``costly`` and ``costly_endog`` say which columns of ``exog``, and whether the outcome, are
-    known only on the measured rows.
+    known only on the measured rows. ``drawn`` has their clusters, if those were measured whole.
     """
 
     source: Source
@@ -36,6 +37,7 @@ class TwoPhaseSample:
     positions: IntArray
     costly: BoolArray
     costly_endog: bool
+    drawn: IntArray | None = None
 
     @classmethod
     def of(cls, source: Source, costly: BoolArray | None = None, **options: Any) -> TwoPhaseSample:
@@ -45,7 +47,9 @@ class TwoPhaseSample:
         gathered = source.gather(choose, partial(spread_by_class, whole_last=True), **options)
         positions = np.flatnonzero(choose(gathered.rows))
         costly_endog = bool(not costly.any() or np.isnan(source.examples.endog.sum()))
-        return cls(source, gathered, positions, costly, costly_endog)
+        groups = gathered.rows.groups
+        drawn = None if groups is None else np.unique(groups[positions], return_inverse=True)[1]
+        return cls(source, gathered, positions, costly, costly_endog, drawn)
 
     def regrouped(self, source: Source | None) -> TwoPhaseSample:
         """The same sample from the same rows with other clusters."""
@@ -67,7 +71,7 @@ class TwoPhaseSample:
                 "groups= splits clusters that the phase says were measured whole. Leave it out, or "
                 "give larger clusters that contain those."
             )
-        return replace(again, gathered=replace(self.gathered, rows=again.held))
+        return replace(again, gathered=replace(self.gathered, rows=again.held), drawn=self.drawn)
 
     @property
     def choose(self) -> Choice:
@@ -90,6 +94,31 @@ class TwoPhaseSample:
     def measured_by_stratum(self) -> IntArray:
         strata = self.measured.strata
         return np.array([self.nobs]) if strata is None else np.bincount(strata)
+
+    def drawn_by_stratum(self, counted: BoolArray | None = None) -> FloatArray:
+        """How many rows, or whole clusters, were drawn in each stratum among those ``counted``."""
+        rows, n_strata = self.measured, len(self.measured_by_stratum)
+        shares = np.ones(self.nobs) if counted is None else counted * 1.0
+        if self.drawn is not None:
+            keys = self.drawn * n_strata + (0 if rows.strata is None else rows.strata)
+            cells = np.unique(keys, return_inverse=True)[1]
+            shares = shares / np.maximum(np.bincount(cells, shares), 1)[cells]
+        return rows.by_stratum(shares[:, None], n_strata)[:, 0].round()
+
+    def cluster_df(self, design: DesignVariance | None) -> float:
+        """The degrees of freedom that the clusters which were measured whole allow."""
+        if self.drawn is None or self.is_census:
+            return np.inf
+        centred = np.count_nonzero(self.drawn_by_stratum(self.inverse_odds > 0) > 1)
+        df = self.drawn.max() + 1 - max(centred, 1)
+        if design is not None:
+            df = min(df, design.domain_dfs(Cells(1 * ~self.choose(self.held), None, 1))[0])
+        if df < 1:
+            raise ValueError(
+                "The measured rows lie in too few clusters or PSUs to give a variance. Measure at "
+                "least two, and two more for each further stratum."
+            )
+        return float(df)
 
     @cached_property
     def n_unmeasured(self) -> FloatArray:

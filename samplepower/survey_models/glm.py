@@ -12,11 +12,10 @@ import pandas as pd
 from samplepower.base.diagnostics import report
 from samplepower.base.errors import counted
 from samplepower.base.storage import stored
-from samplepower.base.types import Alternative, FloatArray, PerRow
+from samplepower.base.types import Alternative, PerRow
 from samplepower.estimators.glm import GLM, inverse_link, loglike
 from samplepower.estimators.glm_replicates import GLMEstimator
 from samplepower.inference.covariance import covariance
-from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Lowered
 from samplepower.inference.diagnostics.regression import of_regression
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
@@ -49,15 +48,7 @@ class SurveyGLMInputs(GLMInputs):
 @stored("survey_models.glm_fit")
 @dataclass(frozen=True, kw_only=True)
 class SurveyGLMFit(RegressionFit):
-    """``lowered_df`` holds each coefficient's degrees of freedom, if the rows are few."""
-
-    lowered_df: FloatArray | None = None
-
-    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
-        if (own := self.lowered_df) is None:
-            return shared
-        same = np.zeros(len(own), dtype=np.intp)
-        return Lowered(**vars(shared), own=own, variances=np.diag(self.cov), domains=same)
+    pass
 
 
 def _read(variables: Variables, design: Design, family: Any, **offsets: PerRow) -> SurveyGLMInputs:

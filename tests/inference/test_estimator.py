@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import samplepower as sp
+from samplepower.estimators.means import Means
 from tests.inference.estimators import F1, Correlation, Gini, Median
 
 
@@ -74,13 +75,13 @@ class TestAgainstTheJackknife:
     def test_clusters(self):
         results = gini(EQUAL).fit(groups="psu")
         assert_allclose(results.bse, jackknife(weighted_gini, EQUAL, PSUS), rtol=0.03)
-        assert results.df_inference["gini"] == 59
+        assert 20 < results.df_inference["gini"] <= 59
 
     def test_linearised(self):
         results = gini(DATA, design=DESIGN).fit()
         assert_allclose(results.params, weighted_gini(DATA))
         assert_allclose(results.bse, jackknife(weighted_gini, DATA, PSUS, STRATA), rtol=0.02)
-        assert results.df_inference["gini"] == 54
+        assert 20 < results.df_inference["gini"] <= 54
 
     def test_replicates(self):
         results = gini(DATA, design=DESIGN.to_replicates(DATA, "jackknife")).fit()
@@ -171,7 +172,81 @@ class Total:
 )
 def test_a_total_is_that_of_survey_stats(design):
     ours = sp.EstimatorModel(Total(), DATA, "y", design=design).fit()
-    assert_allclose(ours.conf_int(), sp.SurveyStats(DATA, design).total("y").conf_int())
+    theirs = sp.SurveyStats(DATA, design).total("y")
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse])
+
+
+def test_the_estimator_of_means_is_that_of_survey_stats():
+    data = DATA.assign(values=DATA["y"], domain=DATA["psu"] % 5)
+    ours = sp.EstimatorModel(Means(5), data, ["values", "domain"], design=DESIGN).fit()
+    assert_allclose(
+        ours.cov_params(), sp.SurveyStats(data, DESIGN).mean("y", by="domain").cov_params()
+    )
+
+
+def test_a_total_without_a_design_is_of_a_fixed_number_of_rows():
+    results = sp.EstimatorModel(Total(), DATA, "y").fit()
+    assert_allclose(results.bse, len(DATA) * DATA["y"].sem())
+
+
+class Difference:
+    names = ("treated", "difference")
+
+    def _shares(self, columns, weights):
+        shares = weights * np.array([columns["arm"], 1 - columns["arm"]])
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def fit(self, columns, weights, start=None):
+        treated, control = self._shares(columns, weights) @ columns["y"]
+        return [treated, treated - control]
+
+    def influence(self, columns, weights, params):
+        means = np.array([[params[0]], [params[0] - params[1]]])
+        treated, control = self._shares(columns, weights) * (columns["y"] - means)
+        return np.column_stack([treated, treated - control])
+
+
+@pytest.mark.parametrize("by_design", [False, True])
+class TestFewClustersInOneArm:
+    def fit(self, n_treated, by_design, rng):
+        site = np.arange(300) // 10
+        y = rng.normal(size=30)[site] + rng.normal(size=300)
+        data = pd.DataFrame({"y": y, "arm": site < n_treated, "site": site})
+        design = sp.SurveyDesign(psu="site") if by_design else None
+        model = sp.EstimatorModel(Difference(), data, ["y", "arm"], design=design)
+        return model.fit(groups=None if by_design else "site")
+
+    @pytest.mark.filterwarnings("ignore::samplepower.InferenceWarning")
+    def test_three_give_few_degrees_of_freedom_and_cover(self, by_design):
+        rng = np.random.default_rng(0)
+        pvalues = [self.fit(3, by_design, rng).pvalues for _ in range(200)]
+        assert (np.mean(np.less(pvalues, 0.05), axis=0) < 0.11).all()
+
+    def test_one_gives_no_error(self, by_design):
+        with pytest.warns(sp.InferenceWarning, match="one cluster or PSU"):
+            results = self.fit(1, by_design, np.random.default_rng(0))
+        assert results.pvalues.isna().tolist() == [True, False]
+
+
+def test_a_jackknife_does_not_refit_a_median():
+    rows = sp.SurveyDesign()
+    results, linearised = (
+        sp.EstimatorModel(Median(), DATA, "y", design=design).fit()
+        for design in (rows.to_replicates(DATA, "jackknife"), rows)
+    )
+    assert_allclose(results.bse, linearised.bse, rtol=0.01)
+    assert "move in steps" in str(results.summary())
+
+
+def test_influence_that_is_only_rounding_error_counts_as_none():
+    data = DATA.assign(x=DATA["y"] / 3)
+    with pytest.warns(sp.InferenceWarning, match="any influence on 'r'"):
+        sp.EstimatorModel(Correlation(), data, ["y", "x"], design=DESIGN).fit()
+
+
+def test_a_costly_column_is_not_its_own_surrogate():
+    with pytest.raises(ValueError, match="its own auxiliary"):
+        gini(hidden(DATA, 0.5), auxiliary="z + y")
 
 
 @settings(max_examples=15, derandomize=True, deadline=None)

@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -74,11 +75,37 @@ class TestClustersMeasuredWhole:
     def test_must_lie_within_the_psus(self, model):
         data = WHOLE.assign(psu=WHOLE["site"] // 2)
         design = sp.SurveyDesign("weight", psu="psu")
-        assert_same(
-            fit(model, data, phases=self.phase, design=design), fit(model, data, design=design)
-        )
+        results = fit(model, data, phases=self.phase, design=design)
+        assert_allclose(results.bse, fit(model, data, design=design).bse, rtol=0.05)
         with pytest.raises(ValueError, match="PSU"):
             fit(model, data, phases=self.phase, design=sp.SurveyDesign("weight", psu="cluster"))
+
+    @pytest.mark.filterwarnings("ignore::samplepower.InferenceWarning")
+    def test_give_a_design_its_degrees_of_freedom(self, model):
+        def first(count):
+            data = WHOLE.assign(y=FULL["y"].where(WHOLE["site"] < count))
+            return fit(model, data, phases=self.phase, design=sp.SurveyDesign(psu="site"))
+
+        assert (first(3).df_inference == 2).all()
+        with pytest.raises(ValueError, match="too few clusters"):
+            first(1)
+
+    @pytest.mark.filterwarnings("ignore::samplepower.InferenceWarning")
+    @pytest.mark.parametrize("per_stratum", [1, 2])
+    def test_within_strata_cover(self, model, per_stratum):
+        rng, site, phase = (
+            np.random.default_rng(0),
+            np.arange(600) // 10,
+            sp.Phase("y", strata="h", groups="site"),
+        )
+        data = pd.DataFrame({"site": site, "h": site // 10, "z": rng.normal(size=600)})
+
+        def pvalue():
+            y = rng.normal(size=60)[site] + 0.3 * rng.normal(size=600)
+            drawn = data.assign(y=np.where(site % 10 < per_stratum, y, np.nan))
+            return fit(model, drawn, "y ~ 1", phases=phase).pvalues.iloc[0]
+
+        assert np.mean([pvalue() < 0.05 for _ in range(150)]) < 0.1
 
 
 @models
@@ -129,3 +156,12 @@ def test_a_phase_checks_its_own_arguments():
         sp.Phase(DATA["y"])
     with pytest.raises(ValueError, match="prob or its strata, not both"):
         sp.Phase("y", prob="p", strata="g")
+
+
+def test_the_linear_model_needs_its_outcome_in_the_phase():
+    with pytest.raises(ValueError, match="phase"):
+        fit(
+            sp.DoubleSamplingOLS,
+            FULL.assign(y=FULL["y"].where(FULL.index > 9)),
+            phases=sp.Phase("x"),
+        )

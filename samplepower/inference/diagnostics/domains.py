@@ -9,6 +9,7 @@ import numpy as np
 from samplepower.base.diagnostics import Diagnostic, flagged
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inference.covariance import Covariance
+from samplepower.inference.diagnostics.shape import is_exact
 
 
 def blank_unusable(
@@ -47,3 +48,12 @@ def of_replicates(found: Covariance, names: list[str]) -> list[Diagnostic]:
         "failed, and its variance was scaled up from the rest."
     )
     return flagged("failed_replicates", message, names, failed > 0, failed, 0)
+
+
+def of_lone_units(found: Covariance, names: list[str], dfs: FloatArray) -> list[Diagnostic]:
+    """Blank the estimates whose influence lies, and so cancels, within one cluster or PSU."""
+    if found.srs_cov is None:
+        return []
+    lone = (dfs < 1) & is_exact(np.diag(found.cov), np.diag(found.srs_cov))
+    cause = "rests on one cluster or PSU, which gives no variance."
+    return blank_unusable(found.cov, names, {cause: lone})

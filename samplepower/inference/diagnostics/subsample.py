@@ -77,11 +77,12 @@ def of_balance(
 
 
 def of_strata(sample: TwoPhaseSample, labels: Sequence[Any]) -> Iterator[Diagnostic]:
-    lone = np.flatnonzero((sample.measured_by_stratum == 1) & (sample.n_unmeasured > 0)).tolist()
+    lone = np.flatnonzero((sample.drawn_by_stratum() == 1) & (sample.n_unmeasured > 0)).tolist()
     if lone:
         message = (
             f"The stratum {listed(labels[j] for j in lone)} of subsample_strata has a single "
-            "measured row, so its variance is a guess. Merge it with a similar stratum."
+            f"measured {'row' if sample.drawn is None else 'cluster'}, so its variance is a guess. "
+            "Merge it with a similar stratum."
         )
         yield Diagnostic("single_row_stratum", message, [label_text(labels[j]) for j in lone], 1, 2)
 

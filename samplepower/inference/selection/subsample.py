@@ -50,6 +50,7 @@ class SubsampleSelection(Selection):
     wave_prob: pd.Series
     expected: pd.DataFrame
     nobs_measured: int
+    is_clustered: bool = False
 
     @property
     def variance_ratio(self) -> pd.Series:
@@ -72,6 +73,8 @@ class SubsampleSelection(Selection):
             f"'If random' is a simple random subsample of {self.nobs + self.nobs_measured:,} rows. "
             "The expected errors rest on the pilot, and are only as good as it is.",
         ]
+        if self.is_clustered:
+            notes[0] += " The rows were drawn singly. Keep their clusters, with fit(groups=)."
         return Summary("Rows to Measure Next", facts, [table], notes)
 
 
@@ -172,4 +175,5 @@ def select_rows(
             np.sqrt(np.column_stack([now, later])), now.index, ["now", "selected", "random"]
         ),
         nobs_measured=sample.nobs,
+        is_clustered=errors.groups is not None,
     )

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from samplepower.base.diagnostics import Note
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.numerics.cells import Cells
@@ -66,6 +68,9 @@ class DesignVariance:
     def psu_keys(self) -> FloatArray:
         """A number for each row, which is the same within a PSU and differs between PSUs."""
         raise NotImplementedError
+
+    def psu_codes(self) -> IntArray:
+        return np.unique(self.psu_keys().round(6), return_inverse=True)[1]
 
     def take(self: _Variance, positions: IntArray) -> _Variance:
         """The design of a fit that keeps only some of these rows."""
