@@ -119,7 +119,7 @@ def effective_df(values: FloatArray, units: IntArray | None, steady: Numbers = 0
     noise in normal rows is taken off. ``steady`` is variance that has no noise. No estimate has
     more units than hold a row with influence on it.
     """
-    scale = np.maximum(np.square(values).max(axis=0), 1e-300)
+    scale = np.maximum(np.square(values).max(axis=0) + steady, 1e-300)
     squares = np.square(values) / scale
     sums = squares if units is None else group_totals(squares, units)
     noise = np.square(sums).sum(axis=0) - 2 / 3 * np.square(squares).sum(axis=0)
