@@ -10,11 +10,21 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import ConvergenceWarning, InferenceWarning, listed, warn
+from samplepower.base.errors import (
+    ConvergenceWarning,
+    DroppedRowsWarning,
+    InferenceWarning,
+    SamplePowerWarning,
+    listed,
+    warn,
+)
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, Numbers
 
-_OF_CONVERGENCE = ("drifted", "not_converged", "not_mixed", "separation")
+_CATEGORIES: dict[str, type[SamplePowerWarning]] = {
+    **dict.fromkeys(("drifted", "not_converged", "not_mixed", "separation"), ConvergenceWarning),
+    "dropped_rows": DroppedRowsWarning,
+}
 
 
 @stored("diagnostic")
@@ -64,7 +74,7 @@ def report(diagnostics: Iterable[Diagnostic]) -> list[Note]:
     """Give each its warning, and return them as notes."""
     found = list(diagnostics)
     for each in found:
-        warn(each.message, ConvergenceWarning if each.code in _OF_CONVERGENCE else InferenceWarning)
+        warn(each.message, _CATEGORIES.get(each.code, InferenceWarning))
     return [*found]
 
 

@@ -32,7 +32,7 @@ class SamplePowerWarning(UserWarning):
 
 
 class DroppedRowsWarning(SamplePowerWarning):
-    """Rows that hold a costly measurement could not be used."""
+    """Rows could not be used that are many, differ from the rest, or hold a costly measurement."""
 
 
 class ConvergenceWarning(SamplePowerWarning):

@@ -13,7 +13,9 @@ from samplepower.double_sampling.inputs import DoubleSamplingInputs
 from samplepower.double_sampling.regressions import FIRST_PHASE_ROWS, Regressions
 from samplepower.estimators.linear import unit_influence
 from samplepower.inference.diagnostics.residuals import ResidualMoments, of_leverage, of_residual_df
-from samplepower.inference.diagnostics.subsample import of_balance, of_constants, of_strata
+from samplepower.inference.diagnostics.subsample import (
+    of_phases,
+)
 from samplepower.inference.diagnostics.variances import (
     MATERIAL,
     pretest_level,
@@ -23,7 +25,6 @@ from samplepower.inference.diagnostics.variances import (
 )
 from samplepower.inference.errors import Errors
 from samplepower.inputs.frames.rows import constant_column
-from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.linalg import is_dependent, row_blocks
 from samplepower.numerics.rows import spread_positions
 
@@ -46,6 +47,8 @@ class Checks:
         regressions, name = self.regressions, self.data.endog_name
         if regressions.is_binary:
             return two_values_reason(name)
+        if self.data.later:
+            return "the phases are nested"
         if regressions.fit.weights is not None:
             return "subsample_prob varies"
         if self._second_phase_is_uneven() or self._first_phase_is_uneven():
@@ -116,9 +119,9 @@ class Checks:
                 "their noise. Usually a category has a single outcome: merge it with another."
             )
             alone = of_leverage(regressions.fit.leverages, message, "measured row")
-        if moments.nobs < moments.nobs_total:
-            # A category with one measured row is reported once, below.
-            yield from self._of_subsample(predictors=not alone)
+        # A category with one measured row is reported once, below.
+        yield from of_phases(self.data, regressions.sample, predictors=not alone)
+        if moments.nobs < moments.nobs_total and moments.q:
             if not (errors.is_adjusted and regressions.is_binary):
                 yield from self._of_unseen_errors()
             if not has_constant:
@@ -130,23 +133,6 @@ class Checks:
                 yield Diagnostic("no_intercept", message)
             yield from of_residual_df(moments.nobs - moments.k - moments.q, "outcomes")
         yield from alone
-
-    def _of_subsample(self, *, predictors: bool) -> Iterator[Diagnostic]:
-        data, sample = self.data, self.regressions.sample
-
-        def columns(rows: Block) -> list[FloatArray]:
-            return [*rows.auxiliary.T, *(rows.exog.T if predictors else [])]
-
-        if data.strata_labels:
-            yield from of_strata(sample, data.strata_labels)
-        else:
-            names = data.auxiliary_names + data.exog_names
-            remedy = (
-                "Give each row's chance of being measured as subsample_prob=, or name the "
-                "strata that they were drawn from in DoubleSamplingGLM's subsample_strata=."
-            )
-            yield from of_balance(sample, data.costly, columns, names, sample.held.groups, remedy)
-        yield from of_constants(data, sample)
 
     def _of_unseen_errors(self) -> Iterator[Diagnostic]:
         fit, is_binary = self.regressions.fit, self.regressions.is_binary

@@ -8,20 +8,25 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
+from samplepower.base.diagnostics import Diagnostic
+from samplepower.base.errors import counted, listed
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, PerRow
+from samplepower.base.types import PerRow
+from samplepower.inference.diagnostics.dropped import of_dropped
 from samplepower.inputs.formula.terms import Terms
 from samplepower.inputs.frames.rows import Rows, rows_of_arrays
 from samplepower.inputs.variables import Opened, Variables
 from samplepower.results.glm_model import offset_sources, read_offset
 from samplepower.results.two_phase_inputs import (
     TwoPhaseInputs,
+    any_of,
     check_levels,
     check_surrogates,
+    declared_groups,
     phase_fields,
 )
 from samplepower.sampling.designs.base import Design, drop_weightless
+from samplepower.sampling.nesting import IF_A_PHASE, Nesting
 from samplepower.sampling.phases import Phase
 
 _Inputs = TypeVar("_Inputs", bound=TwoPhaseInputs)
@@ -34,13 +39,13 @@ OUTCOME_ONLY = "with an outcome but no surrogate"
 def from_arrays(
     read: Read[_Inputs],
     arrays: Sequence[Any],
-    phase: Phase,
+    phases: list[Phase],
     design: Design | None,
     **offsets: PerRow,
 ) -> _Inputs:
     rows = drop_weightless(rows_of_arrays(*arrays), design)
-    inputs = read(Variables.of_arrays(rows, *arrays), phase, design, **offsets)
-    return inputs.sourced(Opened(rows, {}).source(inputs.rows, groups=phase.groups))
+    inputs = read(Variables.of_arrays(rows, *arrays), phases, design, **offsets)
+    return inputs.sourced(Opened(rows, {}).source(inputs.rows, groups=declared_groups(phases)))
 
 
 def from_formula(
@@ -48,40 +53,41 @@ def from_formula(
     formula: str,
     data: Any,
     namespace: Mapping[str, Any],
-    auxiliary: str | Sequence[str],
+    auxiliary: str | Sequence[str] | None,
     subset: PerRow,
-    phase: Phase,
+    phases: list[Phase],
     design: Design | None,
     **offsets: PerRow,
 ) -> _Inputs:
+    keys = [(f"subsample_prob{j or ''}", f"subsample_strata{j or ''}") for j in range(len(phases))]
+    probs = {key: x.prob for (key, _), x in zip(keys, phases, strict=True)}
+    strata = {key: x.strata for (_, key), x in zip(keys, phases, strict=True)}
     opened = Opened.of(
-        data,
-        formula,
-        auxiliary,
-        namespace,
-        subset,
-        design,
-        phase.strata,
-        subsample_prob=phase.prob,
-        **offsets,
+        data, formula, auxiliary, namespace, subset, design, strata, **probs, **offsets
     )
-    named = replace(
-        phase, prob=opened.arguments["subsample_prob"], strata=opened.arguments["strata"]
-    )
+    named = [
+        replace(phase, prob=opened.arguments[prob], strata=opened.arguments[layers])
+        for phase, (prob, layers) in zip(phases, keys, strict=True)
+    ]
     columns = {name: opened.arguments[name] for name in offsets}
     rows = drop_weightless(opened.rows, design)
     inputs = read(
         Variables.of_formula(rows, formula, namespace, auxiliary), named, design, **columns
     )
-    labels, family = inputs.strata_labels, vars(inputs).get("family", "gaussian")
+    family, described = vars(inputs).get("family", "gaussian"), inputs
 
     def extras(rows: Rows) -> dict[str, Any]:
-        return named.of_block(rows, labels) | {"offset": read_offset(rows, family, **columns)}
+        return described.extras(rows, named) | {"offset": read_offset(rows, family, **columns)}
 
     # A column that was added to a Dask frame is none of the caller's.
     given: dict[str, Any] = {"offset_sources": offset_sources(**offsets)} if offsets else {}
-    inputs = replace(inputs, phase=inputs.phase | phase.named, **given)
-    return inputs.sourced(opened.source(inputs.rows, extras, phase.groups))
+    later = [
+        x | {"phase": x["phase"] | y.named} for x, y in zip(inputs.later, phases[1:], strict=False)
+    ]
+    inputs = replace(
+        inputs, phase=inputs.phase | phases[0].named, later=later or inputs.later, **given
+    )
+    return inputs.sourced(opened.source(inputs.rows, extras, declared_groups(phases)))
 
 
 @stored("double_sampling.inputs")
@@ -91,66 +97,63 @@ class DoubleSamplingInputs(TwoPhaseInputs):
 
 
 def read_outcome_subsample(
-    variables: Variables, phase: Phase, design: Design | None
+    variables: Variables, phases: list[Phase], design: Design | None
 ) -> DoubleSamplingInputs:
-    given, name, (predictors, surrogates) = variables.rows, variables.outcome.name, variables.sides
-    if isinstance(surrogates, Terms) and name in surrogates.factors:
+    given, name, last = variables.rows, variables.outcome.name, phases[-1]
+    if isinstance(variables.auxiliary, Terms) and name in variables.auxiliary.factors:
         raise ValueError(f"The outcome {name!r} cannot be its own auxiliary.")
-    check_surrogates(variables, phase)
-    if phase.columns and (
-        others := set(phase.costly(given, variables.gaps, variables.uses)) - {name}
-    ):
-        raise ValueError(
-            f"The phase makes the predictor {listed(sorted(others))} costly, and DoubleSamplingOLS "
-            "needs its predictors on every row. Use DoubleSamplingGLM."
-        )
-    measured = ~np.isnan(variables.outcome.values)
-    if phase.columns and not (measured.all() or {name, *variables.uses[name]} & set(phase.columns)):
-        raise ValueError(
-            f"The outcome {name!r} has gaps, but the phase has only {listed(phase.columns)}. Add "
-            "it to the phase."
-        )
-    if not measured.any():
+    check_surrogates(variables, last)
+    known = ~np.isnan(variables.outcome.values)
+    if not known.any():
         raise ValueError(
             f"No outcome is observed: {name!r} is missing in every row. It must be measured on a "
             "subsample."
         )
+    nesting = Nesting.of(phases, variables, {name: ~known})
+    inside, gaps = nesting.inside(len(known)), nesting.others(variables.gaps)
+    if last.columns:
+        usable = {key: mask & inside for key, mask in gaps.items()}
+        if others := set(last.costly(given, usable, variables.uses)) - {name}:
+            raise ValueError(
+                f"The last phase makes the predictor {listed(sorted(others))} costly, and "
+                "DoubleSamplingOLS needs its predictors before that. Use DoubleSamplingGLM."
+            )
+        if not (known.all() or {name, *variables.uses[name]} & set(last.columns)):
+            raise ValueError(
+                f"The outcome {name!r} has gaps, but the last phase has only "
+                f"{listed(last.columns)}. Add it to that phase."
+            )
+    predictors = {key: mask for key, mask in gaps.items() if key != name}
+    surrogates, measured = nesting.others(variables.surrogate_gaps), known & inside
+    no_surrogate = any_of(surrogates.values(), len(known))
     reasons = {
-        "with a missing predictor": predictors.any_missing,
-        OUTCOME_ONLY: surrogates.any_missing & measured,
-        "with neither an outcome nor a surrogate": surrogates.any_missing,
+        "with a missing predictor": any_of(predictors.values(), len(known)),
+        OUTCOME_ONLY: no_surrogate & known,
+        "with neither an outcome nor a surrogate": no_surrogate,
     }
     rows, keep = given.drop_each(reasons)
     if not (keep & measured).any():
         raise ValueError(
-            f"No complete rows: each of the {counted(given.count(measured))} where {name!r} is "
+            f"No complete rows: each of the {counted(given.count(known))} where {name!r} is "
             "observed lacks a predictor or a surrogate."
         )
-    if OUTCOME_ONLY in rows.dropped:
-        warn(
-            f"Dropped {counted(rows.dropped[OUTCOME_ONLY])} {OUTCOME_ONLY}. MatrixSampledFIML with "
-            "auxiliary= can use such rows.",
-            DroppedRowsWarning,
+    remedy = IF_A_PHASE
+    if 2 * given.count(reasons["with a missing predictor"] & ~known) > given.count(~known):
+        remedy = (
+            "For a costly predictor use DoubleSamplingGLM with the same formula and auxiliary=, "
+            "adding phases= if the measured rows were not chosen with equal probabilities."
         )
-    if rows is not given:
-        _warn_of_lost_rows(given, predictors.gaps, predictors.any_missing)
+    nobs = given.count(keep & measured)
+    found = of_dropped(given, keep, predictors | surrogates, variables.telling, nobs, remedy)
+    if not found and (count := rows.dropped.get(OUTCOME_ONLY)):
+        message = (
+            f"Dropped {counted(count)} {OUTCOME_ONLY}. MatrixSampledFIML with auxiliary= can use "
+            "such rows."
+        )
+        found = [Diagnostic("dropped_rows", message, (), count, 0)]
     for side in variables.terms:
         side.count_columns(keep)
     check_levels(variables.terms, keep, measured, "row with an outcome")
     return DoubleSamplingInputs(
-        **phase_fields(variables, phase, design, rows, keep, measured, [name])
+        **phase_fields(variables, nesting, design, rows.noting(found), keep, measured, [name])
     )
-
-
-def _warn_of_lost_rows(rows: Rows, missing: Mapping[str, BoolArray], lost: BoolArray) -> None:
-    if rows.count(lost) > rows.count() / 2:
-        counts = {name: rows.count(mask) for name, mask in missing.items() if mask.any()}
-        warn(
-            f"Dropped {counted(rows.count(lost))} of {rows.count():,} because "
-            f"{listed(sorted(counts, key=lambda name: -counts[name]))} is missing there, so the "
-            "fit gains little from the surrogate and is biased unless those rows are a random "
-            "subset. For a costly predictor use DoubleSamplingGLM with the same formula and "
-            "auxiliary=, adding subsample_strata= or subsample_prob= if the measured rows were not "
-            "chosen with equal chances.",
-            DroppedRowsWarning,
-        )

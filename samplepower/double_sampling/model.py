@@ -20,7 +20,7 @@ from samplepower.double_sampling.inputs import DoubleSamplingInputs, read_outcom
 from samplepower.double_sampling.regressions import Regressions
 from samplepower.double_sampling.results import DoubleSamplingFit, DoubleSamplingResults
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.inference.covariance import Covariance, covariance, of_least_squares
+from samplepower.inference.covariance import Covariance, covariance
 from samplepower.inference.diagnostics.residuals import of_weights
 from samplepower.inference.errors import robust_note
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
@@ -45,9 +45,9 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         The outcome, NaN outside the subsample.
     exog : array_like
         The predictors on every row, with a constant if one is wanted.
-    auxiliary : array_like
-        One or more surrogates on every row, without a constant.
-    phases : Phase, optional
+    auxiliary : array_like, optional
+        Surrogates, without a constant, on every row or on those of an earlier phase.
+    phases : Phase or list of Phase, optional
         How the subsample was drawn; by default as a simple random one. The fractions of its strata
         count as known probabilities.
     subsample_prob, subsample_strata : array_like, optional
@@ -72,16 +72,16 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         self,
         endog: Any,
         exog: Any,
-        auxiliary: Any,
+        auxiliary: Any = None,
         *,
         phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
         subsample_strata: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        phase = Phase.given(phases, subsample_prob, subsample_strata)
+        phases = Phase.given(phases, subsample_prob, subsample_strata)
         super().__init__(
-            inputs.from_arrays(read_outcome_subsample, (endog, exog, auxiliary), phase, design)
+            inputs.from_arrays(read_outcome_subsample, (endog, exog, auxiliary), phases, design)
         )
 
     @classmethod
@@ -90,7 +90,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         formula: str,
         data: Any,
         *,
-        auxiliary: str | Sequence[str],
+        auxiliary: str | Sequence[str] | None = None,
         phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
         subsample_strata: PerRow = None,
@@ -108,7 +108,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
             Such as ``"y ~ x + C(g)"``. The outcome is missing outside the subsample.
         data : DataFrame
             Every row, with or without the outcome. A Dask frame is read in passes.
-        auxiliary : str or list of str
+        auxiliary : str or list of str, optional
             Formula terms such as ``"z1 + np.log(z2)"``, or column names.
         phases, subsample_prob, subsample_strata, design : optional
             As in the constructor. Each per-row argument may also be a column's name.
@@ -124,9 +124,9 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
-        phase = Phase.given(phases, subsample_prob, subsample_strata)
+        phases = Phase.given(phases, subsample_prob, subsample_strata)
         read = inputs.from_formula(
-            read_outcome_subsample, formula, data, namespace, auxiliary, subset, phase, design
+            read_outcome_subsample, formula, data, namespace, auxiliary, subset, phases, design
         )
         return cls._from_state(read, missing)
 
@@ -134,9 +134,9 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
     def _regressions(self) -> Regressions:
         data = self._inputs
         found = Regressions.of(
-            self._source,
             has_intercept=self.data.const_idx == 0,
-            is_weighted=data.design is not None,
+            is_weighted=data.design is not None or bool(data.later),
+            **self._last_phase(),
         )
         moments = found.moments
         names = data.exog_names + data.auxiliary_names
@@ -198,7 +198,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
         data, regressions, is_default = self._inputs, self._regressions, errors.is_default
         if errors.source is not self._source:
-            regressions = replace(regressions, sample=regressions.sample.regrouped(errors.source))
+            regressions = replace(regressions, sample=self._regrouped(regressions.sample, errors))
         sample, weights, k = regressions.sample, regressions.fit.weights, len(data.exog_names)
         checks, small = Checks(data, regressions), SmallSample(regressions.moments)
         reason = checks.reason_for_robust() if is_default else None
@@ -207,24 +207,30 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         errors = errors.choosing(robust or "nonrobust")
         if weights is not None and errors.cov_type == "nonrobust":
             raise ValueError(
-                "cov_type='nonrobust' does not allow for unequal subsample_prob. Use 'HC3', 'HC1' "
-                "or 'cluster'."
+                "cov_type='nonrobust' does not allow for unequal subsample_prob, or for nested "
+                "phases. Use 'HC3', 'HC1' or 'cluster'."
             )
         fit, names = self._plain_fit(small), data.exog_names + data.auxiliary_names
-        if errors.design is not None:
+        if data.later:
+            found = covariance(influence := regressions.nested(errors), errors)
+            alone, counts = regressions.alone_cov(errors), [x.nobs for x in sample.ancestors]
+            fit = replace(
+                fit, params=influence.params, nobs_between=counts, nobs_first=sample.root.nobs_total
+            )
+        elif errors.design is not None:
             both = covariance(regressions.with_subsample(errors, names), errors)
             found, alone = both.first(k), both.cov[k:, k:]
         else:
             found = Covariance(cov=fit.cov, df=fit.df, cov_type="nonrobust")
             if errors.cov_type != "nonrobust":
                 found = covariance(regressions.influence(errors), errors)
-            alone = of_least_squares(regressions.alone, errors.among(sample.measured.groups)).cov
+            alone = regressions.alone_cov(errors)
         notes = report(checks.of_fit(errors, self._constant is not None))
         notes += report(checks.of_skewness(small.cov) if is_default else [])
         if found.is_linearized and weights is not None:
             notes += report(of_weights(weights, len(names)))
         fields = found.fields(notes, robust_note(reason))
-        fit = replace(fit, subsample_cov=alone, groups=sample.held.groups, **fields)
+        fit = replace(fit, subsample_cov=alone, groups=sample.root.held.groups, **fields)
         return DoubleSamplingResults(self, fit)._using(use_t)
 
     def fit_known_variance(

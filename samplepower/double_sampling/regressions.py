@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
 from samplepower.estimators.linear import LeastSquares, unit_influence
 from samplepower.inference.augmentation import TwoPhaseInfluence, subsampling
+from samplepower.inference.covariance import covariance, of_least_squares
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
+from samplepower.inference.nested import over_all_phases
 from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.inputs.partitions.source import Block, Source
 from samplepower.numerics.linalg import (
@@ -41,7 +45,9 @@ class Regressions:
     moments: Moments
 
     @classmethod
-    def of(cls, source: Source, *, has_intercept: bool, is_weighted: bool) -> Regressions:
+    def of(
+        cls, source: Source, *, has_intercept: bool, is_weighted: bool, **phase: Any
+    ) -> Regressions:
         """Gather the measured rows, and take the factor of all the rows on the way."""
         shown, k = source.examples, source.examples.exog.shape[1]
         # Measuring from values of the data keeps large offsets out of factors that are merged.
@@ -54,7 +60,9 @@ class Regressions:
 
         is_one_phase = not (is_weighted or shown.prob is not None or np.isnan(shown.endog.sum()))
         sums = None if is_one_phase else factor
-        sample = TwoPhaseSample.of(source, np.zeros(k, bool), spread=FIRST_PHASE_ROWS, sums=sums)
+        sample = TwoPhaseSample.of(
+            source, np.zeros(k, bool), spread=FIRST_PHASE_ROWS, sums=sums, **phase
+        )
         rows, weights = sample.measured, None
         is_uneven = (rows.prob is not None or rows.strata is not None) and np.ptp(
             sample.inverse_odds
@@ -72,7 +80,7 @@ class Regressions:
 
     def subsample_weights(self, replicate: FloatArray) -> FloatArray:
         """Both phases' weights together, with mean 1, given other weights for the first."""
-        both = replicate[self.sample.positions] * (1 + self.sample.inverse_odds)
+        both = replicate[self.sample.root_positions] * (1 + self.sample.root_odds)
         if not both.any():
             raise ValueError("No row with an outcome has weight.")
         return both / both.mean()
@@ -136,7 +144,25 @@ class Regressions:
             predicted=predicted,
             predicted_cov=cov,
             second=second,
+            working=self.first_phase,
         )
+
+    def nested(self, errors: Errors) -> TwoPhaseInfluence:
+        """The same over all the phases."""
+        found, fit = self.influence(errors), self.fit
+        if errors.is_adjusted:
+            expected = self.loadings * np.sqrt(fit.scale + self.unseen.mean())
+            found = replace(found, expected=expected, noise=1 / fit.one_minus_leverage)
+        return over_all_phases(found, errors)
+
+    def alone_cov(self, errors: Errors) -> FloatArray:
+        """The covariance of the subsample's own fit. Under a design, replicates reweight it."""
+        if errors.design is None:
+            return of_least_squares(self.alone, errors.among(self.sample.measured.groups)).cov
+        values = np.zeros((self.sample.root.nobs_total, self.moments.k))
+        values[self.sample.root_positions] = self.alone.influence()
+        with collect_warnings():
+            return covariance(Influence(params=self.alone.params, values=values), errors).cov
 
     def with_subsample(self, errors: Errors, names: list[str]) -> Influence:
         """The influence on the estimates and on ``alone``, which share a design's refits."""

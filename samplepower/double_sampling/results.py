@@ -38,10 +38,12 @@ class DoubleSamplingFit(SubsampleFit, RegressionFit):
     gamma: FloatArray
     rho: float
     weighted: bool
+    #: With nested phases, the rows in all. ``moments`` are then those of the last two.
+    nobs_first: int | None = None
 
     @property
     def nobs_total(self) -> int:
-        return self.moments.nobs_total
+        return self.nobs_first or self.moments.nobs_total
 
     @property
     def subsample_params(self) -> FloatArray:
@@ -120,7 +122,7 @@ class DoubleSamplingResults(
         return self.nobs_total
 
     def _rsquared(self) -> float:
-        explained, df = self._explained, self.nobs_total - len(self.params)
+        explained, df = self._explained, self._fit.moments.nobs_total - len(self.params)
         return explained / (explained + self.scale * df)
 
     def _classical_cov(self) -> FloatArray | None:
@@ -177,7 +179,7 @@ class DoubleSamplingResults(
         params, rule = fit.params[base:], self._fit.shared_df
         if (design := self.model._inputs.design) is not None:
             names, values = [f"column {j}" for j in range(base + r)], np.zeros((self.nobs_total, r))
-            values[sample.positions] = fit.influence()[:, base:]
+            values[sample.root_positions] = fit.influence()[:, base:]
 
             def refit(weights: FloatArray) -> FloatArray:
                 return fit.refit(regressions.subsample_weights(weights), names)[base:]
@@ -187,7 +189,7 @@ class DoubleSamplingResults(
             ).cov
         else:
             errors = Errors("nonrobust" if self.cov_type == "known" else self.cov_type)
-            errors = errors.among(None if groups is None else groups[sample.positions])
+            errors = errors.among(None if groups is None else groups[sample.root_positions])
             cov = of_least_squares(fit, errors).cov[base:, base:]
             rule = DegreesOfFreedom(fit.df_resid if groups is None else self._fit.df)
         statistic, df = rule.joint(np.eye(r), params, cov)
@@ -197,17 +199,19 @@ class DoubleSamplingResults(
         return {
             "Rows with outcome (n)": self.nobs,
             "Rows in all (N)": self.nobs_total,
-            "Partial correlation": self.rho,
+            **({"Partial correlation": self.rho} if self._fit.moments.q else {}),
             "Residual std. dev.": float(np.sqrt(self.scale)),
             "Pseudo log-lik." if self._fit.weighted else "Log-likelihood": number(self.llf, 2),
         }
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         gamma = self.gamma.to_frame("gamma").rename_axis("Surrogate")
-        return [self._coefficient_table(alpha), self._gain_table, gamma]
+        return [self._coefficient_table(alpha), *[self._gain_table, gamma] * (len(gamma) > 0)]
 
     def _summary_notes(self, alpha: float) -> list[str]:
         moments, small, ratio = self._fit.moments, self._small, self.variance_ratio.min()
+        if self._fit.nobs_between or not moments.q:
+            return self._phase_notes
         if self.nobs == self.nobs_total:
             return ["The surrogate bought nothing: every row has the outcome already."]
         if self._fit.design_df < 50:

@@ -13,14 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray, IntArray, Numbers
 from samplepower.estimators.protocol import Estimator, Hat
-from samplepower.inference.covariance import Covariance, covariance
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence, cluster_products
 from samplepower.inference.leverage import Corrections
@@ -50,6 +48,10 @@ class TwoPhaseInfluence(Influence):
         Each measured row's influence if its residual had the size that the model expects.
     exact
         Whether the working model of a continuous costly column has no residuals.
+    working
+        The working models' influence for any rows with the cheap columns, if there are such models.
+    noise : (n,)
+        How noisy each row's part in the variance is, if tests have their own df.
     """
 
     sample: TwoPhaseSample
@@ -61,8 +63,10 @@ class TwoPhaseInfluence(Influence):
     resid: FloatArray | None = None
     expected: FloatArray | None = None
     exact: bool = False
+    working: Callable[[Block], FloatArray] | None = None
+    noise: FloatArray | None = None
 
-    def _factors(self, cov_type: str | None) -> tuple[float, float]:
+    def factors(self, cov_type: str | None) -> tuple[float, float]:
         """The corrections of the measured rows, and of the others."""
         own = (
             self
@@ -72,11 +76,11 @@ class TwoPhaseInfluence(Influence):
         return own.factor(cov_type), self.factor(cov_type)
 
     def products(self, cov_type: str | None) -> FloatArray:
-        measured, others = self._factors(cov_type)
+        measured, others = self.factors(cov_type)
         return measured * cross_products(self.values) + others * self.predicted_cov
 
     def by_cluster(self, errors: Errors) -> tuple[FloatArray, int]:
-        sample, (measured, others) = self.sample, np.sqrt(self._factors("cluster"))
+        sample, (measured, others) = self.sample, np.sqrt(self.factors("cluster"))
         groups, sizes = sample.measured.groups, sample.source.cluster_sizes
         assert groups is not None and sizes is not None  # noqa: PT018
         totals = measured * group_totals(self.values, groups, len(sizes))
@@ -101,12 +105,18 @@ class TwoPhaseInfluence(Influence):
         odds = self.sample.inverse_odds
         return self.second * np.sqrt(1 + np.divide(1, odds, where=odds > 0, out=0 * odds))[:, None]
 
+    def second_subsampling(self, sampled: FloatArray) -> FloatArray:
+        if self.subsampling is not None:
+            return self.subsampling(sampled)
+        return subsampling(self.sample, self.second_errors, sampled)
+
     def with_satterthwaite(self, noise: Numbers) -> TwoPhaseInfluence:
         """Give each test of independent rows its own df, for this ``noise`` in each row's part."""
         rows = self.values if self.expected is None else self.expected
         noise = noise * np.ones(len(self.values))
         return replace(
             self,
+            noise=noise,
             satterthwaite=lambda: Satterthwaite.of(
                 rows, noise, self.df, square_root(self.predicted_cov).T
             ),
@@ -190,6 +200,7 @@ def augmented(
         shared = block.of_stratum(shift) * (block.weights != 0)[:, None]
         return shared if predicted is None else predicted.of_block(block) + shared
 
+    fields.setdefault("working", predicted and predicted.of_block)
     df = float(max(sample.nobs - round(float(leverage.sum())), 1))
     found: TwoPhaseInfluence = TwoPhaseInfluence(
         params=params,
@@ -234,30 +245,3 @@ def horvitz_thompson(
         resid=resid,
         expected=hat.expected,
     )
-
-
-#: A working model. From the subsample's estimates it finds better ones, or None if it fails.
-Augment: TypeAlias = Callable[[TwoPhaseSample, FloatArray, Corrections], TwoPhaseInfluence | None]
-
-
-@dataclass(frozen=True)
-class TwoPhaseFit:
-    """The ``best`` estimate, and that of the subsample ``alone``. They may be the same."""
-
-    best: TwoPhaseInfluence
-    alone: TwoPhaseInfluence
-
-    @classmethod
-    def of(
-        cls, estimator: Any, columns: Any, sample: TwoPhaseSample, errors: Errors, augment: Augment
-    ) -> TwoPhaseFit:
-        groups = sample.drawn if errors.design else errors.among(sample.measured.groups).groups
-        corrections = Corrections(groups, leave_out=groups is None and errors.design is None)
-        alone = horvitz_thompson(estimator, columns, sample, corrections)
-        best = None if sample.is_census else augment(sample, alone.params, corrections)
-        return cls(best or alone, alone)
-
-    def subsample_cov(self, errors: Errors, found: Covariance) -> FloatArray:
-        """The covariance of ``alone``, given that which was ``found`` for ``best``."""
-        with collect_warnings():
-            return found.cov if self.alone is self.best else covariance(self.alone, errors).cov

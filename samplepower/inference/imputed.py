@@ -87,8 +87,8 @@ class ImputedInfluence:
         return params, values.sum(axis=0) / np.where(rows.weights, rows.weights, 1)[:, None]
 
     @cached_property
-    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The step, the measured rows' residual influence, and every row's predicted influence."""
+    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray, float]:
+        """The step, the measured rows' residual influence, all rows' predictions, and the slope."""
         sample, own = self.sample, self._at(self.sample.measured)
         try:
             with np.errstate(all="ignore"):
@@ -96,16 +96,20 @@ class ImputedInfluence:
                 every, predicted = self._imputed(sample.held)
         except ValueError:
             # Imputed values may leave the statistic undefined, and then they cannot help.
-            return 0 * self.params, own, np.zeros((sample.nobs_total, len(self.params)))
+            return 0 * self.params, own, np.zeros((sample.nobs_total, len(self.params))), 0.0
         weights = sample.weights * sample.measured.weights * sample.inverse_odds
         ours, theirs = (x - np.average(x, axis=0, weights=weights) for x in (own, imputed))
         # Every estimate counts alike, and one slope for all keeps any sum of them fixed.
         scaled = theirs * weights[:, None] / np.maximum(weights @ ours**2, 1e-300)
         slope = np.clip(np.vdot(scaled, ours) / np.maximum(np.vdot(scaled, theirs), 1e-300), 0, 1)
-        return slope * (every - few), own - slope * imputed, slope * predicted
+        return slope * (every - few), own - slope * imputed, slope * predicted, slope
 
     def augment(self, corrections: Corrections) -> TwoPhaseInfluence:
-        sample, rows, (step, left, predicted) = self.sample, self.sample.measured, self._parts
+        sample, rows, (step, left, predicted, slope) = (
+            self.sample,
+            self.sample.measured,
+            self._parts,
+        )
         weights = rows.weights * sample.inverse_odds
         fits, flips = self.completions.residuals(rows, weights, corrections, self._at)
         # From here on the predictions stand in for the surrogates.
@@ -131,6 +135,10 @@ class ImputedInfluence:
             if flips
             else None,
             exact=any(model.exact for model in self.completions.models.values()),
+            working=lambda block: (
+                slope
+                * sum(self._at(each) * each.weights[:, None] for each in self.completions(block))
+            ),
         )
 
     def hedged(self) -> ImputedInfluence:
@@ -141,7 +149,7 @@ class ImputedInfluence:
 
     @property
     def observed(self) -> FloatArray:
-        _, left, predicted = self._parts
+        _, left, predicted, _ = self._parts
         return (
             self.matrix @ (left + predicted[self.sample.positions]).T * self.sample.measured.weights
         )

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from samplepower.base.types import FloatArray, IntArray
+from samplepower.inference.errors import Errors
 from samplepower.numerics.cells import group_totals
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 # A row that has a coefficient to itself leaves no residual, however it is inflated.
 _MOST_LEVERAGE = 0.9
@@ -19,6 +21,11 @@ class Corrections:
 
     groups: IntArray | None = None
     leave_out: bool = True
+
+    @classmethod
+    def of(cls, sample: TwoPhaseSample, errors: Errors) -> Corrections:
+        groups = sample.drawn if errors.design else errors.among(sample.measured.groups).groups
+        return cls(groups, leave_out=groups is None and errors.design is None)
 
     def first(self, leverage: FloatArray) -> FloatArray | float:
         return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)) if self.leave_out else 1.0

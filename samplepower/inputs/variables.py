@@ -18,6 +18,8 @@ from samplepower.inputs.partitions.clusters import Extras
 from samplepower.inputs.partitions.digest import Digest
 from samplepower.inputs.partitions.stream import Stream
 
+_MOST_LEVELS = 20
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -56,11 +58,13 @@ class Variables:
     formula: str | None = None
 
     @classmethod
-    def of_arrays(cls, rows: Rows, endog: Any, exog: Any, *auxiliary: Any) -> Variables:
+    def of_arrays(cls, rows: Rows, endog: Any, exog: Any, auxiliary: Any = None) -> Variables:
         values, name = read_outcome(endog, rows)
         predictors = Matrix(*read_matrix("exog", exog, rows, "x"))
-        others = (Matrix(*read_matrix("auxiliary", each, rows, "z")) for each in auxiliary)
-        return cls(rows, Outcome(name, values, {name}, True), predictors, next(others, None))
+        others = (
+            None if auxiliary is None else Matrix(*read_matrix("auxiliary", auxiliary, rows, "z"))
+        )
+        return cls(rows, Outcome(name, values, {name}, True), predictors, others)
 
     @classmethod
     def of_formula(
@@ -68,16 +72,17 @@ class Variables:
         rows: Rows,
         formula: str,
         namespace: Mapping[str, Any],
-        *auxiliary: str | Sequence[str],
+        auxiliary: str | Sequence[str] | None = None,
+        *,
         check: Callable[[int], None] | None = None,
     ) -> Variables:
-        for each in auxiliary:
-            check_terms("auxiliary", each, rows, namespace)
+        if auxiliary is not None:
+            check_terms("auxiliary", auxiliary, rows, namespace)
         outcome, predictors = read_formula(formula, rows, namespace, check=check)
-        others = (read_terms("auxiliary", each, rows, namespace, check=check) for each in auxiliary)
-        return cls(
-            rows, outcome, predictors, next((x.without(predictors) for x in others), None), formula
-        )
+        if auxiliary is None:
+            return cls(rows, outcome, predictors, None, formula)
+        others = read_terms("auxiliary", auxiliary, rows, namespace, check=check)
+        return cls(rows, outcome, predictors, others.without(predictors), formula)
 
     @property
     def sides(self) -> list[Terms | Matrix]:
@@ -97,22 +102,31 @@ class Variables:
         }
 
     @property
-    def uses(self) -> Mapping[str, Collection[str]]:
-        """The columns of the data behind each of those."""
-        side, outcome = self.predictors, {self.outcome.name: self.outcome.variables}
-        if isinstance(side, Matrix):
-            return {name: {name} for name in side.names} | outcome
-        return {
-            code: set(factor.expression.columns) for code, factor in side.factors.items()
-        } | outcome
+    def surrogate_gaps(self) -> dict[str, BoolArray]:
+        return {} if self.auxiliary is None else self.auxiliary.gaps
 
     @property
-    def incomplete(self) -> dict[str, BoolArray]:
-        """The reasons for which a model of complete rows drops the others."""
-        return {
-            "with a missing outcome": np.isnan(self.outcome.values),
-            "with a missing predictor": self.predictors.any_missing,
-        }
+    def uses(self) -> Mapping[str, Collection[str]]:
+        """The columns of the data behind each variable."""
+        found: dict[str, Collection[str]] = {}
+        for side in self.sides:
+            if isinstance(side, Matrix):
+                found |= {name: {name} for name in side.names}
+            else:
+                found |= {code: set(x.expression.columns) for code, x in side.factors.items()}
+        return found | {self.outcome.name: self.outcome.variables}
+
+    def telling(self) -> dict[str, FloatArray]:
+        """The outcome and the surrogates, which show whether some rows differ in what matters."""
+        side, found = self.auxiliary, {self.outcome.name: self.outcome.values}
+        if isinstance(side, Matrix):
+            return found | dict(zip(side.names, side.values.T, strict=True))
+        for code, factor in side.factors.items() if side else ():
+            if factor.levels is None:
+                found[code] = factor.values[:, 0]
+            for j, level in enumerate((factor.levels or [])[:_MOST_LEVELS]):
+                found[f"{code}[{level}]"] = np.where(factor.missing, np.nan, factor.values == j)
+        return found
 
     def fields(self, keep: BoolArray) -> dict[str, Any]:
         """The fields that every model's inputs have, on the rows where ``keep`` is true."""
@@ -158,20 +172,28 @@ class Opened:
         namespace: Mapping[str, Any],
         subset: PerRow,
         design: object,
-        strata: PerRow = None,
+        strata: Mapping[str, PerRow] | None = None,
         **numbers: PerRow,
     ) -> Opened:
         if not is_dask(data):
-            return cls(Rows.of(data, subset), {**numbers, "strata": strata})
+            return cls(Rows.of(data, subset), {**numbers, **(strata or {})})
         if design is not None:
             raise ValueError(
                 "design= cannot be used with a Dask frame, whose rows are never in memory "
                 "together. Leave it out, or fit data.compute() if that is small enough."
             )
-        layers = [] if strata is None else strata if isinstance(strata, list | tuple) else [strata]
-        labels = {f"subsample_strata[{j}]": each for j, each in enumerate(layers)}
+        layers = {
+            name: {
+                f"{name}[{j}]": each
+                for j, each in enumerate(x if isinstance(x, list | tuple) else [x])
+            }
+            for name, x in (strata or {}).items()
+            if x is not None
+        }
+        labels = {key: each for x in layers.values() for key, each in x.items()}
         digest = Digest.of(data, formula, auxiliary, namespace, subset, numbers, labels)
-        named = digest.arguments | {"strata": [digest.arguments[name] for name in labels] or None}
+        named = dict.fromkeys(strata or {}) | digest.arguments
+        named |= {name: [named[key] for key in x] for name, x in layers.items()}
         return cls(digest.rows, named, partial(Stream.of, digest, formula, auxiliary, namespace))
 
     def source(

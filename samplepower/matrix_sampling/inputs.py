@@ -66,7 +66,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
         check_size(
             sum(math.prod(getattr(x, "shape", ())[1:]) for x in (exog, auxiliary) if x is not None)
         )
-        variables = Variables.of_arrays(rows, endog, exog, *[auxiliary] * (auxiliary is not None))
+        variables = Variables.of_arrays(rows, endog, exog, auxiliary)
         for side in variables.sides:
             for name, missing in (side.gaps | variables.gaps).items():
                 if missing.all():
@@ -134,9 +134,9 @@ class MatrixSampledModel(Model[MatrixInputs]):
         data = as_frame(data) if cls._keeps_variables else data
         opened = Opened.of(data, formula, auxiliary, namespace, subset, design)
         rows = drop_weightless(opened.rows, design)
-        helpers = [] if auxiliary is None else [auxiliary]
+
         inputs = cls._read(
-            Variables.of_formula(rows, formula, namespace, *helpers, check=check_size), design
+            Variables.of_formula(rows, formula, namespace, auxiliary, check=check_size), design
         )
         return cls._from_state(inputs.sourced(opened.source(inputs.rows)), missing)
 

@@ -14,6 +14,7 @@ import pandas as pd
 from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.inference.diagnostics.dropped import of_dropped
 from samplepower.inputs.formula.terms import read_formula
 from samplepower.inputs.frames.domains import Domains, label_text
 from samplepower.inputs.frames.rows import (
@@ -93,10 +94,11 @@ def _usable(
         "with a missing outcome": np.isnan(endog) & inside,
         "with a missing auxiliary": no_auxiliary,
     }
-    rows, keep = rows.drop_each(reasons)
+    kept, keep = rows.drop_each(reasons)
     if not (keep & inside).any():
         raise ValueError(f"No row has {name!r} and every auxiliary.")
-    return rows, keep
+    gaps = {name: np.isnan(endog) & inside, "an auxiliary": no_auxiliary}
+    return kept.noting(of_dropped(rows, keep, gaps, lambda: {name: endog})), keep
 
 
 def _domains(

@@ -43,6 +43,11 @@ class Goal:
 def check_pilot(results: object, kind: type, model: str) -> None:
     if not isinstance(results, kind):
         raise TypeError(f"results must be a {model} fit; got {type(results).__name__}.")
+    if getattr(getattr(results, "_fit", None), "nobs_between", None):
+        raise ValueError(
+            "The pilot has nested phases, and a plan has only two. Fit it with the surrogates that "
+            "every row of the next study will have."
+        )
 
 
 def check_alternative(alternative: Alternative, df_num: int = 1) -> None:

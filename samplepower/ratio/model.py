@@ -12,6 +12,7 @@ import numpy as np
 from samplepower.base.errors import warn
 from samplepower.base.storage import stored
 from samplepower.base.types import PerRow
+from samplepower.inference.diagnostics.dropped import complete_rows
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.columns import Variable
 from samplepower.inputs.frames.rows import Rows, rows_of_arrays
@@ -181,7 +182,7 @@ def _weighted_rows(rows: Rows, weights: PerRow, design: Design | None) -> Rows:
 def _read(
     variables: Variables, numerator: Any, denominator: Any, weights: PerRow, design: Design | None
 ) -> RatioInputs:
-    rows, keep = variables.rows.drop_each(variables.incomplete)
+    rows, keep = complete_rows(variables)
     if not keep.any():
         raise ValueError("No row has both the outcome and every predictor.")
     spec = (fields := variables.fields(keep))["spec"]

@@ -154,8 +154,12 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return [f"Dropped {counted(count)} {reason}." for reason, count in self.dropped.items()]
 
     @property
+    def _fit_notes(self) -> list[Note]:
+        return [*self.model._inputs.rows.notes, *self._fit.notes]
+
+    @property
     def diagnostics(self) -> pd.DataFrame:
-        return tabulate(note for note in self._fit.notes if isinstance(note, Diagnostic))
+        return tabulate(note for note in self._fit_notes if isinstance(note, Diagnostic))
 
     @property
     def bse(self) -> pd.Series:
@@ -281,7 +285,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return []
 
     def _notes(self) -> list[Note]:
-        return [*self._fit.notes, *(self._data_notes() if self.model._has_source else [])]
+        return [*self._fit_notes, *(self._data_notes() if self.model._has_source else [])]
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy frame of the estimates, their intervals, and the tests that each is zero."""

@@ -15,23 +15,25 @@ from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
 from samplepower.estimators.checked import Checked, denoised
 from samplepower.estimators.protocol import Estimator
-from samplepower.inference.augmentation import TwoPhaseFit, TwoPhaseInfluence
+from samplepower.inference.augmentation import TwoPhaseInfluence
 from samplepower.inference.covariance import covariance
 from samplepower.inference.diagnostics.domains import of_lone_units
 from samplepower.inference.diagnostics.residuals import of_weights
 from samplepower.inference.diagnostics.shape import of_influence
-from samplepower.inference.diagnostics.subsample import of_subsample, of_working_models
+from samplepower.inference.diagnostics.subsample import of_phases, of_working_models
 from samplepower.inference.imputed import ImputedInfluence
 from samplepower.inference.influence import Influence
 from samplepower.inference.leverage import Corrections
+from samplepower.inference.nested import over_all_phases
 from samplepower.inference.satterthwaite import OBSERVED_NOISE
+from samplepower.inference.two_phase_fit import TwoPhaseFit
 from samplepower.inputs.formula.terms import Outcome, caller_namespace, read_terms
 from samplepower.inputs.frames.rows import Rows
 from samplepower.inputs.partitions.source import Block
 from samplepower.inputs.variables import Matrix, Opened, Variables
 from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.two_phase import SubsampleFit, TwoPhaseModel, TwoPhaseResults
-from samplepower.results.two_phase_inputs import TwoPhaseInputs, read_subsample
+from samplepower.results.two_phase_inputs import TwoPhaseInputs, declared_groups, read_subsample
 from samplepower.sampling.designs.base import Design, drop_weightless
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
@@ -107,7 +109,7 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> None:
-        checked, phase = Checked(estimator), Phase.given(phases, subsample_prob, subsample_strata)
+        checked, phases = Checked(estimator), Phase.given(phases, subsample_prob, subsample_strata)
         names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
         if not names or not all(isinstance(name, str) for name in names):
             raise TypeError(
@@ -121,18 +123,10 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         variables = Variables(
             rows, Outcome("", np.zeros(len(rows.kept)), set(), True), matrix, surrogates
         )
-        if own := [
-            x
-            for x in names
-            if surrogates
-            and x in surrogates.factors
-            and np.isnan(matrix.values[:, names.index(x)]).any()
-        ]:
-            raise ValueError(f"The costly column {listed(own)} cannot be its own auxiliary.")
         gaps = dict(zip(names, np.isnan(matrix.values.T), strict=True))
-        is_two_phase = auxiliary is not None or phase.columns or phase.arguments
-        fields = read_subsample(variables, gaps, phase if is_two_phase else None, design)[2]
-        fields |= Opened(rows, {}).source(fields["rows"], groups=phase.groups)
+        is_two_phase = auxiliary is not None or phases[0].columns or phases[0].arguments
+        fields = read_subsample(variables, gaps, phases if is_two_phase else None, design)[2]
+        fields |= Opened(rows, {}).source(fields["rows"], groups=declared_groups(phases))
         checked.total = len(fields["endog"]) if design is None else None
         fields |= {"endog_name": ", ".join(names), "names": checked.names, "estimator": checked}
         super().__init__(EstimatorInputs(**fields))
@@ -174,7 +168,8 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         """
         data, estimator = self._data, self._estimator
         errors = self._errors(Literal["cluster"], None, groups)
-        sample = TwoPhaseSample.of(self._source).refuse_negative().regrouped(errors.source)
+        sample = TwoPhaseSample.of(**self._last_phase(errors, scaled=False)).refuse_negative()
+        sample = sample if data.later else sample.regrouped(errors.source)
         if sample.nobs < (needed := len(data.names) + 1 + (not sample.is_census)):
             raise ValueError(
                 f"Too few rows: {counted(len(data.names), 'estimate')} need at least {needed} "
@@ -182,10 +177,10 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             )
         columns = dict(zip(data.exog_names, sample.measured.exog.T, strict=True))
         if errors.is_default:
-            errors = replace(errors, cov_type="HC1" if sample.is_census else "robust")
+            errors = replace(errors, cov_type="HC1" if sample.root.is_census else "robust")
         remarks: list[Note] = []
-        diagnostics = [*of_subsample(data, sample, sample.units(data.design)[0])]
-        if sample.is_census:
+        diagnostics = [*of_phases(data, sample)]
+        if sample.root.is_census:
             best = alone = Influence.of(estimator, columns, sample.weights)
             if isinstance(data.design, Replicated) and not estimator.is_smooth(
                 columns, sample.weights, best.params
@@ -194,9 +189,12 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             subsample_cov = (found := covariance(best, errors)).cov
         else:
             fits = TwoPhaseFit.of(estimator, columns, sample, errors, self._augment)
-            best, alone = fits.best.with_satterthwaite(OBSERVED_NOISE), fits.alone
+            best, alone = (
+                over_all_phases(fits.best.with_satterthwaite(OBSERVED_NOISE), errors),
+                fits.alone,
+            )
             subsample_cov = fits.subsample_cov(errors, found := covariance(best, errors))
-            diagnostics += of_working_models(data, fits, fits.alone.leverage)
+            diagnostics += of_working_models(data.by_phase()[-1], fits, fits.alone.leverage)
         diagnostics += estimator.verify(columns, sample.weights, alone.params)
         if best.unseen is None:  # Otherwise pseudo-observations allow for the rare errors.
             values = denoised(best.values, best.params)
@@ -209,7 +207,8 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             names=data.names,
             params=best.params,
             nobs=sample.nobs,
-            nobs_total=sample.nobs_total,
+            nobs_total=sample.root.nobs_total,
+            nobs_between=[each.nobs for each in sample.ancestors],
             subsample_params=alone.params,
             subsample_cov=subsample_cov,
             groups=errors.groups,
@@ -242,6 +241,7 @@ class EstimatorResults(TwoPhaseResults[EstimatorFit]):
 
     _title: ClassVar[str] = "Estimation Results"
     _endog_label: ClassVar[str] = "Columns"
+    _has_scaled_weights: ClassVar[bool] = False
 
     def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> ImputedInfluence:
         return replace(self.model._working(sample, self._fit.subsample_params), matrix=matrix)

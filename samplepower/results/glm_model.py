@@ -23,7 +23,6 @@ _FAMILIES: dict[FamilyName, Any] = {
     "poisson": families.Poisson,
 }
 LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
-NO_OFFSET = "with a missing offset or exposure"
 
 
 def read_family(family: Any) -> FamilyName:

@@ -62,7 +62,9 @@ class Inputs:
         """The rows in memory."""
         nobs, given = len(self.endog), vars(self).get
         weights = np.broadcast_to(1.0, nobs) if self.design is None else self.design.unit_weights
-        optional = (given(name) for name in ("offset", "subsample_prob", "strata", "groups"))
+        optional = (
+            given(name) for name in ("offset", "subsample_prob", "strata", "groups", "later_draws")
+        )
         return Block(
             self.endog, self.exog, given("auxiliary", self.exog[:, :0]), weights, *optional
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,22 @@ class TwoPhaseModel(Model[_Inputs]):
     def auxiliary_names(self) -> list[str]:
         return list(self._inputs.auxiliary_names)
 
+    def _last_phase(self, errors: Errors | None = None, *, scaled: bool = True) -> dict[str, Any]:
+        """The source of the last phase, with the other arguments of its ``TwoPhaseSample``."""
+        data = self._inputs
+        if not data.later:
+            return {"source": self._source}
+        parent = data.samples(self._source, errors.source if errors else None, scaled=scaled)[-1]
+        last = data.by_phase()[-1]
+        source = last.source_within(parent, scaled=scaled)
+        return {"source": source, "parent": parent, "is_whole": "groups" in last.phase}
+
+    def _regrouped(self, sample: TwoPhaseSample, errors: Errors) -> TwoPhaseSample:
+        """The last phase's ``sample`` with the clusters of ``errors``."""
+        if sample.parent is None or errors.source is None or errors.source is self._source:
+            return sample.regrouped(errors.source if sample.parent is None else None)
+        return TwoPhaseSample.of(costly=sample.costly, **self._last_phase(errors))
+
 
 @dataclass(frozen=True, kw_only=True)
 class SubsampleFit(Fit):
@@ -42,6 +58,8 @@ class SubsampleFit(Fit):
     subsample_cov: FloatArray
     #: The clusters of the rows in memory, if there are any.
     groups: IntArray | None = None
+    #: With nested phases, the rows of each subsample but the last.
+    nobs_between: list[int] = field(default_factory=list)
 
     def without_rows(self: Any) -> Any:
         return replace(super().without_rows(), groups=None)
@@ -56,11 +74,19 @@ def _contrast_name(row: FloatArray, names: list[str]) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
+def _drawn(data: TwoPhaseInputs) -> str:
+    if n_strata := len(data.strata_labels or data.fractions):
+        return f"{n_strata:,} strata"
+    return "random" if data.subsample_prob is None else "weighted"
+
+
 _Fit = TypeVar("_Fit", bound=SubsampleFit)
 
 
 class TwoPhaseResults(Results[_Fit]):
     """Results that say what the surrogates bought, and which rows to measure next."""
+
+    _has_scaled_weights: ClassVar[bool] = True
 
     def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> InfluenceSpread:
         raise NotImplementedError
@@ -71,9 +97,14 @@ class TwoPhaseResults(Results[_Fit]):
 
     @property
     def phases(self) -> list[Phase]:
-        """The subsample that the fit used, declared or read from the gaps; empty if it had none."""
-        phase = self.model._inputs.described()
-        return [phase] * bool(self.nobs < self.nobs_total or phase.arguments)
+        """The subsamples that the fit used, declared or read from the gaps. There may be none."""
+        phases = [each.described() for each in self.model._inputs.by_phase()]
+        return phases * bool(self.nobs < self.nobs_total or phases[0].arguments)
+
+    @property
+    def nobs_by_phase(self) -> list[int]:
+        """The rows in all, and then in each subsample."""
+        return [self.nobs_total, *self._fit.nobs_between, self.nobs]
 
     @property
     def subsample_params(self) -> pd.Series:
@@ -103,21 +134,30 @@ class TwoPhaseResults(Results[_Fit]):
 
     @property
     def _subsample_facts(self) -> dict[str, object]:
-        data = self.model._inputs
-        drawn = "random" if data.subsample_prob is None else "weighted"
-        drawn = f"{len(data.strata_labels):,} strata" if data.strata_labels else drawn
-        return {
+        facts: dict[str, object] = {
             "Measured rows (n)": self.nobs,
             "Rows in all (N)": self.nobs_total,
-            "Subsample": drawn,
         }
+        data = self.model._inputs
+        return facts | (
+            {"Phases": len(data.later) + 2} if data.later else {"Subsample": _drawn(data)}
+        )
+
+    @property
+    def _phase_notes(self) -> list[str]:
+        """With nested phases, what each measured."""
+        phases = self.model._inputs.by_phase()
+        return [
+            f"Phase {j} ({_drawn(each)}) measured {', '.join(each.costly)} on {counted(nobs)}."
+            for j, (each, nobs) in enumerate(zip(phases, self.nobs_by_phase[1:], strict=True), 2)
+        ] * (len(phases) > 1)
 
     @property
     def _subsample_notes(self) -> list[str]:
         data = self.model._inputs
-        notes = [f"Measured on the subsample only: {', '.join(data.costly)}."]
-        if data.n_partial:
-            notes.append(f"{counted(data.n_partial)} with only some of those count as unmeasured.")
+        notes = self._phase_notes or [f"Measured on the subsample only: {', '.join(data.costly)}."]
+        if n_partial := sum(each.n_partial for each in data.by_phase()):
+            notes.append(f"{counted(n_partial)} with only some of those count as unmeasured.")
         if data.auxiliary_names and self.variance_ratio.min() >= 0.95:
             notes.append(
                 "The surrogates bought nothing of note: no variance is 5% below that of the "
@@ -142,17 +182,25 @@ class TwoPhaseResults(Results[_Fit]):
             its present variance.
         rng : int or Generator
             The seed of the draw.
+
+        Notes
+        -----
+        With nested phases the rows are for the last one, and ``prob`` is its ``Phase``'s.
         """
         data, fit, matrix = self.model._data, self._fit, self._hypothesis(target)[0]
-        if (nobs := check_count("nobs", nobs)) > (free := self.nobs_total - self.nobs):
+        if (nobs := check_count("nobs", nobs)) > (free := self.nobs_by_phase[-2] - self.nobs):
             raise ValueError(
                 f"nobs={nobs:,} is more than the {counted(free)} that the fit used and that are "
                 "not yet measured."
             )
-        rows = self.model._source.examples
+        last = self.model._last_phase(scaled=self._has_scaled_weights)
+        rows, kept = last["source"].examples, data.rows
         rows = rows if data.design is None else replace(rows, weights=np.abs(rows.weights))
-        spread = self._spread(TwoPhaseSample.of(Arrays(rows, data.rows)), matrix)
+        sample = TwoPhaseSample.of(**last | {"source": Arrays(rows, data.rows)})
+        if sample.parent is not None:
+            kept = replace(kept, kept=kept.kept[sample.parent.root_positions])
+        spread = self._spread(sample, matrix)
         names = [_contrast_name(row, fit.names) for row in matrix]
         now = pd.Series(np.diag(fit.contrast_cov(matrix)), names)
         errors = Errors("cluster", data.design, fit.groups)
-        return select_rows(spread, nobs, now, data.rows, errors, fit, rng)
+        return select_rows(spread, nobs, now, kept, errors, fit, rng)

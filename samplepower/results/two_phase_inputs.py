@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import DroppedRowsWarning, counted, listed, warn
-from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.base.diagnostics import Diagnostic
+from samplepower.base.errors import counted, listed
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
+from samplepower.inference.diagnostics.dropped import NO_OFFSET, of_dropped
+from samplepower.inference.diagnostics.subset import before_subset, costly_outside
 from samplepower.inputs.formula.terms import Terms
 from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.partitions.source import Arrays, Source
 from samplepower.inputs.variables import Variables
-from samplepower.results.glm_model import NO_OFFSET
 from samplepower.results.model import Inputs
 from samplepower.sampling.designs.base import Design, bind
+from samplepower.sampling.nesting import IF_A_PHASE, Nesting
 from samplepower.sampling.phases import NOT_KEPT, Phase, is_nested
+from samplepower.sampling.two_phase import TwoPhaseSample
 
 NO_SURROGATE = "that were measured but have no surrogate"
 
 
+_Inputs = TypeVar("_Inputs", bound="TwoPhaseInputs")
+
+
 @dataclass(frozen=True, kw_only=True)
 class TwoPhaseInputs(Inputs):
-    """The measured rows have every variable among those named in ``costly``."""
+    """The first subsample's rows have every variable among those named in ``costly``.
+
+    ``later`` has the same fields for each subsample of that one, with ``after``: the positions in
+    ``Block.columns`` that the phase before it measured.
+    """
 
     auxiliary: FloatArray
     auxiliary_names: list[str]
@@ -36,6 +48,11 @@ class TwoPhaseInputs(Inputs):
     subsample_prob: FloatArray | None = None
     strata: IntArray | None = None
     strata_labels: list[Any] = field(default_factory=list)
+    #: The strata's sampling fractions before ``subset=``, if those gave ``subsample_prob``.
+    fractions: dict[Any, float] = field(default_factory=dict)
+    later: list[dict[str, Any]] = field(default_factory=list)
+    #: For each later phase, the rows' probabilities or the codes of their strata.
+    later_draws: FloatArray | None = None
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -56,54 +73,170 @@ class TwoPhaseInputs(Inputs):
                 "larger ones, as psu=."
             )
 
+    def by_phase(self: _Inputs) -> list[_Inputs]:
+        """These inputs as each phase's own."""
+        found = [self]
+        for j, each in enumerate(self.later):
+            assert self.later_draws is not None
+            draws, fields = self.later_draws[:, j], {k: v for k, v in each.items() if k != "after"}
+            strata = np.nan_to_num(draws, nan=-1).astype(np.intp) if each["strata_labels"] else None
+            prob = draws if each["fractions"] or "prob" in each["phase"] else None
+            found.append(replace(self, subsample_prob=prob, strata=strata, **fields))
+        return found
+
+    @property
+    def all_costly(self) -> list[str]:
+        return [*self.costly, *(name for each in self.later for name in each["costly"])]
+
+    def samples(
+        self, source: Source, other: Source | None = None, *, scaled: bool = True
+    ) -> list[TwoPhaseSample]:
+        """The sample of each phase but the last, with the clusters of any ``other`` source."""
+        samples: list[TwoPhaseSample] = []
+        for each, following in zip(self.by_phase(), self.later, strict=False):
+            parent = samples[-1] if samples else None
+            sample = TwoPhaseSample.of(
+                source if parent is None else each.source_within(parent, scaled=scaled),
+                columns=following["after"],
+                parent=parent,
+                is_whole="groups" in each.phase,
+            )
+            samples.append(sample.refuse_negative().regrouped(None if parent else other))
+        return samples
+
+    def source_within(self, parent: TwoPhaseSample, *, scaled: bool = True) -> Arrays:
+        """The measured rows of ``parent``, weighted, as the source of this phase.
+
+        Weights that are ``scaled`` have mean 1.
+        """
+        rows, weights = parent.measured, parent.weights
+        assert rows.later is not None
+        draws = rows.later[:, 0]
+        block = replace(
+            rows,
+            weights=weights / weights.mean() if scaled else weights,
+            prob=None if self.subsample_prob is None else draws,
+            strata=None if self.strata is None else draws.astype(np.intp),
+            groups=None if rows.groups is None else np.unique(rows.groups, return_inverse=True)[1],
+            later=rows.later[:, 1:],
+        )
+        return Arrays(block, self.rows)
+
+    def extras(self, rows: Rows, phases: list[Phase]) -> dict[str, Any]:
+        """How some rows of a Dask frame were drawn, as fields of a block."""
+        tables = [
+            x.fractions or {k: j for j, k in enumerate(x.strata_labels)} for x in self.by_phase()
+        ]
+        first, *later = (
+            x.draws(rows, table) for x, table in zip(phases * len(tables), tables, strict=False)
+        )
+        found = (
+            {"strata": first.astype(np.intp)}
+            if self.strata_labels and first is not None
+            else {"prob": first}
+        )
+        return found | {"later": _stacked(later, len(rows.kept))}
+
     def described(self) -> Phase:
         """The phase, with a Series for each argument that was given by row and is still held."""
         labels = pd.Index(self.strata_labels, tupleize_cols=False).to_numpy(object)
-        strata = None if self.strata is None else labels[self.strata]
+        strata = None if self.strata is None else np.append(labels, np.nan)[self.strata]
         held = {"prob": self.subsample_prob, "strata": strata, "groups": self.groups}
         given = dict(self.phase)
+        if self.fractions and given["strata"] == NOT_KEPT:
+            given["prob"] = given.pop("strata")
         for name, values in held.items():
             if given.get(name) == NOT_KEPT and values is not None and len(values):
                 given[name] = self.rows.spread(values.copy(), None if name == "strata" else np.nan)
         return Phase(**given | {"columns": given["columns"] or None})
 
 
+def _stacked(draws: list[FloatArray | None], n_rows: int) -> FloatArray | None:
+    filled = [np.full(n_rows, np.nan) if each is None else each for each in draws]
+    return np.column_stack(filled) if filled else None
+
+
 def phase_fields(
     variables: Variables,
-    phase: Phase,
+    nesting: Nesting,
     design: Design | None,
     rows: Rows,
     keep: BoolArray,
     measured: BoolArray,
     costly: list[str],
 ) -> dict[str, Any]:
-    """The fields of ``TwoPhaseInputs``, on the ``rows`` that a model keeps of its variables."""
-    auxiliary, names, _ = variables.auxiliaries(keep)
-    uses, measured = variables.uses, measured if keep.all() else measured[keep]
+    """The fields of ``TwoPhaseInputs``, on the ``rows`` that a model keeps of its variables.
+
+    The last phase has the ``costly`` variables, on the ``measured`` rows.
+    """
+    fields, (auxiliary, names, _) = variables.fields(keep), variables.auxiliaries(keep)
+    uses, gaps, given = variables.uses, variables.gaps | variables.surrogate_gaps, variables.rows
+    found: list[dict[str, Any]] = []
+    draws: list[FloatArray | None] = []
+    parent, before = keep, list[str]()
+    for phase, own, members in zip(
+        nesting.phases, [*nesting.variables, costly], [*nesting.members, measured], strict=True
+    ):
+        among, inside = rows.drop(~parent[keep], ""), members if parent.all() else members[parent]
+        if not inside.any():
+            raise ValueError(
+                f"No usable row has {listed(own)} and all that was measured before it."
+            )
+        kept = phase.with_columns(among, {name: uses[name] for name in own}, inside)
+        columns = kept["columns"] or costly_outside(given, uses)
+        fractions, notes = before_subset(phase, given, columns, before)
+        rows, drawn = rows.noting(notes), phase.read(among, inside, fractions)
+        started = (
+            any_of((~gaps[name] for name in own if name in gaps), len(keep))
+            if len(own) > 1 or found
+            else members
+        )
+        each: dict[str, Any] = {"costly": own, "phase": kept, "fractions": fractions}
+        each["n_partial"] = given.count(keep & started & ~members) if own else 0
+        if found:
+            values = drawn.get("strata", drawn.get("subsample_prob"))
+            draws.append(
+                None if values is None else among.spread(1.0 * values, np.nan).to_numpy()[rows.kept]
+            )
+            gappy = np.isnan(np.column_stack([fields["endog"], fields["exog"], auxiliary]))
+            after = np.flatnonzero(gappy.any(axis=0) & ~gappy[parent[keep]].any(axis=0)).tolist()
+            drawn = {"strata_labels": drawn.get("strata_labels", []), "after": after}
+        found.append(each | drawn)
+        parent, before = parent & members, before + columns
     return (
-        variables.fields(keep)
-        | phase.read(rows, measured)
+        fields
+        | found[0]
         | {
             "rows": rows,
             "auxiliary": auxiliary,
             "auxiliary_names": names,
-            "costly": costly,
-            "phase": phase.with_columns(rows, {name: uses[name] for name in costly}, measured),
+            "later": found[1:],
+            "later_draws": _stacked(draws, len(rows.kept)),
             "design": bind(design, rows),
         }
     )
 
 
+def declared_groups(phases: list[Phase]) -> PerRow:
+    """The clusters that some phases measured whole."""
+    given = [phase.groups for phase in phases if phase.groups is not None]
+    if any(Phase(None, groups=each) != Phase(None, groups=given[0]) for each in given[1:]):
+        raise ValueError(
+            "The phases have different groups. Give each of them the largest clusters."
+        )
+    return given[0] if given else None
+
+
 def check_surrogates(variables: Variables, phase: Phase) -> None:
-    """Refuse surrogates that are themselves costly."""
+    """Refuse surrogates that are as costly as the last ``phase``."""
     side, outcome = variables.auxiliary, variables.outcome
     if isinstance(side, Terms) and outcome.name in side.factors and np.isnan(outcome.values).any():
         raise ValueError(f"The outcome {outcome.name!r} cannot be its own auxiliary.")
     used = side.variables if isinstance(side, Terms) else side.names if side else ()
     if both := [name for name in phase.columns or () if name in used]:
         raise ValueError(
-            f"{listed(both)} is in the phase, but an auxiliary must be known on every row. Leave "
-            "it out of one or the other."
+            f"{listed(both)} is in the last phase, but an auxiliary must be known before that. "
+            "Leave it out of one or the other, or give it an earlier phase."
         )
     outcome.warn_if_filled(variables.rows)
 
@@ -121,39 +254,44 @@ def check_levels(sides: Sequence[Terms], keep: BoolArray, measured: BoolArray, r
             )
 
 
-def _any(masks: Iterable[BoolArray], n_rows: int) -> BoolArray:
+def any_of(masks: Iterable[BoolArray], n_rows: int) -> BoolArray:
     return np.logical_or.reduce([np.zeros(n_rows, dtype=bool), *masks])
 
 
 def read_subsample(
     variables: Variables,
     gaps: Mapping[str, BoolArray],
-    phase: Phase | None,
+    phases: list[Phase] | None,
     design: Design | None,
     offset: FloatArray | None = None,
 ) -> tuple[BoolArray, BoolArray, dict[str, Any]]:
     """Which rows are kept and measured, and the inputs' fields, when any variable may be costly.
 
-    Without a ``phase`` none is, and every incomplete row is dropped.
+    Without ``phases`` none is, and every incomplete row is dropped.
     """
     given, name, n_rows = variables.rows, variables.outcome.name, len(variables.rows.kept)
-    check_surrogates(variables, phase or Phase(None))
-    no_surrogate = _any((side.any_missing for side in variables.sides[1:]), n_rows)
+    check_surrogates(variables, phases[-1] if phases else Phase(None))
     for key, mask in gaps.items():
         if mask.all():
             raise ValueError(
                 f"{key!r} is missing in every row. It must be measured on a subsample."
             )
-    usable = {key: mask & ~no_surrogate for key, mask in gaps.items()}
-    costly = [] if phase is None else phase.costly(given, usable, variables.uses, name)
-    measured = ~_any((gaps[key] for key in costly or {name} & set(gaps)), n_rows)
+    rarest = max(gaps, key=lambda key: given.count(gaps[key]))
+    if not name and rarest in variables.surrogate_gaps and gaps[rarest].any():
+        raise ValueError(f"The costly column {rarest!r} cannot be its own auxiliary.")
+    nesting = Nesting.of(phases, variables, gaps) if phases else Nesting([Phase(None)], [], [])
+    inside, surrogates = nesting.inside(n_rows), nesting.others(variables.surrogate_gaps)
+    no_surrogate, gaps = any_of(surrogates.values(), n_rows), nesting.others(gaps)
+    usable = {key: mask & ~no_surrogate & inside for key, mask in gaps.items()}
+    costly = nesting.phases[-1].costly(given, usable, variables.uses, name) if phases else []
+    measured = inside & ~any_of((gaps[key] for key in costly or {name} & set(gaps)), n_rows)
     cheap = {key: mask for key, mask in gaps.items() if key not in costly}
-    no_offset = _any([] if offset is None else [np.isnan(offset)], n_rows)
+    no_offset = any_of([] if offset is None else [np.isnan(offset)], n_rows)
     reasons = {
         NO_SURROGATE: no_surrogate & measured,
         "with no surrogate": no_surrogate,
         "with a missing outcome": np.isnan(variables.outcome.values) & (name in cheap),
-        f"with a missing {'predictor' if variables.outcome.variables else 'value'}": _any(
+        f"with a missing {'predictor' if variables.outcome.variables else 'value'}": any_of(
             cheap.values(), n_rows
         ),
         NO_OFFSET: no_offset,
@@ -164,42 +302,20 @@ def read_subsample(
             f"No complete rows: none has {listed(costly or [name])} together with every predictor "
             "and surrogate."
         )
-    if NO_SURROGATE in rows.dropped:
-        warn(
-            f"Dropped {counted(rows.dropped[NO_SURROGATE])} {NO_SURROGATE}. To keep them, give a "
-            "missing surrogate a level of its own, or fill it in and add a column that marks it.",
-            DroppedRowsWarning,
+    causes = surrogates | cheap | {"offset": no_offset}
+    remedy = [IF_A_PHASE] if phases else []
+    found = of_dropped(
+        given, keep, causes, variables.telling, given.count(keep & measured), *remedy
+    )
+    if not found and (count := rows.dropped.get(NO_SURROGATE)):
+        message = (
+            f"Dropped {counted(count, 'measured row')} with no surrogate. To keep such rows, give "
+            "a missing surrogate a level of its own, or fill it in and add a column that marks it."
         )
-    if 2 * rows.count() < given.count():
-        # A row with nothing in it is no loss.
-        lost = ~keep & ~(no_surrogate & np.logical_and.reduce(list(gaps.values())))
-        causes = {"a surrogate": no_surrogate, "the offset or exposure": no_offset}
-        _warn_of_losses(
-            given, keep, lost, causes | {repr(key): mask for key, mask in cheap.items()}
-        )
+        found = [Diagnostic("dropped_rows", message, (), count, 0)]
     for side in variables.terms:
         side.count_columns(keep)
     if isinstance(variables.predictors, Terms):
         check_levels([variables.predictors], keep, measured, "measured row")
-    fields = phase_fields(variables, phase or Phase(None), design, rows, keep, measured, costly)
-    prob, n_others = fields.get("subsample_prob"), given.count(keep & ~measured)
-    if prob is not None and n_others and (prob[measured[keep]] == 1).all():
-        raise ValueError(
-            "subsample_prob is 1 in every measured row, so none of them stands for the "
-            f"{counted(n_others)} that were not measured."
-        )
-    started = _any((~gaps[key] for key in costly), n_rows)
-    return keep, measured, fields | {"n_partial": given.count(keep & started & ~measured)}
-
-
-def _warn_of_losses(
-    rows: Rows, keep: BoolArray, lost: BoolArray, causes: Mapping[str, BoolArray]
-) -> None:
-    if rows.count(lost) > rows.count(keep):
-        cause = max(causes, key=lambda key: rows.count(causes[key] & lost))
-        warn(
-            f"Dropped {counted(rows.count(lost))} of {rows.count(lost | keep):,}, mostly because "
-            f"{cause} is missing there. The fit is biased unless the rest are a random subset. "
-            "Surrogates, offsets and cheap variables must be known on every row.",
-            DroppedRowsWarning,
-        )
+    fields = phase_fields(variables, nesting, design, rows.noting(found), keep, measured, costly)
+    return keep, measured, fields

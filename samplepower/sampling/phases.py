@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,8 @@ NOT_KEPT = "<not kept>"
 class Phase:
     """Which columns were measured on a subsample, and how it was drawn. Pass it as ``phases=``.
 
-    Each of the last three arguments is a column name, a Series or an array.
+    Each of the last three arguments is a column name, a Series or an array. In a list of phases,
+    each was drawn from the rows of the one before.
 
     Parameters
     ----------
@@ -31,7 +33,7 @@ class Phase:
         The costly columns of the data, which are missing outside the subsample. With None they are
         read from the gaps.
     prob : optional
-        Each row's inclusion probability, given that it is in the data. One number serves for all.
+        Each row's inclusion probability, given the phase before. One number serves for all.
     strata : optional
         In place of ``prob``, the strata within which the subsample was drawn at random. A list of
         columns means their combinations.
@@ -73,21 +75,22 @@ class Phase:
             )
 
     @classmethod
-    def given(cls, phases: Any, prob: PerRow, strata: PerRow) -> Phase:
-        """The one phase that a model's arguments describe."""
+    def given(cls, phases: Any, prob: PerRow, strata: PerRow) -> list[Phase]:
+        """The phases that a model's arguments describe. There is at least one."""
         found = [] if phases is None else phases if isinstance(phases, list | tuple) else [phases]
         if wrong := [type(each).__name__ for each in found if not isinstance(each, cls)]:
             raise TypeError(f"phases must be a Phase, such as sp.Phase('y'); got {wrong[0]}.")
-        if len(found) > 1:
-            raise ValueError(
-                f"phases has {len(found)} phases, and only one subsample can be fitted."
-            )
         if found and (prob is not None or strata is not None):
             raise ValueError(
                 "subsample_prob and subsample_strata are short for a phase, so they cannot be used "
                 "with phases=. Give them to it, as Phase(columns, prob=, strata=)."
             )
-        return found[0] if found else cls(None, prob, strata)
+        if len(found) > 1 and not all(each.columns for each in found):
+            raise ValueError("Each of several phases must name its columns.")
+        names = [name for each in found for name in each.columns or ()]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"{listed(twice)} is in two phases. Name it in the first that has it.")
+        return list(found) or [cls(None, prob, strata)]
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -118,11 +121,18 @@ class Phase:
         shown = (f"{k}={'<by row>' if v is NOT_KEPT else repr(v)}" for k, v in self.named.items())
         return f"Phase({', '.join([repr(self.columns), *shown])})"
 
-    def read(self, rows: Rows, measured: BoolArray) -> dict[str, Any]:
-        """The checked probabilities or strata of the kept rows, as fields of a model's inputs."""
+    def read(
+        self, rows: Rows, measured: BoolArray, fractions: Mapping[Any, float]
+    ) -> dict[str, Any]:
+        """The checked probabilities or strata of the kept rows, as fields of a model's inputs.
+
+        The strata's ``fractions``, if there are any, count as known probabilities.
+        """
         if not (layers := columns_of(rows, self.strata)):
             return {"subsample_prob": self._checked_prob(rows, measured)}
         codes, labels = combine([rows.take_codes("subsample_strata", each) for each in layers])
+        if fractions:
+            return {"subsample_prob": np.array([fractions[label] for label in labels])[codes]}
         empty = np.flatnonzero(np.bincount(codes[measured], minlength=len(labels)) == 0)
         if len(empty):
             raise ValueError(
@@ -133,13 +143,40 @@ class Phase:
             )
         return {"strata": codes, "strata_labels": labels}
 
-    def of_block(self, rows: Rows, labels: list[Any]) -> dict[str, Any]:
-        """The same for some rows, as fields of a block, given the ``labels`` of all the strata."""
-        if not labels:
-            return {"prob": self._prob(rows)}
-        codes, found = combine([rows.take_codes("subsample_strata", x) for x in self.strata])
-        position = {label: j for j, label in enumerate(labels)}
-        return {"strata": np.array([position[label] for label in found])[codes]}
+    def _labels(self, rows: Rows) -> tuple[IntArray, list[Any]]:
+        """The codes of the strata and their labels, with -1 for a row that has none."""
+        layers = columns_of(rows, self.strata)
+        gaps = [read_column(rows.take_column("subsample_strata", x)).missing for x in layers]
+        unknown, codes = np.logical_or.reduce(gaps), np.full(len(rows.kept), -1)
+        if unknown.all():
+            return codes, []
+        rows = rows.drop(unknown, "")
+        codes[~unknown], found = combine([rows.take_codes("subsample_strata", x) for x in layers])
+        return codes, found
+
+    def draws(self, rows: Rows, table: Mapping[Any, float]) -> FloatArray | None:
+        """Each row's probability, or its stratum's entry in ``table``; NaN if that is unknown."""
+        if self.strata is None:
+            return self._prob(rows)
+        codes, found = self._labels(rows)
+        return np.array([*(table.get(label, np.nan) for label in found), np.nan])[codes]
+
+    def tally(self, rows: Rows, columns: list[str], before: list[str]) -> Counter[tuple[Any, bool]]:
+        """How many rows with the columns ``before`` have and lack ``columns``, by stratum."""
+
+        def has(names: list[str]) -> BoolArray:
+            gaps = (read_column(rows.take(name, name)).missing for name in names)
+            return ~np.logical_or.reduce([np.zeros(len(rows.kept), dtype=bool), *gaps])
+
+        codes, labels = (
+            (np.zeros(len(rows.kept), np.intp), [None])
+            if self.strata is None
+            else self._labels(rows)
+        )
+        used = has(before) & (codes >= 0)
+        behind = None if rows.excerpt is None else rows.excerpt.counts[rows.kept[used]]
+        counts = np.bincount((2 * codes + has(columns))[used], behind)
+        return Counter({(labels[j // 2], j % 2 == 1): int(n) for j, n in enumerate(counts) if n})
 
     def _prob(self, rows: Rows) -> FloatArray | None:
         prob = self.prob
@@ -157,6 +194,11 @@ class Phase:
             raise ValueError(
                 f"subsample_prob must be above 0 and at most 1; found {outside[0]:g}. Give "
                 "probabilities, not weights, and leave out rows that could not have been measured."
+            )
+        if not measured.all() and (prob[measured] == 1).all():
+            raise ValueError(
+                "subsample_prob is 1 in every measured row, so none of them stands for the "
+                f"{counted(rows.count(~measured))} that were not measured."
             )
         return prob
 
@@ -184,6 +226,9 @@ class Phase:
                 if rows.frame is not None and rows.excerpt is None:
                     get_column(rows.frame, name)
             declared = [x for x in gaps if {x, *uses.get(x, ())} & set(self.columns)]
+            if not declared and "outside the subset" in rows.dropped and not any(counts.values()):
+                # The subset keeps only measured rows, as one that reads a costly column does.
+                return []
             if not declared:
                 raise ValueError(
                     f"The phase has {listed(self.columns)}, but the model's variables are "

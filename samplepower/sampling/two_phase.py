@@ -24,12 +24,21 @@ def is_measured(costly: BoolArray, rows: Block) -> BoolArray:
     return ~missing
 
 
+def has_columns(positions: list[int], rows: Block) -> BoolArray:
+    """Which rows have these of ``Block.columns``."""
+    columns = rows.columns
+    return ~np.logical_or.reduce([np.isnan(columns[j]) for j in positions])
+
+
 @dataclass(frozen=True)
 class TwoPhaseSample:
     """The rows at ``positions`` of ``gathered.rows`` are measured. Those hold some others too.
 
     ``costly`` and ``costly_endog`` say which columns of ``exog``, and whether the outcome, are
     known only on the measured rows. ``drawn`` has their clusters, if those were measured whole.
+
+    With nested phases, the source is the measured rows of a ``parent``. Every phase but the last
+    is known by its ``columns``, and its measured rows still lack the later phases'.
     """
 
     source: Source
@@ -38,29 +47,44 @@ class TwoPhaseSample:
     costly: BoolArray
     costly_endog: bool
     drawn: IntArray | None = None
+    columns: list[int] | None = None
+    parent: TwoPhaseSample | None = None
 
     @classmethod
-    def of(cls, source: Source, costly: BoolArray | None = None, **options: Any) -> TwoPhaseSample:
-        """Gather the measured rows, with the ``options`` of ``Source.gather``."""
+    def of(
+        cls,
+        source: Source,
+        costly: BoolArray | None = None,
+        *,
+        columns: list[int] | None = None,
+        parent: TwoPhaseSample | None = None,
+        is_whole: bool = True,
+        **options: Any,
+    ) -> TwoPhaseSample:
+        """Gather the measured rows, with the ``options`` of ``Source.gather``.
+
+        Unless it ``is_whole``, the source's clusters were not measured whole.
+        """
         costly = np.isnan(source.examples.exog.sum(axis=0)) if costly is None else costly
-        choose = partial(is_measured, costly)
+        choose = partial(is_measured, costly) if columns is None else partial(has_columns, columns)
         gathered = source.gather(choose, partial(spread_by_class, whole_last=True), **options)
-        positions = np.flatnonzero(choose(gathered.rows))
+        positions, groups = np.flatnonzero(choose(gathered.rows)), gathered.rows.groups
         costly_endog = bool(not costly.any() or np.isnan(source.examples.endog.sum()))
-        groups = gathered.rows.groups
-        drawn = None if groups is None else np.unique(groups[positions], return_inverse=True)[1]
-        return cls(source, gathered, positions, costly, costly_endog, drawn)
+        drawn = None
+        if is_whole and groups is not None:
+            drawn = np.unique(groups[positions], return_inverse=True)[1]
+        return cls(source, gathered, positions, costly, costly_endog, drawn, columns, parent)
 
     def regrouped(self, source: Source | None) -> TwoPhaseSample:
         """The same sample from the same rows with other clusters."""
         if source is None or source is self.source:
             return self
-        again = self.of(source, self.costly)
+        again = self.of(source, self.costly, columns=self.columns)
         old, new = self.measured, again.measured
         parts = ((getattr(old, x), getattr(new, x)) for x in ("endog", "exog", "auxiliary"))
         if not (
             np.array_equal(self.positions, again.positions)
-            and all(np.allclose(a, b, 1e-12, 0) for a, b in parts)
+            and all(np.allclose(a, b, 1e-12, 0, equal_nan=True) for a, b in parts)
         ):
             raise ValueError(
                 "groups= needs the frame to give its rows in the same order every time, which a "
@@ -76,7 +100,31 @@ class TwoPhaseSample:
     @property
     def choose(self) -> Choice:
         """Marks the measured rows of a block."""
+        if self.columns is not None:
+            return partial(has_columns, self.columns)
         return partial(is_measured, self.costly)
+
+    @property
+    def root(self) -> TwoPhaseSample:
+        """That of the first subsample."""
+        return self if self.parent is None else self.parent.root
+
+    @property
+    def ancestors(self) -> list[TwoPhaseSample]:
+        """The samples of the earlier phases, from the first."""
+        return [] if self.parent is None else [*self.parent.ancestors, self.parent]
+
+    @property
+    def root_positions(self) -> IntArray:
+        """Where the measured rows are among those that the root holds."""
+        return self.positions if self.parent is None else self.parent.root_positions[self.positions]
+
+    @property
+    def root_odds(self) -> FloatArray:
+        """The inverse odds of being measured, over all the phases."""
+        if self.parent is None:
+            return self.inverse_odds
+        return (1 + self.inverse_odds) * (1 + self.parent.root_odds[self.positions]) - 1
 
     @property
     def held(self) -> Block:
@@ -112,7 +160,9 @@ class TwoPhaseSample:
         centred = np.count_nonzero(self.drawn_by_stratum(self.inverse_odds > 0) > 1)
         df = self.drawn.max() + 1 - max(centred, 1)
         if design is not None:
-            df = min(df, design.domain_dfs(Cells(1 * ~self.choose(self.held), None, 1))[0])
+            outside = np.ones(len(design.weights), dtype=np.intp)
+            outside[self.root_positions] = 0
+            df = min(df, design.domain_dfs(Cells(outside, None, 1))[0])
         if df < 1:
             raise ValueError(
                 "The measured rows lie in too few clusters or PSUs to give a variance. Measure at "
@@ -155,7 +205,8 @@ class TwoPhaseSample:
     def units(self, design: DesignVariance | None) -> tuple[IntArray | None, IntArray | None]:
         """The PSU or cluster of each row that is held, and the number of all the rows in each."""
         if isinstance(design, Linearized):
-            return design.psu, np.bincount(design.psu)
+            psu = design.psu if self.parent is None else design.psu[self.parent.root_positions]
+            return psu, np.bincount(psu)
         return self.held.groups, self.source.cluster_sizes
 
     def refuse_negative(self) -> TwoPhaseSample:

@@ -16,6 +16,7 @@ from samplepower.base.types import Alternative, PerRow
 from samplepower.estimators.glm import GLM, inverse_link, loglike
 from samplepower.estimators.glm_replicates import GLMEstimator
 from samplepower.inference.covariance import covariance
+from samplepower.inference.diagnostics.dropped import complete_rows
 from samplepower.inference.diagnostics.regression import of_regression
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
@@ -25,7 +26,6 @@ from samplepower.inputs.frames.rows import Rows, rows_of_arrays
 from samplepower.inputs.variables import Variables
 from samplepower.results.glm import GLMResults
 from samplepower.results.glm_model import (
-    NO_OFFSET,
     GLMInputs,
     GLMModel,
     check_outcome,
@@ -52,10 +52,9 @@ class SurveyGLMFit(RegressionFit):
 
 
 def _read(variables: Variables, design: Design, family: Any, **offsets: PerRow) -> SurveyGLMInputs:
-    family, name, reasons = read_family(family), variables.outcome.name, variables.incomplete
-    if (offset := read_offset(variables.rows, family, **offsets)) is not None:
-        reasons[NO_OFFSET] = np.isnan(offset)
-    rows, keep = variables.rows.drop_each(reasons)
+    family, name = read_family(family), variables.outcome.name
+    offset = read_offset(variables.rows, family, **offsets)
+    rows, keep = complete_rows(variables, offset)
     if not keep.any():
         raise ValueError(f"No row has {name!r} and every predictor.")
     check_outcome(family, variables.outcome.values[keep], name)

@@ -12,9 +12,10 @@ from samplepower.base.types import FloatArray
 from samplepower.double_sampling.glm.estimator import TwoPhaseGLM
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs
 from samplepower.estimators.glm import GLM, inverse_link
-from samplepower.inference.augmentation import TwoPhaseFit, TwoPhaseInfluence
+from samplepower.inference.augmentation import TwoPhaseInfluence
 from samplepower.inference.diagnostics.residuals import ResidualMoments
 from samplepower.inference.diagnostics.subsample import of_working_models
+from samplepower.inference.two_phase_fit import TwoPhaseFit
 
 # A mean needs about this many rows for each unit of squared skewness.
 _COCHRAN = 16

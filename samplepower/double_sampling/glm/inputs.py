@@ -29,15 +29,15 @@ class DoubleSamplingGLMInputs(GLMInputs, TwoPhaseInputs):
 
 
 def read_glm(
-    family: Any, variables: Variables, phase: Phase, design: Design | None, **offsets: PerRow
+    family: Any, variables: Variables, phases: list[Phase], design: Design | None, **offsets: PerRow
 ) -> DoubleSamplingGLMInputs:
     family, given, name = read_family(family), variables.rows, variables.outcome.name
     endog = variables.outcome.values
     if isinstance(variables.predictors, Matrix) and name in variables.predictors.names:
         raise ValueError(f"The outcome and a column of exog are both named {name!r}.")
     offset = read_offset(given, family, **offsets)
-    keep, measured, fields = read_subsample(variables, variables.gaps, phase, design, offset)
+    keep, measured, fields = read_subsample(variables, variables.gaps, phases, design, offset)
     check_outcome(family, fields["endog"], name, given.count(keep & ~np.isnan(endog)))
-    if fields["costly"] and name not in fields["costly"]:
+    if (keep & ~measured & ~np.isnan(endog)).any():
         check_outcome(family, endog[keep & measured], name, given.count(keep & measured))
     return DoubleSamplingGLMInputs(**fields, **glm_fields(family, offset, offsets, keep, fields))

@@ -20,10 +20,11 @@ from samplepower.double_sampling.glm.estimator import TwoPhaseGLM, noise_of
 from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, read_glm
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
 from samplepower.estimators.glm import GLM, loglike
-from samplepower.inference.augmentation import TwoPhaseFit
 from samplepower.inference.covariance import covariance
-from samplepower.inference.diagnostics.subsample import of_subsample
+from samplepower.inference.diagnostics.subsample import of_phases
 from samplepower.inference.errors import Errors, spelt
+from samplepower.inference.nested import over_all_phases
+from samplepower.inference.two_phase_fit import TwoPhaseFit
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.results.glm_model import GLMModel
 from samplepower.results.habits import Missing
@@ -49,11 +50,11 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
     endog, exog : array_like
         The outcome, and the predictors with a constant if one is wanted. A costly column is NaN
         outside the subsample.
-    auxiliary : array_like
-        One or more surrogates on every row, without a constant.
+    auxiliary : array_like, optional
+        Surrogates, without a constant, on every row or on those of an earlier phase.
     family : {"gaussian", "binomial", "poisson"} or statsmodels' Family
         With its canonical link.
-    phases : Phase, optional
+    phases : Phase or list of Phase, optional
         Which columns are costly, and how the subsample was drawn. By default it is a simple random
         one, of the variables that have gaps.
     subsample_prob, subsample_strata : array_like, optional
@@ -80,7 +81,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         self,
         endog: Any,
         exog: Any,
-        auxiliary: Any,
+        auxiliary: Any = None,
         family: Any = "gaussian",
         *,
         phases: Phase | Sequence[Phase] | None = None,
@@ -90,11 +91,11 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         exposure: PerRow = None,
         design: Design | None = None,
     ) -> None:
-        phase = Phase.given(phases, subsample_prob, subsample_strata)
+        phases = Phase.given(phases, subsample_prob, subsample_strata)
         read = partial(read_glm, family)
         arrays = endog, exog, auxiliary
         super().__init__(
-            inputs.from_arrays(read, arrays, phase, design, offset=offset, exposure=exposure)
+            inputs.from_arrays(read, arrays, phases, design, offset=offset, exposure=exposure)
         )
 
     @classmethod
@@ -103,7 +104,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         formula: str,
         data: Any,
         *,
-        auxiliary: str | Sequence[str],
+        auxiliary: str | Sequence[str] | None = None,
         family: Any = "gaussian",
         phases: Phase | Sequence[Phase] | None = None,
         subsample_prob: PerRow = None,
@@ -127,7 +128,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
             Such as ``"relapse ~ histology * stage + age"``.
         data : DataFrame
             Every row, measured or not. A Dask frame is read in passes.
-        auxiliary : str or list of str
+        auxiliary : str or list of str, optional
             Formula terms such as ``"z1 + C(z2)"``, or column names.
         family, phases, subsample_prob, subsample_strata, offset, exposure, design : optional
             As in the constructor. Each per-row argument may also be a column's name.
@@ -136,8 +137,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         """
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
-        phase = Phase.given(phases, subsample_prob, subsample_strata)
-        given = formula, data, namespace, auxiliary, subset, phase, design
+        phases = Phase.given(phases, subsample_prob, subsample_strata)
+        given = formula, data, namespace, auxiliary, subset, phases, design
         read = inputs.from_formula(
             partial(read_glm, family), *given, offset=offset, exposure=exposure
         )
@@ -145,12 +146,12 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
 
     @cached_property
     def _sample(self) -> TwoPhaseSample:
-        data, sample = self._inputs, TwoPhaseSample.of(self._source)
+        data, sample = self._inputs, TwoPhaseSample.of(**self._last_phase())
         k, nobs = len(data.exog_names), sample.nobs
         if nobs <= k + (not sample.is_census):
             raise ValueError(
-                f"Too few measured rows: {listed(data.costly or [data.endog_name])} is known in "
-                f"{counted(nobs)}, and {counted(k, 'coefficient')} need at least {k + 2}."
+                f"Too few measured rows: {listed(data.all_costly or [data.endog_name])} is known "
+                f"in {counted(nobs)}, and {counted(k, 'coefficient')} need at least {k + 2}."
             )
         if data.family == "gaussian" and not np.ptp(sample.measured.endog):
             raise ValueError(
@@ -174,7 +175,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         )
 
     def _estimate(self, errors: Errors) -> tuple[TwoPhaseGLM, TwoPhaseFit]:
-        sample, glm = self._sample.regrouped(errors.source), self._glm
+        sample, glm = self._regrouped(self._sample, errors), self._glm
         estimator = TwoPhaseGLM(self._inputs.exog_names, glm=glm, is_census=sample.is_census)
         return estimator, TwoPhaseFit.of(estimator, glm, sample, errors, estimator.augment)
 
@@ -243,8 +244,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         is_plain = errors.source is self._source
         estimator, estimates = self._plain_estimate if is_plain else self._estimate(errors)
         best, sample, glm = estimates.best, estimates.best.sample, self._glm
-        influence = best.with_satterthwaite(noise_of(best))
-        if sample.is_census:
+        influence = over_all_phases(best.with_satterthwaite(noise_of(best)), errors)
+        if sample.root.is_census:
             # A subsample's replicates reweight the influence values, and cannot fail when thin.
             influence = replace(
                 influence, refit=lambda w: glm.fit(w, best.params).check(glm.names).params
@@ -252,16 +253,20 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         found = covariance(influence, errors)
         codes, sizes = sample.units(data.design)
         notes = report(
-            [*of_subsample(data, sample, codes), *diagnostics.of_fit(data, estimator, estimates)]
+            [
+                *of_phases(data, sample),
+                *diagnostics.of_fit(data.by_phase()[-1], estimator, estimates),
+            ]
         )
         unknown = np.nan if estimator.separating else 1.0
 
         fit = DoubleSamplingGLMFit(
             names=data.exog_names,
-            params=best.params,
+            params=influence.params,
             nobs=sample.nobs,
-            nobs_total=sample.nobs_total,
-            scale=self._scale(best.params),
+            nobs_total=sample.root.nobs_total,
+            nobs_between=[each.nobs for each in sample.ancestors],
+            scale=self._scale(influence.params),
             llf=self._loglike(estimator, best.params, at_top=True),
             k_free=len(best.params),
             constant=self._constant,
@@ -278,5 +283,5 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         if glm.family != "gaussian":
             return 1.0
         resid = glm.endog - glm.eta(params)
-        total = sample.nobs_total
+        total = sample.root.nobs_total
         return float(np.average(resid**2, weights=sample.weights)) * total / (total - len(params))

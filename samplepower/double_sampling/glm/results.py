@@ -57,7 +57,7 @@ class DoubleSamplingGLMResults(
 
     @property
     def costly(self) -> list[str]:
-        return list(self.model._inputs.costly)
+        return self.model._inputs.all_costly
 
     def _criterion(self, value: float) -> float:
         if self.nobs == self.nobs_total and self._fit.design_facts is None:
@@ -78,18 +78,18 @@ class DoubleSamplingGLMResults(
 
     def _averaged_rows(self) -> tuple[IntArray | slice, FloatArray]:
         sample = self.model._sample
-        if sample.costly.any():
-            return self.model._sample.positions, sample.weights
+        if sample.root.costly.any():
+            return self._complete_rows()
         return super()._averaged_rows()
 
     def _complete_rows(self) -> tuple[IntArray | slice, FloatArray]:
-        return self.model._sample.positions, self.model._sample.weights
+        return self.model._sample.root_positions, self.model._sample.weights
 
     def _averaging_cov(self, effects: FloatArray, weights: FloatArray) -> Any:
         sample = self.model._sample
-        if not sample.costly.any():
+        if not sample.root.costly.any():
             return 0.0
-        unmeasured = np.sqrt(sample.inverse_odds / (1 + sample.inverse_odds))
+        unmeasured = np.sqrt(sample.root_odds / (1 + sample.root_odds))
         errors = (effects - weights @ effects) * (weights * unmeasured)[:, None]
         return errors.T @ errors
 
@@ -97,7 +97,11 @@ class DoubleSamplingGLMResults(
         return super()._summary_facts() | self._subsample_facts
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        compared = self.nobs < self.nobs_total and self.subsample_params.notna().all()
+        compared = (
+            self.nobs < self.nobs_total
+            and self.variance_ratio.ne(1).any()
+            and self.subsample_params.notna().all()
+        )
         return super()._summary_tables(alpha) + [self._gain_table] * int(compared)
 
     def _summary_notes(self, alpha: float) -> list[str]:

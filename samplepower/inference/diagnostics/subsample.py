@@ -11,14 +11,15 @@ import numpy as np
 from samplepower.base.diagnostics import Diagnostic
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
-from samplepower.inference.augmentation import TwoPhaseFit
 from samplepower.inference.diagnostics.balance import STRICT, imbalance_in, weighted_imbalance
 from samplepower.inference.diagnostics.residuals import of_leverage, of_residual_df
+from samplepower.inference.two_phase_fit import TwoPhaseFit
 from samplepower.inference.working import most_surrogates
 from samplepower.inputs.formula.syntax import parse, quote
 from samplepower.inputs.frames.domains import label_text
 from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.rows import spread_out
+from samplepower.sampling.nesting import FEW, IF_A_PHASE
 from samplepower.sampling.two_phase import TwoPhaseSample
 
 _SCALES = frozenset({"standardize", "scale", "zscore"})
@@ -110,37 +111,76 @@ def _of_total_weight(sample: TwoPhaseSample) -> Iterator[Diagnostic]:
         )
 
 
-def of_subsample(
-    data: Any, sample: TwoPhaseSample, groups: IntArray | None
-) -> Iterator[Diagnostic]:
-    """All the checks of how the subsample of some two-phase inputs was drawn."""
-    if data.n_partial > 0.1 * sample.nobs:
+def of_phases(data: Any, last: TwoPhaseSample, *, predictors: bool = True) -> Iterator[Diagnostic]:
+    """All the checks of how the subsamples of some two-phase inputs were drawn."""
+    if last.root.is_census:
+        yield from _of_census(data)
+    for each, sample in zip(data.by_phase(), [*last.ancestors, last], strict=True):
+        yield from _of_phase(each, sample, predictors)
+    if not last.root.is_census:
+        yield from of_constants(data, last)
+
+
+def _of_census(data: Any) -> Iterator[Diagnostic]:
+    """A sample with nothing unmeasured, though surrogates or strata say that there should be."""
+    if data.subsample_prob is not None or not (data.auxiliary_names or data.strata_labels):
+        return
+    message = (
+        "Every row has every variable, so the fit is of no subsample. A comparison such as "
+        "human == judge makes a missing value False: put it in the formula, as I(human == judge)."
+    )
+    if "outside the subset" in data.rows.dropped:
+        message += (
+            "If subset reads a costly column, name that in phases=sp.Phase(column, strata=...), so "
+            "that the rows keep their weights."
+        )
+    yield Diagnostic("nothing_unmeasured", message)
+
+
+def _of_phase(data: Any, sample: TwoPhaseSample, predictors: bool) -> Iterator[Diagnostic]:
+    if data.n_partial > FEW * sample.nobs:
         message = (
             f"Some but not all of {listed(data.costly)} are known in {counted(data.n_partial)}, "
             "which count as unmeasured. If one of them is cheap and only has gaps, drop its "
-            "incomplete rows first."
+            f"incomplete rows first. {IF_A_PHASE}"
         )
-        yield Diagnostic("partly_measured", message, data.costly, data.n_partial, 0.1 * sample.nobs)
-    if sample.is_census:
+        if len(data.costly) == 1:
+            message = (
+                f"{listed(data.costly)} is known in {counted(data.n_partial)} outside the phase "
+                "before it, which count as unmeasured. MatrixSampledFIML can use such rows."
+            )
+        yield Diagnostic("partly_measured", message, data.costly, data.n_partial, FEW * sample.nobs)
+    if sample.is_census or data.fractions:
         return
-    yield from of_constants(data, sample)
     if data.strata_labels:
         yield from of_strata(sample, data.strata_labels)
-    elif plain := list(_of_total_weight(sample)):
+        return
+    if plain := list(_of_total_weight(sample)):
         yield from plain
-    else:
-        cheap, outcomes = np.flatnonzero(~sample.costly).tolist(), int(not sample.costly_endog)
-        names = [*data.auxiliary_names, *(data.exog_names[j] for j in cheap), data.endog_name]
+        return
+    k, groups = len(data.exog_names), sample.units(data.design)[0]
+    names, shown = (
+        [data.endog_name, *data.exog_names, *data.auxiliary_names],
+        sample.source.examples.columns,
+    )
+    order = [*range(k + 1, len(names)), *range(1, k + 1 if predictors else 1), 0]
+    cheap = [j for j in order if not np.isnan(shown[j].sum())]
 
-        def columns(rows: Block) -> list[FloatArray]:
-            return [*rows.auxiliary.T, *(rows.exog[:, j] for j in cheap), *[rows.endog] * outcomes]
+    def columns(rows: Block) -> list[FloatArray]:
+        every = rows.columns
+        return [every[j] for j in cheap]
 
+    remedy = (
+        "Name the strata that they were drawn from in subsample_strata=, or give each row's "
+        "chance as subsample_prob=."
+    )
+    if data.later:
         remedy = (
-            "Name the strata that they were drawn from in subsample_strata=, or give each row's "
-            "chance as subsample_prob=."
+            "Give their phase its strata= or its prob=, as in "
+            f"phases=[..., sp.Phase({data.phase['columns']}, strata=...), ...]."
         )
-        remedy += " If whole clusters were drawn, use fit(groups=)." * (groups is None)
-        yield from of_balance(sample, data.costly, columns, names, groups, remedy)
+    remedy += " If whole clusters were drawn, use fit(groups=)." * (groups is None)
+    yield from of_balance(sample, data.costly, columns, [names[j] for j in cheap], groups, remedy)
 
 
 def of_working_models(data: Any, fit: TwoPhaseFit, leverage: FloatArray) -> Iterator[Diagnostic]:
@@ -191,11 +231,12 @@ def of_constants(data: Any, sample: TwoPhaseSample) -> Iterator[Diagnostic]:
 
     Splines are left out, since their knots hardly move the fitted values.
     """
-    weights = 1 + sample.inverse_odds
+    weights = 1 + sample.root_odds
     if data.spec is None or (spread := weights.std() / weights.mean()) < _NEARLY_EQUAL:
         return
-    for code in data.costly:
-        factor = data.spec.factors.get(code)
+    for code in data.all_costly:
+        if (factor := data.spec.factors.get(code)) is None and code != data.endog_name:
+            continue
         words = parse(code).words
         if factor is None:
             learnt = words & _POOLS and "axis" not in code
@@ -211,7 +252,7 @@ def of_constants(data: Any, sample: TwoPhaseSample) -> Iterator[Diagnostic]:
             raw = (getattr(data, "variables", None) or {}).get(name)
             if raw is not None and raw.dtype.kind in "fiu":
                 example = _written_out(
-                    code, name, np.asarray(raw[sample.positions], dtype=float), weights
+                    code, name, np.asarray(raw[sample.root_positions], dtype=float), weights
                 )
         message = (
             f"{code!r} takes its constants from the measured rows without their weights, so the "

@@ -51,6 +51,7 @@ class SubsampleSelection(Selection):
     expected: pd.DataFrame
     nobs_measured: int
     is_clustered: bool = False
+    is_nested: bool = False
 
     @property
     def variance_ratio(self) -> pd.Series:
@@ -73,6 +74,8 @@ class SubsampleSelection(Selection):
             f"'If random' is a simple random subsample of {self.nobs + self.nobs_measured:,} rows. "
             "The expected errors rest on the pilot, and are only as good as it is.",
         ]
+        if self.is_nested:
+            notes[0] = "Measure the rows in .selected, and give the last phase prob=.prob."
         if self.is_clustered:
             notes[0] += " The rows were drawn singly. Keep their clusters, with fit(groups=)."
         return Summary("Rows to Measure Next", facts, [table], notes)
@@ -166,7 +169,15 @@ def select_rows(
     wave_prob *= free
     selected = np.zeros(len(rows.index), dtype=bool)
     selected[rows.kept[draw(wave_prob, nobs, np.random.default_rng(rng))]] = True
-    later = expected_variances(spread, prob, sample.nobs + nobs, errors, fit)
+    if sample.parent is None:
+        later = expected_variances(spread, prob, sample.nobs + nobs, errors, fit)
+    else:
+        # The earlier phases' part of the variance stays as it is.
+        later, present = (
+            expected_variances(spread, x, sample.nobs + nobs, Errors(), fit) for x in (prob, before)
+        )
+        later *= (now.to_numpy() / present[:, 0]).clip(max=1)[:, None]
+        later += (now.to_numpy() - present[:, 0]).clip(min=0)[:, None]
     return SubsampleSelection(
         selected=pd.Series(selected, index=rows.index, name="selected"),
         prob=rows.spread(prob, np.nan).rename("prob"),
@@ -176,4 +187,5 @@ def select_rows(
         ),
         nobs_measured=sample.nobs,
         is_clustered=errors.groups is not None,
+        is_nested=sample.parent is not None,
     )

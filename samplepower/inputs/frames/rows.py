@@ -5,13 +5,14 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from samplepower.base.diagnostics import Diagnostic, Note, report
 from samplepower.base.errors import NoColumnError, counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
@@ -140,6 +141,8 @@ class Excerpt:
 
     counts: IntArray
     states: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
+    #: The Dask frame itself.
+    whole: Any = None
 
 
 @stored("rows")
@@ -155,6 +158,8 @@ class Rows:
     dropped: dict[str, int] = field(default_factory=dict)
     frame: pd.DataFrame | None = field(default=None, metadata={"saved": False}, repr=False)
     excerpt: Excerpt | None = field(default=None, metadata={"saved": False}, repr=False)
+    #: What was found wrong with the choice of rows.
+    notes: Sequence[Note] = ()
 
     @classmethod
     def of(cls, data: Any, subset: PerRow = None) -> Rows:
@@ -221,6 +226,11 @@ class Rows:
                 rows = rows.drop(mask[keep], reason)
                 keep &= ~mask
         return rows, keep
+
+    def noting(self, diagnostics: Iterable[Diagnostic]) -> Rows:
+        """Warn of these, and keep them for the results."""
+        notes = report(diagnostics)
+        return replace(self, notes=[*self.notes, *notes]) if notes else self
 
     def take(self, name: str, value: PerRow) -> Any:
         """Return a per-row argument's values on the kept rows."""

@@ -31,6 +31,7 @@ class Block:
 
     ``weights`` are those of the first phase, and zero marks a row that is to be passed over.
     ``prob`` and ``strata`` describe the subsample, and ``groups`` are the codes of clusters.
+    ``later`` has a column for each subsample of that one, with its probabilities or strata.
     """
 
     endog: FloatArray
@@ -41,6 +42,7 @@ class Block:
     prob: FloatArray | None = None
     strata: IntArray | None = None
     groups: IntArray | None = None
+    later: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.endog)
@@ -57,6 +59,11 @@ class Block:
 
     def without(self, choose: Choice) -> Block:
         return replace(self, weights=self.weights * ~choose(self))
+
+    @property
+    def columns(self) -> list[FloatArray]:
+        """The outcome, the predictors and the surrogates."""
+        return [self.endog, *self.exog.T, *self.auxiliary.T]
 
     def shifted(self, eta: FloatArray) -> FloatArray:
         return eta if self.offset is None else eta + self.offset
