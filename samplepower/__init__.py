@@ -8,6 +8,7 @@ from samplepower.base.errors import (
     SamplePowerWarning,
 )
 from samplepower.base.storage import load
+from samplepower.base.version import VERSION
 from samplepower.double_sampling.glm.model import DoubleSamplingGLM
 from samplepower.double_sampling.glm.planning.plan import DoubleSamplingGLMPlan
 from samplepower.double_sampling.glm.planning.power import DoubleSamplingGLMPower
@@ -66,7 +67,7 @@ from samplepower.survey_models.results import SurveyStatsResults
 from samplepower.survey_models.stats import SurveyStats
 from samplepower.survey_models.tables import SurveyTableResults
 
-__version__ = "0.3.0"
+__version__ = VERSION
 
 __all__ = [
     "CalibratedDesign",

@@ -18,4 +18,4 @@ PerRow: TypeAlias = Any
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 Alternative: TypeAlias = Literal["two-sided", "larger", "smaller"]
-CovType: TypeAlias = Literal["nonrobust", "HC1", "HC3", "cluster"]
+CovType: TypeAlias = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]

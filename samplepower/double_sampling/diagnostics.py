@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from samplepower.inference.diagnostics.subsample import (
 )
 from samplepower.inference.diagnostics.variances import (
     MATERIAL,
+    few_values_reason,
     pretest_level,
     two_values_reason,
     unequal_reason,
@@ -25,7 +27,9 @@ from samplepower.inference.diagnostics.variances import (
 )
 from samplepower.inference.errors import Errors
 from samplepower.inputs.frames.rows import constant_column
+from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.linalg import is_dependent, row_blocks
+from samplepower.numerics.merging import added
 from samplepower.numerics.rows import spread_positions
 
 # A binary outcome with fewer errors than this gives a sandwich too little to go on.
@@ -47,6 +51,8 @@ class Checks:
         regressions, name = self.regressions, self.data.endog_name
         if regressions.is_binary:
             return two_values_reason(name)
+        if regressions.fit.rare_variances.any():
+            return few_values_reason(name)
         if self.data.later:
             return "the phases are nested"
         if regressions.fit.weights is not None:
@@ -72,29 +78,45 @@ class Checks:
         )
 
     def _first_phase_is_uneven(self) -> bool:
-        """Whether what the surrogates explain, known on all rows, has a larger sandwich."""
+        """Whether what the surrogates explain, known on all rows, has a larger sandwich.
+
+        Some of the rows decide if they can. Otherwise all do, so that their order cannot matter.
+        """
         sample, moments = self.regressions.sample, self.regressions.moments
-        k, most = moments.k, max(FIRST_PHASE_ROWS, moments.nobs)
-        predictors, auxiliary = sample.gathered.spread.exog, sample.gathered.spread.auxiliary
-        read, sums = spread_positions(len(predictors), most), np.zeros((4, k))
-        slopes = moments.auxiliary_params @ moments.gamma
-        for block in row_blocks(len(read)):
-            rows = block if len(read) == len(predictors) else read[block]
-            exog = predictors.T[:, rows].T
-            squares = unit_influence(exog, moments.total[:k, :k], None).T
-            squares *= squares
-            sizes = np.square(auxiliary[rows].dot(moments.gamma) - exog @ slopes)
-            sums[:3] += (
+        k, slopes = moments.k, moments.auxiliary_params @ moments.gamma
+
+        def sums(rows: Block) -> list[Any]:
+            squares = np.square(unit_influence(rows.exog, moments.total[:k, :k], None).T)
+            sizes = np.square(rows.auxiliary.dot(moments.gamma) - rows.exog @ slopes)
+            fourth = np.square(squares)
+            return [
                 squares @ sizes,
                 squares.sum(axis=1),
-                np.einsum("ji,ji->j", squares, squares),
+                fourth.sum(axis=1),
+                fourth @ sizes**2,
+                sizes.sum(),
+                len(rows),
+            ]
+
+        def margins(totals: list[Any]) -> tuple[FloatArray, FloatArray]:
+            """How far each sandwich is beyond its limit, and the error of that in these rows."""
+            robust, unit, fourth, scatter, explained, count = totals
+            # The ratio of the two variances, times unit, has this standard deviation on normal
+            # data.
+            noise = np.sqrt(
+                2 * np.maximum(fourth - unit**2 / count, 0) * count / moments.nobs_total
             )
-            sums[3] += sizes.sum()
-        robust, unit, fourth, explained = sums
-        # The ratio of the two variances, times unit, has this standard deviation on normal data.
-        noise = np.sqrt(2 * np.maximum(fourth - unit**2 / len(read), 0))
-        limit = np.maximum(MATERIAL * unit, unit + 3.5 * noise)
-        return bool((robust > limit * explained / len(read)).any())
+            limit = np.maximum(MATERIAL * unit, unit + 3.5 * noise)
+            return robust - limit * explained / count, np.sqrt(scatter)
+
+        some = sample.gathered.spread
+        read = spread_positions(len(some), max(FIRST_PHASE_ROWS, moments.nobs))
+        some = some if len(read) == len(some) else some[read]
+        margin, error = margins(added(sums(some[rows]) for rows in row_blocks(len(some))))
+        is_plain = (margin > 5 * error).any() or (margin <= -5 * error).all()
+        if len(some) < moments.nobs_total and not is_plain:
+            margin = margins(sample.source.total(sums, "Checking variances"))[0]
+        return bool((margin > 0).any())
 
     def of_skewness(self, cov: FloatArray) -> list[Diagnostic]:
         regressions, names = self.regressions, (self.data.endog_name, self.data.exog_names)
@@ -120,9 +142,9 @@ class Checks:
             )
             alone = of_leverage(regressions.fit.leverages, message, "measured row")
         # A category with one measured row is reported once, below.
-        yield from of_phases(self.data, regressions.sample, predictors=not alone)
+        yield from of_phases(self.data, regressions.sample, predictors=not alone, psus=False)
         if moments.nobs < moments.nobs_total and moments.q:
-            if not (errors.is_adjusted and regressions.is_binary):
+            if not (regressions.is_binary and (errors.is_adjusted or errors.is_padded)):
                 yield from self._of_unseen_errors()
             if not has_constant:
                 message = (
@@ -138,8 +160,8 @@ class Checks:
         fit, is_binary = self.regressions.fit, self.regressions.is_binary
         name = self.data.endog_name
         remedy = (
-            " For a binary outcome, DoubleSamplingGLM allows for that, and so does the default "
-            "fit() of independent rows."
+            " For a binary outcome, DoubleSamplingGLM allows for that, and so does fit() with "
+            "no cov_type."
         )
         if self._is_exact:
             message = (

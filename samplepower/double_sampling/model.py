@@ -122,13 +122,14 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         drop_cols : list of str, optional
             Columns of the design matrix to leave out.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         phases = Phase.given(phases, subsample_prob, subsample_strata)
         read = inputs.from_formula(
             read_outcome_subsample, formula, data, namespace, auxiliary, subset, phases, design
         )
-        return cls._from_state(read, missing)
+        return cls._from_call(read, arguments)
 
     @cached_property
     def _regressions(self) -> Regressions:
@@ -151,7 +152,9 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         if is_dependent(found.alone.factor, moments.k):
             raise ValueError(
                 f"{data.endog_name!r} is constant, or an exact function of the predictors, in the "
-                f"{counted(moments.nobs)} where it is observed, so it has no variance to estimate."
+                f"{counted(moments.nobs)} where it is observed, so it has no variance to estimate. "
+                "For a share with no events, DoubleSamplingGLM with 'y ~ 1' and family='binomial' "
+                "gives a one-sided limit."
             )
         return found
 
@@ -170,6 +173,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
+        known_variance: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         disp: Any = None,
     ) -> DoubleSamplingResults:
@@ -177,7 +181,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC1", "HC3", "cluster"}, optional
+        cov_type : {"nonrobust", "HC1", "HC2", "HC3", "cluster"}, optional
             "nonrobust" assumes linear regressions with constant variances, and holds its level
             down to about ten outcomes. The others assume neither. The default is "nonrobust",
             unless the outcome has two values, its variance does not look constant, or
@@ -187,14 +191,21 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
         cov_kwds : dict, optional
             ``{"groups": ...}``, as statsmodels spells it.
         small_sample : bool, optional
-            Whether "HC1" and "HC3" give each test Satterthwaite's degrees of freedom, and allow for
-            rare errors of a binary outcome that the subsample may lack. By default they do when the
-            fit chose them itself, and otherwise follow statsmodels.
+            Whether the errors allow for rare values of a few-valued outcome that the subsample may
+            lack, and the "HC" ones give each test its own degrees of freedom: Bell and McCaffrey's
+            for "HC2", and otherwise Satterthwaite's. By default they do unless ``cov_type`` is
+            given, and then they follow statsmodels.
+        known_variance : dict, optional
+            The arguments of ``fit_known_variance``, to fit by that method.
         use_t : bool, optional
             False gives normal and chi-square tests and intervals, with no small-sample df.
         disp : optional
             Accepted as in statsmodels. A fit prints nothing.
         """
+        if known_variance is not None:
+            if any(x is not None for x in (cov_type, groups, cov_kwds, small_sample)):
+                raise ValueError("known_variance decides the covariance, so give no other options.")
+            return self.fit_known_variance(**known_variance)
         errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
         data, regressions, is_default = self._inputs, self._regressions, errors.is_default
         if errors.source is not self._source:
@@ -231,7 +242,7 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
             notes += report(of_weights(weights, len(names)))
         fields = found.fields(notes, robust_note(reason))
         fit = replace(fit, subsample_cov=alone, groups=sample.root.held.groups, **fields)
-        return DoubleSamplingResults(self, fit)._using(use_t)
+        return DoubleSamplingResults(self, fit)._fitted(errors, use_t)
 
     def fit_known_variance(
         self, *, gamma: Any, scale: float, auxiliary_cov: Any
@@ -277,7 +288,12 @@ class DoubleSamplingOLS(TwoPhaseModel[DoubleSamplingInputs]):
             rho=float(sign * np.sqrt(explained / scale)),
             subsample_cov=scale * moments.subsample_inverse,
         )
-        return DoubleSamplingResults(self, fit)
+        known = {
+            "gamma": gamma.tolist(),
+            "scale": float(scale),
+            "auxiliary_cov": covariance.tolist(),
+        }
+        return DoubleSamplingResults(self, fit)._fitted(None, None, known_variance=known)
 
     def _plain_fit(self, small: SmallSample) -> DoubleSamplingFit:
         moments = small.moments

@@ -7,12 +7,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray, Numbers
 from samplepower.double_sampling.kernel import Moments
 from samplepower.double_sampling.small_sample import SmallSample
-from samplepower.estimators.linear import LeastSquares, unit_influence
+from samplepower.estimators.linear import LeastSquares, leverage, unit_influence
 from samplepower.inference.augmentation import TwoPhaseInfluence, subsampling
 from samplepower.inference.covariance import covariance, of_least_squares
 from samplepower.inference.errors import Errors
@@ -113,11 +114,18 @@ class Regressions:
         values *= (explained - moved)[:, None]
         return values
 
+    def halved(self, rows: Block) -> FloatArray:
+        """The same with HC2's half of the correction for leverage."""
+        k = self.moments.k
+        spare = 1 - leverage(rows.exog, self.moments.total[:k, :k], rows.weights)
+        return self.first_phase(rows) / np.sqrt(np.maximum(spare, 1e-10))[:, None]
+
     def influence(self, errors: Errors) -> TwoPhaseInfluence:
         """For "HC3" the values are the exact changes on deleting each row."""
         sample, moments, k, rows = self.sample, self.moments, self.moments.k, self.sample.measured
         leave_out, sizes = errors.cov_type == "HC3", SmallSample(moments).sizes
         both, moved = self.fit.influence(leave_out=leave_out), 0
+        is_halved = errors.cov_type == "HC2"
         second = both[:, :k] + both[:, k:] @ moments.auxiliary_params.T
         if leave_out:
             # Deleting a measured row moves B and gamma at once.
@@ -125,8 +133,15 @@ class Regressions:
                 axis=1
             )
         values = self.first_phase(rows, leave_out=leave_out, moved=moved)
+        if is_halved:
+            values = self.halved(rows)
+            second = second / np.sqrt(self.fit.one_minus_leverage)[:, None]
         values += second
-        predicted, cov = partial(self.first_phase, leave_out=leave_out), np.zeros((k, k))
+        predicted = self.halved if is_halved else partial(self.first_phase, leave_out=leave_out)
+        if is_halved and sample.is_census:
+            # The two phases' residuals are then one, and so is their leverage.
+            values = self.alone.influence() / np.sqrt(self.alone.one_minus_leverage)[:, None]
+        cov, unseen = np.zeros((k, k)), errors.unseen_in(self.fit)
         if errors.design is None and not sample.is_census:
             (cov,) = sample.unmeasured.total(
                 lambda block: [cross_products(predicted(block))], "Summing robust errors"
@@ -138,8 +153,10 @@ class Regressions:
             df_resid=sizes.df_total,
             df=sizes.df_robust,
             df_measured=sizes.df_robust,
-            unseen=self.unseen_cov if errors.is_adjusted else None,
-            satterthwaite=self.satterthwaite if errors.is_adjusted else None,
+            unseen=None
+            if unseen is None
+            else cross_products(self.loadings * np.sqrt(unseen)[:, None]),
+            satterthwaite=partial(self.satterthwaite, is_halved) if errors.is_adjusted else None,
             sample=sample,
             predicted=predicted,
             predicted_cov=cov,
@@ -178,6 +195,9 @@ class Regressions:
             values=values,
             refit=partial(self.refit, names=names),
             k=k,
+            unseen=None
+            if found.unseen is None
+            else block_diag(found.unseen, self.alone.cov_of(self.alone.rare_variances)),
             max_df=sample.cluster_df(errors.design),
             subsampling=partial(subsampling, sample, second),
         )
@@ -198,20 +218,18 @@ class Regressions:
         combined = np.hstack([np.eye(k), self.moments.auxiliary_params])
         return unit_influence(fit.exog, fit.factor[:-1, :-1], fit.weights, on=combined)
 
-    @property
-    def unseen_cov(self) -> FloatArray:
-        return cross_products(self.loadings * np.sqrt(self.unseen)[:, None])
-
-    def satterthwaite(self) -> Satterthwaite:
+    def satterthwaite(self, is_halved: bool) -> Satterthwaite:
         """The df of the robust tests, worked out as if the variances were constant."""
         moments, fit = self.moments, self.fit
         share, explained = moments.nobs / moments.nobs_total, moments.ml_variances[1]
         # A measured row also carries its part of the first phase; the other rows are many.
         variance = fit.scale + self.unseen.mean() + explained * share**2
         steady = np.linalg.inv(moments.total[: moments.k, : moments.k]).T
-        return Satterthwaite.of(
-            self.loadings * np.sqrt(variance),
-            1 / fit.one_minus_leverage,
-            moments.nobs_total - moments.k,
-            steady * np.sqrt(explained * (1 - share)),
-        )
+        rows, limit = self.loadings * np.sqrt(variance), moments.nobs_total - moments.k
+        steady = steady * np.sqrt(explained * (1 - share))
+        if not is_halved:
+            return Satterthwaite.of(rows, 1 / fit.one_minus_leverage, limit, steady)
+        fit = self.alone if self.sample.is_census else fit
+        basis = fit.exog @ np.linalg.inv(fit.factor[:-1, :-1])
+        basis *= 1 if fit.weights is None else np.sqrt(fit.weights)[:, None]
+        return Satterthwaite.bell_mccaffrey(rows, basis, limit, steady)

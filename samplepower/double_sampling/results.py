@@ -195,6 +195,18 @@ class DoubleSamplingResults(
         statistic, df = rule.joint(np.eye(r), params, cov)
         return f_result(statistic, r, df)
 
+    def _procedure(self) -> list[str]:
+        how = (
+            "weighted by inverse probabilities {horvitz}"
+            if self._fit.weighted
+            else "by maximum likelihood {causeur}"
+        )
+        found = (
+            f"The linear regression of {self.model.endog_names!r} was estimated from a double "
+            f"sample, {how}."
+        )
+        return [found, *self._phase_sentences("through linear working regressions")]
+
     def _summary_facts(self) -> dict[str, object]:
         return {
             "Rows with outcome (n)": self.nobs,

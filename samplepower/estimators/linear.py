@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray, Numbers
 from samplepower.numerics.linalg import (
     check_full_rank,
     cross_products,
@@ -18,7 +18,7 @@ from samplepower.numerics.linalg import (
     triangular_factor,
     upper_factor,
 )
-from samplepower.numerics.merging import two_values
+from samplepower.numerics.merging import two_values, value_step
 
 # A row with less than this left of its own residual is fitted exactly.
 _EXACT_FIT = 1e-10
@@ -35,6 +35,14 @@ def pseudo_events(endog: FloatArray, resid: FloatArray, leverages: FloatArray) -
     low, high = endog.min(), endog.max()
     fitted = np.clip(endog - resid, low, high)
     return leverages * max(1.5 / leverages.sum(), 0.5) * np.square(2 * fitted - low - high)
+
+
+def pseudo_steps(step: float, variance: Numbers, leverages: FloatArray) -> FloatArray:
+    """The same for an outcome with a few values, ``step`` apart, and this residual variance.
+
+    It falls to nothing as that variance reaches a quarter of a squared step, as for two values.
+    """
+    return leverages * max(1.5 / leverages.sum(), 0.5) * np.maximum(step**2 - 4 * variance, 0)
 
 
 def leverage(exog: FloatArray, factor: FloatArray, weights: FloatArray | None) -> FloatArray:
@@ -92,6 +100,8 @@ class LeastSquares:
     endog: FloatArray
     weights: FloatArray | None
     factor: FloatArray
+    #: The rows' groups, if the regression only gives each of those its own mean.
+    cells: IntArray | None = None
 
     @classmethod
     def of(
@@ -136,23 +146,27 @@ class LeastSquares:
         resid = (self.resid * np.sqrt(weights / self.one_minus_leverage))[self.informative]
         return resid / math.sqrt(self.scale) if self.scale else 0 * resid
 
+    @cached_property
+    def rare_variances(self) -> FloatArray:
+        """What a small sample may lack of each row's variance, if the outcome has few values."""
+        if two_values(self.endog):
+            return pseudo_events(self.endog, self.resid, self.leverages)
+        if not (step := value_step(self.endog)):
+            return np.zeros(len(self.endog))
+        cells = np.zeros(len(self.endog), np.intp) if self.cells is None else self.cells
+        variances = np.bincount(cells, self.resid**2) / np.bincount(cells)
+        return pseudo_steps(step, variances[cells], self.leverages)
+
     @property
     def unseen_variances(self) -> FloatArray:
-        """What a sandwich misses of each row's variance, in a small sample.
-
-        That is all of it where the leverage is 1, and rare events if the outcome has two values.
-        """
+        """What a sandwich misses of each row's variance: that, or all where the leverage is 1."""
         weights = 1.0 if self.weights is None else self.weights
-        unseen = np.where(self.informative, 0.0, self.scale / weights)
-        if two_values(self.endog):
-            unseen += pseudo_events(self.endog, self.resid, self.leverages)
-        return unseen
+        return np.where(self.informative, 0.0, self.scale / weights) + self.rare_variances
 
-    @property
-    def unseen_cov(self) -> FloatArray:
-        """What ``unseen_variances`` add to the covariance of the coefficients."""
+    def cov_of(self, variances: FloatArray) -> FloatArray:
+        """What these variances of the rows add to the covariance of the coefficients."""
         unit = unit_influence(self.exog, self.factor[:-1, :-1], self.weights)
-        return cross_products(unit * np.sqrt(self.unseen_variances)[:, None])
+        return cross_products(unit * np.sqrt(variances)[:, None])
 
     def refit(self, weights: FloatArray, names: Sequence[str]) -> FloatArray:
         """The coefficients under replicate weights."""

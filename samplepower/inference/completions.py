@@ -178,6 +178,12 @@ class Completions:
                 ends = (np.full(len(weights), model.origin + x) for x in (0, model.span))
                 low, high = (influence(self.completed(rows, observed | {j: end})) for end in ends)
                 flips.append((high - low) * (np.sqrt(fits[-1].unseen) / model.span)[:, None])
+            elif fits[-1].unseen.any():
+                steps = np.where(observed[j] < observed[j].max(), model.step, -model.step)
+                moved = influence(self.completed(rows, observed | {j: observed[j] + steps}))
+                flips.append(
+                    (moved - influence(rows)) * (np.sqrt(fits[-1].unseen) / steps)[:, None]
+                )
         return fits, flips
 
     def hedged(self, rows: Block, weights: FloatArray) -> Completions:

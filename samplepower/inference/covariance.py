@@ -89,7 +89,11 @@ def covariance(influence: Influence, errors: Errors) -> Covariance:
         srs_unseen = 0.0
     if unseen is None:
         return found
-    srs_cov = None if found.srs_cov is None else found.srs_cov + srs_unseen * unseen
+    srs_cov = (
+        None
+        if found.srs_cov is None
+        else found.srs_cov + srs_unseen * unseen[: influence.k, : influence.k]
+    )
     return replace(found, cov=found.cov + unseen, srs_cov=srs_cov)
 
 
@@ -142,7 +146,7 @@ def of_least_squares(fit: LeastSquares, errors: Errors, names: Sequence[str] = (
         nobs=len(values),
         df_resid=fit.df_resid,
         df=fit.df_resid,
-        unseen=fit.unseen_cov if errors.is_adjusted else None,
+        unseen=None if (unseen := errors.unseen_in(fit)) is None else fit.cov_of(unseen),
     )
     return covariance(influence, errors)
 

@@ -11,7 +11,8 @@ import numpy as np
 from samplepower.base.checks import check_option
 from samplepower.base.diagnostics import Note
 from samplepower.base.errors import listed
-from samplepower.base.types import IntArray, PerRow
+from samplepower.base.types import FloatArray, IntArray, PerRow
+from samplepower.estimators.linear import LeastSquares
 from samplepower.inputs.partitions.source import Source
 from samplepower.sampling.variance.bound import DesignVariance
 
@@ -28,6 +29,8 @@ class Errors:
     groups: IntArray | None = None
     source: Source | None = None
     small_sample: bool | None = None
+    #: The ``groups`` as the caller gave them.
+    given: PerRow = None
 
     @classmethod
     def read(
@@ -40,18 +43,20 @@ class Errors:
         cov_kwds: Mapping[str, Any] | None,
         small_sample: bool | None,
     ) -> Errors:
+        if small_sample not in (None, True, False):
+            raise TypeError(f"small_sample must be True, False or None; got {small_sample!r}.")
         if design is not None:
-            refuse_with_design(
-                cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
-            )
-            return cls(design=design, source=source)
+            refuse_with_design(cov_type=cov_type, groups=groups, cov_kwds=cov_kwds)
+            return cls(design=design, source=source, small_sample=small_sample is not False)
         if unknown := set(cov_kwds or {}) - {"groups"}:
             raise TypeError(f"cov_kwds takes only 'groups'; got {listed(sorted(unknown))}.")
         if cov_kwds and groups is not None:
             raise TypeError("groups was given twice, by itself and in cov_kwds.")
         groups = cov_kwds["groups"] if cov_kwds else groups
         is_grouped = groups is not None or source.cluster_sizes is not None
-        cov_type = "cluster" if cov_type is None and is_grouped else spelt(cov_type)
+        if cov_type is None and is_grouped:
+            cov_type, small_sample = "cluster", small_sample is not False
+        cov_type = spelt(cov_type)
         if cov_type is not None:
             check_option("cov_type", cov_type, offered)
         if (cov_type == "cluster") != is_grouped:
@@ -60,7 +65,7 @@ class Errors:
                 f"cov_type={cov_type!r} {'with' if is_grouped else 'without'} groups."
             )
         source = source if groups is None else source.grouped(groups)
-        return cls(cov_type, None, source.examples.groups, source, small_sample)
+        return cls(cov_type, None, source.examples.groups, source, small_sample, groups)
 
     @property
     def is_default(self) -> bool:
@@ -76,13 +81,25 @@ class Errors:
 
     @property
     def is_adjusted(self) -> bool:
-        """Whether robust errors get their small-sample adjustments."""
-        if self.small_sample not in (None, True, False):
-            raise TypeError(f"small_sample must be True, False or None; got {self.small_sample!r}.")
-        if self.small_sample and self.cov_type == "cluster":
-            raise ValueError("small_sample=True needs independent rows, not cov_type='cluster'.")
-        wanted = self.cov_type == "HC2" if self.small_sample is None else self.small_sample
-        return bool(wanted) and self.cov_type in ("HC1", "HC2", "HC3")
+        """Whether robust errors of independent rows get their small-sample adjustments."""
+        return bool(self.small_sample) and self.cov_type in ("HC1", "HC2", "HC3")
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the errors of clusters or a design allow for the rare values of an outcome."""
+        return bool(self.small_sample) and (self.design is not None or self.cov_type == "cluster")
+
+    def unseen_in(self, fit: LeastSquares) -> FloatArray | None:
+        """What these errors add to each row's variance in a regression, if anything."""
+        if self.is_adjusted:
+            return fit.unseen_variances
+        return fit.rare_variances if self.is_padded and fit.rare_variances.any() else None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of ``fit`` that ask for just these errors."""
+        found = {"cov_type": self.cov_type, "groups": self.given, "small_sample": self.small_sample}
+        return {name: value for name, value in found.items() if value is not None}
 
     def among(self, groups: IntArray | None) -> Errors:
         """The same errors for other rows in memory, which have these clusters."""

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import special
 
 from samplepower.base.checks import check_option, check_probability
-from samplepower.base.types import Alternative, FloatArray
+from samplepower.base.types import Alternative, FloatArray, IntArray
+from samplepower.numerics.distributions import t_critical
 
 
 def both_tails(alpha: float, alternative: Alternative) -> float:
@@ -54,3 +55,19 @@ def hall_limits(critical: FloatArray, skewness: FloatArray) -> FloatArray:
     ends = np.array([critical, -critical]) - skewness / 6
     root = np.cbrt(1 + skewness * ends)
     return -3 * ends / (root * root + root + 1)
+
+
+def korn_graubard_limits(
+    share: FloatArray, variance: FloatArray, nobs: IntArray, df: FloatArray, alpha: float
+) -> FloatArray:
+    """Clopper and Pearson's interval on the effective sample size, lessened for few PSUs."""
+    share = np.clip(share, 0, 1)
+    spread = share * (1 - share)
+    size = np.divide(spread, variance, out=1.0 * nobs, where=(spread > 1e-12) & (variance > 0))
+    size *= np.square(t_critical(alpha / 2, np.maximum(nobs - 1, 1)) / t_critical(alpha / 2, df))
+    size[np.isnan(variance)] = np.nan
+    ones, zeros = size * share, size * (1 - share)
+    low = np.where(ones == 0, 0, special.betaincinv(ones, zeros + 1, alpha / 2))
+    return np.column_stack(
+        [low, np.where(zeros == 0, 1, special.betaincinv(ones + 1, zeros, 1 - alpha / 2))]
+    )

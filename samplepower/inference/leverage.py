@@ -21,14 +21,20 @@ class Corrections:
 
     groups: IntArray | None = None
     leave_out: bool = True
+    #: The power of one minus the leverage: 1 as in HC3, or a half as in HC2.
+    power: float = 1.0
 
     @classmethod
     def of(cls, sample: TwoPhaseSample, errors: Errors) -> Corrections:
         groups = sample.drawn if errors.design else errors.among(sample.measured.groups).groups
-        return cls(groups, leave_out=groups is None and errors.design is None)
+        return cls(
+            groups,
+            leave_out=groups is None and errors.design is None,
+            power=0.5 if errors.cov_type == "HC2" else 1.0,
+        )
 
     def first(self, leverage: FloatArray) -> FloatArray | float:
-        return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)) if self.leave_out else 1.0
+        return (1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -self.power if self.leave_out else 1.0
 
     def second(self, basis: FloatArray, resid: FloatArray, padding: float = 0.0) -> FloatArray:
         """How much larger each residual would be had its row, or cluster, been left out.
@@ -43,4 +49,4 @@ class Corrections:
             moved = np.bincount(self.groups, np.einsum("ij,ji->i", pulls[self.groups], basis) ** 2)
             shared = moved / np.maximum(np.square(pulls).sum(axis=1), 1e-300)
             leverage = np.clip(shared[self.groups], own, _MOST_LEVERAGE)
-        return (1 - own) ** (padding / 2) / (1 - leverage)
+        return (1 - own) ** (padding / 2) / (1 - leverage) ** self.power

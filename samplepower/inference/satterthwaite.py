@@ -100,6 +100,26 @@ class Satterthwaite(DegreesOfFreedom):
         squares = _squares(rows)
         return cls(float(limit), root, quartic=squares.T @ squares)
 
+    @classmethod
+    def bell_mccaffrey(
+        cls, rows: FloatArray, basis: FloatArray, limit: float, steady: FloatArray
+    ) -> Satterthwaite:
+        """The df of HC2 under equal variances. ``basis`` is orthonormal, and spans the fit.
+
+        The variance is e'De, for D = u^2 / (1 - h). With M = I - H, its noise is tr(DMDM).
+        """
+        leverage = np.square(basis).sum(axis=1)
+        spare = np.where(leverage < 1 - 1e-10, 1 - leverage, np.inf)
+        found = cls.of(rows, 1 / spare, limit, steady)
+        if found.quartic is None or len(rows) > _MOST_ROWS or basis.shape[1] > 2 * _NARROW:
+            return found
+        inverse = whitening(np.vstack([triangular_factor([rows]), steady]))[1]
+        squares = _squares(rows @ inverse) / spare[:, None]
+        shared = _squares(basis).T @ squares
+        return replace(
+            found, quartic=(squares.T * (1 - 2 * leverage)) @ squares + shared.T @ shared
+        )
+
     def transformed(self, jacobian: FloatArray) -> Satterthwaite:
         """The same for the estimates ``jacobian @ params``."""
         return replace(self, root=jacobian @ self.root)

@@ -16,11 +16,15 @@ from samplepower.estimators.glm import (
     log_kernel,
     mean_and_variance,
 )
+from samplepower.estimators.linear import pseudo_steps
 from samplepower.inference.leverage import Corrections
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
+from samplepower.numerics.merging import value_step
 
 # A surrogate's logarithm is taken from this share of its mean below its least value.
 _PAD = 0.1
+# Two working models whose log-likelihoods differ by less than this are mixed.
+_TIE = 2.0
 # The information of a working fit is not used, and its coefficients have the square of this error.
 _LAST_STEP = 1e-3
 
@@ -72,21 +76,26 @@ class Features:
     """The columns of a working model: a constant, the ``base`` columns, then the surrogates.
 
     Under a log link a surrogate is held within ``limits``, or its logarithm is taken by ``bend``
-    (origin, direction, pad), so that no unmeasured row gets an absurd prediction.
+    (origin, direction, pad), so that no unmeasured row gets an absurd prediction. With both,
+    it is their sum with the factors ``mix``.
     """
 
     centre: FloatArray
     kept: list[int]
     limits: FloatArray | None = None
     bend: FloatArray | None = None
+    mix: FloatArray | None = None
+
+    def transformed(self, surrogates: FloatArray) -> FloatArray:
+        held = surrogates if self.limits is None else np.clip(surrogates, *self.limits)
+        if self.bend is None:
+            return held
+        origin, direction, pad = self.bend
+        bent = np.log(np.maximum((surrogates - origin) * direction, 0) + pad)
+        return bent if self.mix is None else self.mix[0] * held + self.mix[1] * bent
 
     def __call__(self, base: list[FloatArray], surrogates: FloatArray) -> FloatArray:
-        if self.limits is not None:
-            surrogates = np.clip(surrogates, *self.limits)
-        if self.bend is not None:
-            origin, direction, pad = self.bend
-            surrogates = np.log(np.maximum((surrogates - origin) * direction, 0) + pad)
-        columns = [*base, *surrogates.T]
+        columns = [*base, *self.transformed(surrogates).T]
         built = np.ones((len(self.kept) + 1, len(surrogates)))
         for row, j in enumerate(self.kept, 1):
             np.subtract(columns[j], self.centre[j], out=built[row])
@@ -118,6 +127,8 @@ class Working:
         the rest were multiplied by ``shrinkage``, James and Stein's factor.
     size
         The size of one event, on the scale of the mean; 0 for a continuous column.
+    step
+        The gap between the values of a Gaussian column that has only a few.
     exact
         Whether the features reproduce a count or a continuous column on every measured row.
     """
@@ -131,6 +142,7 @@ class Working:
     params: FloatArray = field(default_factory=lambda: np.zeros(0))
     n_base: int = 0
     shrinkage: float = 1.0
+    step: float = 0.0
     exact: bool = False
 
     def _eta(self, features: FloatArray, offset: FloatArray | None) -> FloatArray:
@@ -165,13 +177,14 @@ class Working:
         leverage, binary = np.square(scaled).sum(axis=0), self.family == "binomial"
         pearson = resid / np.sqrt(np.maximum(variance, 1e-300))
         unseen = self.size * (mean**2 + (1 - mean) ** 2) if binary else self.size**2
+        steps = pseudo_steps(self.step, np.average(resid**2, weights=weights), leverage)
         return Residuals(
             resid=resid,
             pearson=None if binary else pearson,
             variance=variance,
             leverage=leverage,
             inflation=corrections.second(scaled, pearson * np.sqrt(weights), self.size * binary),
-            unseen=self.span**2 * unseen * leverage / 2,
+            unseen=self.span**2 * unseen * leverage / 2 + steps,
             sensitivity=(basis * damping * weights).T @ (rotation * damping),
         )
 
@@ -263,6 +276,16 @@ def _fit_features(
     )
 
 
+def _mixed(held: Features, bent: Features, surrogates: FloatArray, share: float) -> Features:
+    """Features that take this ``share`` of each surrogate's spread from ``held``."""
+    assert bent.bend is not None
+    spreads = np.array([each.transformed(surrogates).std(axis=0) for each in (held, bent)])
+    mix = [share * bent.bend[1], np.full(len(bent.bend[1]), 1 - share)] / np.where(
+        spreads, spreads, 1
+    )
+    return replace(held, bend=bent.bend, mix=mix)
+
+
 def fit_working(
     family: FamilyName,
     values: FloatArray,
@@ -293,8 +316,24 @@ def fit_working(
             span=span,
             uses_offset=offset is not None,
             size=size,
+            step=value_step(values) if family == "gaussian" else 0.0,
         )
         for features in _candidates(family, values, surrogates)
     )
-    fits = [_fit_features(each, values, base, surrogates, offset, weights) for each in unfitted]
-    return replace(max(fits, key=lambda fit: fit[0])[1], exact=fits[0][1].exact)
+    starts = list(unfitted)
+    fits = [_fit_features(each, values, base, surrogates, offset, weights) for each in starts]
+    best = max(fits, key=lambda fit: fit[0])[1]
+    if len(fits) > 1:
+        # Choosing one of two that fit alike would make the estimate jump with a single value.
+        mean = best.predict(best.features(base, surrogates), offset)
+        noise = np.average(np.square(values - mean), weights=weights) / np.average(
+            mean, weights=weights
+        )
+        lead = (fits[0][0] - fits[1][0]) * weights.sum() / (weights @ weights) / max(noise, 1e-300)
+        if abs(lead) < _TIE:
+            mixed = _mixed(
+                starts[0].features, starts[1].features, surrogates, (1 + lead / _TIE) / 2
+            )
+            start = replace(starts[0], features=mixed)
+            best = _fit_features(start, values, base, surrogates, offset, weights)[1]
+    return replace(best, exact=fits[0][1].exact)

@@ -19,6 +19,7 @@ from samplepower.inference.diagnostics.balance import (
 )
 from samplepower.inference.diagnostics.residuals import ResidualMoments
 from samplepower.inference.diagnostics.variances import (
+    few_values_reason,
     pretest_level,
     trends,
     two_values_reason,
@@ -53,7 +54,10 @@ class Checks:
         """Some rows and their patterns. Only the large patterns are thinned."""
         patterns = self.solution.problem.patterns
         places, owner = checked_rows(patterns.sizes)
-        return patterns.rows_at(places), owner
+        spreads = np.sqrt(
+            np.diag(self.solution.problem.coordinates.moments(self.solution.maximum.point).cov)
+        )
+        return patterns.rows_at(places, spreads), owner
 
     @cached_property
     def _resid(self) -> FloatArray:
@@ -127,6 +131,8 @@ class Checks:
         if not self._is_usable:
             return None
         (fit, others), (rows, resid) = self._outcome_fit, self._observed(-1)
+        if fit.rare_variances.any():
+            return few_values_reason(data.endog_name)
         p = len(self.model._predictors)
         positions = [i for i, j in enumerate(others, start=1) if j < p]
         if not positions:

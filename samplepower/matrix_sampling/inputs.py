@@ -129,6 +129,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
         subset, eval_env, missing, drop_cols : optional
             As in ``DoubleSamplingOLS.from_formula``.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         data = as_frame(data) if cls._keeps_variables else data
@@ -138,7 +139,7 @@ class MatrixSampledModel(Model[MatrixInputs]):
         inputs = cls._read(
             Variables.of_formula(rows, formula, namespace, auxiliary, check=check_size), design
         )
-        return cls._from_state(inputs.sourced(opened.source(inputs.rows)), missing)
+        return cls._from_call(inputs.sourced(opened.source(inputs.rows)), arguments)
 
     @property
     def _intercept(self) -> FloatArray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.types import FloatArray
 from samplepower.numerics.linalg import upper_factor
@@ -84,3 +85,22 @@ def added(results: Iterable[Sequence[Any]]) -> list[Any]:
 def two_values(column: FloatArray) -> bool:
     """Whether a column, apart from NaN, takes exactly two values."""
     return len(FewValues.of(column).values) == 2
+
+
+#: An outcome with at most this many distinct values is few-valued.
+MOST_VALUES = 10
+
+
+def few_values(column: FloatArray) -> FloatArray:
+    """The distinct values of a column with no NaN, in order; none if they are not few."""
+    for part in (column[:100], column):
+        if len(found := pd.unique(part)) > MOST_VALUES:
+            return np.empty(0)
+    return np.sort(found)
+
+
+def value_step(column: FloatArray) -> float:
+    """The least gap between the values of a few-valued column, and 0 for any other."""
+    gaps = np.diff(few_values(column))
+    gaps = gaps[gaps > 1e-9 * gaps.sum()]
+    return float(gaps.min()) if len(gaps) else 0.0

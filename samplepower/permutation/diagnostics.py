@@ -12,7 +12,9 @@ from samplepower.base.types import IntArray
 from samplepower.inference.covariance import Covariance
 from samplepower.inference.diagnostics.residuals import of_leverage
 from samplepower.inference.diagnostics.shape import Groups, is_exact, of_constant_outcomes
+from samplepower.inference.score import Events, event_sizes
 from samplepower.numerics.distributions import f_sf
+from samplepower.numerics.merging import few_values
 from samplepower.permutation.inputs import PermutationInputs
 from samplepower.permutation.kernel import Calibration
 from samplepower.sampling.variance.linearized import Linearized
@@ -83,7 +85,6 @@ def of_estimates(
     data: PermutationInputs,
     found: Covariance,
     df: IntArray,
-    is_proportion: bool,
 ) -> tuple[dict[str, Any], list[Diagnostic]]:
     """The fields that the estimates' shapes decide, and the diagnostics of their t intervals."""
     domains, variances = calibration.domains, np.diag(found.cov)
@@ -92,19 +93,30 @@ def of_estimates(
         leverage = calibration.leverages - calibration.weights
     groups = Groups(domains, weights, data.design, leverage)
     if calibration.is_whole and len(calibration.mu):
-        shapes = [groups.of_residuals(calibration.resid[:, 0], is_proportion)]
+        shapes = [groups.of_residuals(calibration.resid[:, 0])]
         if len(weights) < _LARGE:
             plain = Groups(domains, calibration.weights, data.design)
             centred = data.endog - calibration.weights @ data.endog
-            shapes.append(plain.of_residuals(centred, is_proportion))
+            shapes.append(plain.of_residuals(centred))
     else:
         fitted = domains.spread(calibration.means(calibration.adjusted))
-        shapes = [groups.of_residuals(data.endog - fitted, is_proportion)]
+        shapes = [groups.of_residuals(data.endog - fitted)]
     judged = np.isfinite(variances) & (len(weights) != data.population.size)
     if found.srs_cov is not None:
         shapes = [shape.clustered(variances, np.diag(found.srs_cov)) for shape in shapes]
         judged &= ~is_exact(variances, np.diag(found.srs_cov))
     df, shape = shapes[0].allowing(df, groups.leverage)
-    flat = judged & domains.is_constant(data.endog)
+    sampled = (
+        len(weights) / (data.population.size or np.inf)
+        if data.design is None
+        else data.design.sampled
+    )
+    values = data.endog if calibration.is_whole else data.endog[data.domain >= 0]
+    events = Events.of(
+        event_sizes(domains, weights, sampled) if len(few_values(values)) else 0 * variances, values
+    )
+    judged &= ~events.counted
+    flat = judged & (events.size == 0) & domains.is_constant(data.endog)
     diagnostics = shape.diagnose(data.names, df, judged & ~flat, *shapes[1:])
-    return {**shape.fields(), "domain_df": df}, of_constant_outcomes(data.names, flat) + diagnostics
+    fields = {"domain_df": df, "events": events if events.size.any() else None}
+    return shape.fields() | fields, of_constant_outcomes(data.names, flat) + diagnostics

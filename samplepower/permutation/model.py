@@ -129,13 +129,14 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         eval_env, missing, drop_cols : optional
             As in ``DoubleSamplingOLS.from_formula``.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         if "Intercept" in getattr(formula, "drop_cols", ()):
             raise ValueError("A mean needs its intercept, so drop_cols cannot name it.")
         known = Known(population, population_means, population_size, population_cov)
         namespace = caller_namespace(eval_env)
-        return cls._from_state(
-            inputs.from_formula(formula, data, namespace, known, by, design, subset), missing
+        return cls._from_call(
+            inputs.from_formula(formula, data, namespace, known, by, design, subset), arguments
         )
 
     @property
@@ -276,7 +277,7 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
         notes += report(blank_unusable(cov, data.names, causes, need_one=True))
         blank = np.where(np.isnan(np.diag(cov)), np.nan, 1.0)
         dfs = np.minimum(dfs, int(found.means.df))
-        shaped, diagnostics = of_estimates(calibration, data, found.means, dfs, self._is_proportion)
+        shaped, diagnostics = of_estimates(calibration, data, found.means, dfs)
         notes += report(diagnostics)
         domain, values = self._members
         slopes, rsquared = calibration.overall_regression()
@@ -301,7 +302,10 @@ class PermutationRegressionEstimator(Model[PermutationInputs]):
             **shaped,
             **replace(found.means, notes=notes).fields(),
         )
-        return PermutationRegressionResults(self, fit)._using(use_t)
+        slope = source if calibration.known is None else calibration.known.tolist()
+        return PermutationRegressionResults(self, fit)._fitted(
+            None, use_t, slope=slope, cov_type=cov_type, ddof=ddof
+        )
 
     def _check_estimable(self, calibration: Calibration, needed: int) -> None:
         data, n = self._data, len(self._data.endog)

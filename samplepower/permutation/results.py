@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
-from samplepower.base.checks import check_probability
+from samplepower.base.checks import check_option, check_probability
+from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.summary import limit_headings, number
 from samplepower.base.types import BoolArray, FloatArray
+from samplepower.inference.score import Score
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import DomainFit, DomainResults
 
@@ -94,12 +96,24 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
     def total_bse(self) -> Any:
         return self._by_domain(self._scaled(np.sqrt(self._fit.unit_total_variances)))
 
-    def total_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def total_conf_int(
+        self, alpha: float = 0.05, *, method: Literal["score", "t"] = "score"
+    ) -> pd.DataFrame:
         """Confidence intervals for the totals, with the limits in columns 0 and 1."""
-        total, bse = np.atleast_1d(self.total, self.total_bse)
-        half = t_critical(check_probability("alpha", alpha) / 2, self.df_inference.to_numpy()) * bse
-        labels = [name.replace("mean", "total", 1) for name in self._fit.names]
-        return pd.DataFrame({0: total - half, 1: total + half}, labels)
+        check_option("method", method, Literal["score", "t"])
+        fit, (total, bse) = self._fit, np.atleast_1d(self.total, self.total_bse)
+        critical = t_critical(check_probability("alpha", alpha) / 2, self.df_inference.to_numpy())
+        labels = [name.replace("mean", "total", 1) for name in fit.names]
+        if fit.events is None or method == "t":
+            return pd.DataFrame({0: total - critical * bse, 1: total + critical * bse}, labels)
+        if fit.is_whole and self._units == fit.size:
+            return pd.DataFrame(self._scaled(self.conf_int(alpha).to_numpy()), labels)
+        sizes = np.divide(
+            total, fit.params, out=self._scaled(fit.domain_sizes / fit.nobs), where=fit.params != 0
+        )
+        return pd.DataFrame(
+            Score.of(total, bse**2, fit.events.times(np.abs(sizes))).limits(critical), labels
+        )
 
     @property
     def observed_total(self) -> Any:
@@ -158,6 +172,19 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
         super().remove_data()
         self._fit = replace(self._fit, ratios=np.empty(0))
 
+    def _procedure(self) -> list[str]:
+        fit, names = self._fit, self.model.exog_names[1:]
+        size = "" if fit.size is None or math.isinf(fit.size) else f" of {fit.size:,.0f}"
+        found = (
+            f"The population mean of {self.model.endog_names!r} was estimated from "
+            f"{self.nobs:,}{size} units."
+        )
+        adjusted = (
+            f"The general regression (GREG) estimator {{deville}} adjusts it to the known means of "
+            f"{listed(names)}, with the {fit.slope} slopes."
+        )
+        return [found, *[adjusted] * bool(names)]
+
     def _summary_facts(self) -> dict[str, object]:
         fit = self._fit
         size = "not given" if fit.size is None else f"{fit.size:,.0f}".replace("inf", "infinite")
@@ -174,7 +201,10 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         fit, table = self._fit, self._coefficient_table(alpha).rename(columns={"coef": "estimate"})
-        tables = [table[["estimate", "std err"]] if not fit.cov.any() else table]
+        if fit.is_proportion and fit.events is not None:
+            # That a share is not zero needs no test.
+            table = table.drop(columns=["t", "z", "P>|t|", "P>|z|"], errors="ignore")
+        tables = [table if fit.cov.any() or fit.events else table[["estimate", "std err"]]]
         if self._units is not None:
             limits = self.total_conf_int(alpha)
             columns = [self.total, self.total_bse, limits[0], limits[1], self.observed_total]

@@ -21,7 +21,7 @@ from samplepower.numerics.linalg import cross_products
 from samplepower.power_curves.curve import PowerCurve
 from samplepower.results.base import Results, chi2_result, f_result
 from samplepower.results.fit import Fit
-from samplepower.results.model import Inputs, Model
+from samplepower.results.model import FittedModel, Inputs
 from samplepower.sampling.designs.replicates import ReplicateDesign, ReplicateMethod
 
 Variance = Literal["replicate", "model"]
@@ -34,7 +34,7 @@ class SourcesInputs(Inputs):
 
 
 @stored("SourcesModel")
-class SourcesModel(Model[SourcesInputs]):
+class SourcesModel(FittedModel[SourcesInputs]):
     """Each estimate is the common mean, plus its bias, plus a normal error."""
 
     def loglike(self, params: Any) -> float:
@@ -75,14 +75,6 @@ class CombinedSources(Results[SourcesFit]):
 
     _title: ClassVar[str] = "Combined Estimate from Several Sources"
 
-    def __init__(self, model: Any, fit: SourcesFit) -> None:
-        super().__init__(model, fit)
-        self.estimate, self.model_variance = float(fit.params[0]), float(fit.model_cov[0, 0])
-        self.replicate_variance = (
-            None if fit.replicate_cov is None else float(fit.replicate_cov[0, 0])
-        )
-        self.weights = pd.Series(fit.weights.copy(), fit.sources)
-
     def fit_test(self) -> ContrastResults:
         """Test that the sources differ only by the declared biases.
 
@@ -119,6 +111,22 @@ class CombinedSources(Results[SourcesFit]):
         if self.nobs > len(self.params):
             facts["Test of fit, p-value"] = f"{self.fit_test().pvalue:.3f}"
         return facts
+
+    def _procedure(self) -> list[str]:
+        return [
+            f"The estimates of {listed(self._fit.sources, 12)} were combined by generalised least "
+            "squares, with a bias for each source that was not taken as unbiased."
+        ]
+
+    def _inference(self) -> list[str]:
+        return super()._inference()[1:]
+
+    def _call(self) -> str:
+        return "combine_sources(...)"
+
+    def __init__(self, model: Any, fit: SourcesFit) -> None:
+        super().__init__(model, fit)
+        model._found = type(self), fit
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         fit = self._fit

@@ -97,8 +97,14 @@ class Quotient:
         rest = top - centre * bottom
         if (np.abs(rest) <= 1e-13 * np.abs(top)).all():
             rest = np.zeros(len(top))
+        denominator = float(bottom @ params)
+        # Rounding error must not pass for a denominator, or for its variance.
+        if max(abs(denominator), variance**0.5) <= 1e-14 * (
+            np.abs(bottom) @ np.abs(params) + abs(top @ params)
+        ):
+            denominator, variance, centre, rest = 0.0, 0.0, 0.0, top
         return cls(
-            float(bottom @ params) + offsets[1],
+            denominator + offsets[1],
             variance,
             centre,
             float(rest @ params) + offsets[0] - centre * offsets[1],

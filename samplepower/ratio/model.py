@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from samplepower.base.checks import check_option
 from samplepower.base.errors import warn
 from samplepower.base.storage import stored
-from samplepower.base.types import PerRow
+from samplepower.base.types import CovType, PerRow
 from samplepower.inference.diagnostics.dropped import complete_rows
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.columns import Variable
@@ -20,7 +22,6 @@ from samplepower.inputs.variables import Variables
 from samplepower.ratio.points import read_sides
 from samplepower.ratio.regression import LinearModel, RatioInputs
 from samplepower.ratio.results import RatioFit, RatioOfMeansResults
-from samplepower.ratio.welch import RatioCovType
 from samplepower.results.habits import Missing
 from samplepower.results.model import Model
 from samplepower.sampling.designs.base import Design, bind, drop_weightless, read_weights
@@ -101,6 +102,7 @@ class RatioOfMeans(Model[RatioInputs]):
         subset, eval_env, missing, drop_cols : optional
             As in ``DoubleSamplingOLS.from_formula``.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         rows = _weighted_rows(Rows.of(data, subset), weights, design)
@@ -112,7 +114,7 @@ class RatioOfMeans(Model[RatioInputs]):
                 "is not the ratio of the values themselves. For a ratio of geometric means, take "
                 "np.exp of the difference of the two means, from results.regression.t_test."
             )
-        return cls._from_state(_read(variables, numerator, denominator, weights, design), missing)
+        return cls._from_call(_read(variables, numerator, denominator, weights, design), arguments)
 
     @property
     def _param_names(self) -> list[str]:
@@ -137,10 +139,11 @@ class RatioOfMeans(Model[RatioInputs]):
     def fit(
         self,
         *,
-        cov_type: RatioCovType | None = None,
+        cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
+        method: Literal["fieller", "score"] | None = None,
         use_t: bool | None = None,
         disp: Any = None,
     ) -> RatioOfMeansResults:
@@ -156,7 +159,10 @@ class RatioOfMeans(Model[RatioInputs]):
         small_sample : bool, optional
             Whether the "HC" errors give each test Satterthwaite's degrees of freedom, and allow for
             rare values of a binary outcome. By default they do for "HC2", and when the fit chose
-            them itself.
+            them itself. For clusters or a design it is as in ``DoubleSamplingOLS.fit``.
+        method : {"fieller", "score"}, optional
+            "score" gives Koopman's tests and intervals for the risks of two groups. It is the
+            default for those, unless ``cov_type`` is given.
         groups, cov_kwds, use_t, disp : optional
             As in ``DoubleSamplingOLS.fit``.
         """
@@ -164,9 +170,18 @@ class RatioOfMeans(Model[RatioInputs]):
         linear = self._linear.fit(
             cov_type=cov_type, groups=groups, cov_kwds=cov_kwds, small_sample=small_sample
         )._fit
-        data = self._inputs
+        if method is not None:
+            check_option("method", method, Literal["fieller", "score"])
+        if method == "score" and linear.arms is None:
+            raise ValueError(
+                "method='score' needs an outcome that is 0 or 1, predictors that only define "
+                "groups, and one group on each side of a ratio."
+            )
+        is_score = linear.arms is not None and (method == "score" if method else cov_type is None)
+        data, linear = self._inputs, linear if is_score else replace(linear, arms=None)
         fit = RatioFit.of(linear, data.numerator.contrasts, data.denominator.contrasts, data.names)
-        return RatioOfMeansResults(self, fit)._using(use_t)
+        options = (linear.options or {}) | {"method": "score" if is_score else "fieller"}
+        return RatioOfMeansResults(self, fit)._fitted(None, use_t, **options)
 
 
 def _weighted_rows(rows: Rows, weights: PerRow, design: Design | None) -> Rows:

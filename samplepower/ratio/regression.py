@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,15 +14,17 @@ from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.errors import counted, warn
 from samplepower.base.storage import stored
 from samplepower.base.summary import number
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import CovType, FloatArray, PerRow
 from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.diagnostics.clusters import lone_contrasts
 from samplepower.inference.diagnostics.residuals import of_leverage, of_weights
 from samplepower.inference.errors import Errors, robust_note
 from samplepower.inputs.frames.columns import Variable
 from samplepower.numerics.linalg import check_full_rank, square_root
 from samplepower.ratio.kernel import gradients
 from samplepower.ratio.points import Side
-from samplepower.ratio.welch import RatioCovType, WelchErrors
+from samplepower.ratio.risks import arms_of
+from samplepower.ratio.welch import WelchErrors
 from samplepower.results.model import Inputs, Model
 from samplepower.results.regression import RegressionFit, RegressionResults
 
@@ -46,6 +48,8 @@ class LinearFit(RegressionFit):
     srs_root: FloatArray | None
     rsquared: float
     mean_weight: float
+    #: If each ratio is of two groups' risks: their effective rows and variances, (ratio, 2, 2).
+    arms: FloatArray | None = None
 
 
 @stored("LinearResults")
@@ -72,6 +76,12 @@ class LinearResults(RegressionResults[LinearFit]):
 
     def _classical_cov(self) -> FloatArray | None:
         return None if self._fit.design_facts else self.model._least_squares.classical_cov
+
+    def _procedure(self) -> list[str]:
+        return [
+            f"The linear regression of {self.model.endog_names!r} was fitted to "
+            f"{counted(self.nobs)} by least squares."
+        ]
 
     def _summary_facts(self) -> dict[str, object]:
         return {
@@ -113,7 +123,7 @@ class LinearModel(Model[RatioInputs]):
     def fit(
         self,
         *,
-        cov_type: RatioCovType | None = None,
+        cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
         small_sample: bool | None = None,
@@ -121,18 +131,26 @@ class LinearModel(Model[RatioInputs]):
         disp: Any = None,
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
-        errors = self._errors(RatioCovType, cov_type, groups, cov_kwds, small_sample)
+        errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
+        if errors.cov_type == "HC2" and small_sample is None:
+            errors = replace(errors, small_sample=True)
         data, raw = self._data, self._least_squares
         (n, k), notes, reason = data.exog.shape, report(self._of_fit(errors)), None
         # The covariance is found for orthonormal columns. Raw powers of a year would ruin it.
         back = np.linalg.inv(raw.factor[:-1, :-1])
-        welch = WelchErrors(LeastSquares.of(data.exog @ back, data.endog, raw.weights), data.exog)
+        welch = WelchErrors.of(data.exog @ back, data.exog, data.endog, raw.weights)
         if errors.is_default:
             reason, diagnostics = self._of_ratios(welch, back)
             notes += report(diagnostics)
             # The jackknife cannot leave out a row that has a coefficient to itself.
             jackknife = reason and welch.cells is None and welch.fit.informative.all()
             errors = errors.choosing("HC3" if jackknife else "HC2" if reason else "nonrobust")
+        sides = np.vstack([data.numerator.contrasts, data.denominator.contrasts])
+        if lone_contrasts(self._source.examples, errors, sides).any():
+            raise ValueError(
+                "One of the means rests on a single cluster or PSU, which gives it no variance. "
+                "Each group needs at least two."
+            )
         found = welch.covariance(errors, data.exog_names)
         if found.is_linearized:
             notes += report(of_weights(data.design.weights, k))
@@ -156,7 +174,9 @@ class LinearModel(Model[RatioInputs]):
             mean_weight=float(weights.mean()),
             **fields,
         )
-        return LinearResults(self, result)._using(use_t)
+        return LinearResults(self, replace(result, arms=arms_of(data, welch, errors)))._fitted(
+            errors, use_t
+        )
 
     def _of_ratios(
         self, welch: WelchErrors, back: FloatArray

@@ -20,17 +20,24 @@ from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.ratio import plots
 from samplepower.ratio.kernel import Quotient, gradients
 from samplepower.ratio.regression import LinearFit, LinearResults
+from samplepower.ratio.risks import RiskQuotient
 from samplepower.ratio.sets import Family, Pivot, Simultaneous
 from samplepower.results.base import Results, f_result
 from samplepower.results.fit import Fit
 from samplepower.results.hypotheses import drop_redundant, read_hypothesis
 
-IntervalMethod = Literal["fieller", "delta"]
+IntervalMethod = Literal["fieller", "score", "delta"]
 _OPPOSITE: dict[Alternative, Alternative] = {
     "two-sided": "two-sided",
     "larger": "smaller",
     "smaller": "larger",
 }
+
+
+def _means(contrasts: FloatArray, params: FloatArray) -> FloatArray:
+    """A mean that is only rounding error is zero."""
+    means = contrasts @ params
+    return np.where(np.abs(means) > 1e-14 * (np.abs(contrasts) @ np.abs(params)), means, 0.0)
 
 
 @stored("ratio.fit")
@@ -48,7 +55,8 @@ class RatioFit(Fit):
             srs_root = None if linear.srs_root is None else jacobian @ linear.srs_root
             return cls(
                 names=names,
-                params=(top @ linear.params) / (bottom @ linear.params),
+                params=_means(top, linear.params) / _means(bottom, linear.params),
+                groups=linear.groups,
                 cov=root @ root.T,
                 cov_root=root,
                 srs_cov=None if srs_root is None else srs_root @ srs_root.T,
@@ -78,7 +86,7 @@ class RatioTest(ContrastResults):
 
     #: False if the covariance makes even Fieller's test approximate.
     _is_exact = True
-    _remark = ""
+    _remark, _author = "", "Fieller"
 
     def __init__(self, plain: ContrastResults, method: str, intervals: Any = None) -> None:
         for name, value in vars(plain).items():
@@ -92,7 +100,7 @@ class RatioTest(ContrastResults):
         how = {"exact": "exact, by Fieller's method", "delta": "approximate, by the delta method"}
         said = how.get(self.method, "exact for single ratios, else by the delta method")
         said = said if self._is_exact else said.replace("exact, ", "").replace("exact", "Fieller's")
-        said += self._remark
+        said = said.replace("Fieller", self._author) + self._remark
         if self.effect is None:
             return f"{super().summary()} ({said})"
         return super().summary(xname, alpha, f"Test of Ratios ({said})" if title is None else title)
@@ -131,11 +139,23 @@ class RatioOfMeansResults(Results[RatioFit]):
 
     @cached_property
     def _quotients(self) -> list[Quotient]:
-        linear = self._fit.regression
+        linear, pairs = self._fit.regression, list(zip(*self._contrasts, strict=True))
+        found = [Quotient.of(*pair, linear.params, linear.cov_root) for pair in pairs]
+        if linear.arms is None:
+            return found
+        risks = (np.array(pairs) @ linear.params).round(13).clip(0, 1)
         return [
-            Quotient.of(*pair, linear.params, linear.cov_root)
-            for pair in zip(*self._contrasts, strict=True)
+            RiskQuotient(**vars(x), risks=p, arms=n)
+            for x, p, n in zip(found, risks, linear.arms, strict=True)
         ]
+
+    @property
+    def _is_score(self) -> bool:
+        return self._fit.regression.arms is not None
+
+    @property
+    def _author(self) -> str:
+        return "Koopman" if self._is_score else "Fieller"
 
     @property
     def means(self) -> pd.DataFrame:
@@ -168,6 +188,7 @@ class RatioOfMeansResults(Results[RatioFit]):
     ) -> Family:
         linear = self._fit.regression
         df = linear.df if linear.satterthwaite is None else linear.satterthwaite.of_contrasts
+        df = linear.design_df if self._is_score else df
         pivots = [
             Pivot(*parts, math.inf if use_t is False else df)
             for parts in zip(self._quotients, *self._contrasts, strict=True)
@@ -211,15 +232,23 @@ class RatioOfMeansResults(Results[RatioFit]):
         self,
         alpha: float = 0.05,
         *,
-        method: IntervalMethod = "fieller",
+        method: IntervalMethod | None = None,
         alternative: Alternative = "two-sided",
         simultaneous: Simultaneous = False,
     ) -> pd.DataFrame:
-        """Fieller's intervals, with the options of ``conf_set``, or plain ones by the delta method.
+        """The intervals of ``conf_set``, with its options, or plain ones by the delta method.
 
         An unbounded set gives (-inf, inf) and a warning; ``conf_set`` has the set itself.
         """
-        check_option("method", method, IntervalMethod)
+        if method is not None:
+            check_option("method", method, IntervalMethod)
+        if method == "fieller" and self._is_score:
+            plain = replace(self._fit, regression=replace(self._fit.regression, arms=None))
+            return type(self)(self.model, plain).conf_int(
+                alpha, alternative=alternative, simultaneous=simultaneous
+            )
+        if method == "score" and not self._is_score:
+            raise ValueError("method='score' is for risk ratios, after fit(method='score').")
         family = self._family(alternative, simultaneous)
         if method == "delta":
             if alternative != "two-sided" or simultaneous:
@@ -236,7 +265,10 @@ class RatioOfMeansResults(Results[RatioFit]):
 
     def _test(self, plain: ContrastResults, method: str, intervals: Any = None) -> RatioTest:
         test = RatioTest(plain, method, intervals)
-        test._is_exact = self.cov_type == "nonrobust"
+        test._is_exact, test._author = (
+            self.cov_type == "nonrobust" and not self._is_score,
+            self._author,
+        )
         return test
 
     def t_test(
@@ -274,7 +306,7 @@ class RatioOfMeansResults(Results[RatioFit]):
             plain.statistic[i] = np.sign(matrix[i, j]) * self._quotients[j].statistic(value)
             pvalues[i], df[i] = family.pvalue(j, value, sides[i]), family.pivots[j].df_at(value)
         plain.pvalue = np.squeeze(pvalues)
-        if plain.distribution == "t" and self._fit.satterthwaite is not None:
+        if plain.distribution == "t" and (self._fit.satterthwaite is not None or self._is_score):
             plain.df_denom = float(df[0]) if len(df) == 1 else df
             plain.dist_args = (plain.df_denom,)
 
@@ -312,6 +344,11 @@ class RatioOfMeansResults(Results[RatioFit]):
         ]
         if fixed.all() or any(settled):
             return self._test(f_result(max(settled), len(used), self._fit.df), "exact")
+        if self._is_score and len(used) == 1:
+            df = self._family(use_t=use_f).pivots[used[0]].df_at(ratios[0])
+            return self._test(
+                f_result(float(quotients[0].statistic(ratios[0])) ** 2, 1, df), "exact"
+            )
         top, bottom = (contrasts[used] for contrasts in self._contrasts)
         held = (top - ratios[:, None] * bottom)[~fixed]
         return self._test(self.regression.wald_test(held, use_f=use_f), "exact")
@@ -345,6 +382,21 @@ class RatioOfMeansResults(Results[RatioFit]):
         df: Any = pivot.df_at if callable(pivot.df) else pivot.df
         return plots.plot_pvalue(self._quotients[j], found, df, values, ax)
 
+    def _procedure(self) -> list[str]:
+        how = (
+            "the score test {koopman}"
+            if self._is_score
+            else "the t test of their contrast {fieller}"
+        )
+        return [
+            *self.regression._procedure(),
+            f"Intervals for the ratio of two of its means invert {how}.",
+        ]
+
+    def _inference(self) -> list[str]:
+        is_exact = self._is_score and self._fit.srs_cov is None
+        return [] if is_exact else self.regression._inference()
+
     def _summary_facts(self) -> dict[str, object]:
         facts = self.regression._summary_facts()
         del facts["Log-likelihood"]
@@ -368,7 +420,7 @@ class RatioOfMeansResults(Results[RatioFit]):
             "t (ratio=1)": [f"{t:.2f}" for t in statistics],
             "P>|t|": [f"{p:.3f}" for p in self._pvalues_at(1.0)],
         }
-        if self._fit.satterthwaite is not None:
+        if self._fit.satterthwaite is not None and not self._is_score:
             ratios["df"] = [f"{pivot.df_at(1.0):.1f}" for pivot in self._family().pivots]
         if self._fit.design_facts is not None:
             ratios["deff"] = self.deff.map("{:.2f}".format)
@@ -379,7 +431,8 @@ class RatioOfMeansResults(Results[RatioFit]):
 
     def _summary_notes(self, alpha: float) -> list[str]:
         notes = [
-            "The limits and the test are Fieller's. The ratio's std err is by the delta method."
+            f"The limits and the test are {self._author}'s. The ratio's std err is by the delta "
+            "method."
         ]
         for name, found in zip(self._fit.names, self._family().sets(alpha), strict=True):
             if found.kind != "interval":

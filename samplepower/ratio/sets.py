@@ -16,6 +16,7 @@ from samplepower.base.types import Alternative, FloatArray, Numbers
 from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.numerics.largest_t import LargestT
 from samplepower.ratio.kernel import FiellerSet, Kind, Quotient
+from samplepower.ratio.risks import RiskQuotient
 
 Simultaneous = bool | Literal["bonferroni"]
 
@@ -48,7 +49,11 @@ class Pivot:
     @property
     def _denominator_pvalue(self) -> float:
         quotient = self.quotient
-        if quotient.is_fixed or not quotient.denominator_variance:
+        if (
+            quotient.is_fixed
+            or isinstance(quotient, RiskQuotient)
+            or not quotient.denominator_variance
+        ):
             return 0.0
         statistic = quotient.denominator**2 / quotient.denominator_variance
         return float(f_sf(statistic, 1, self.df_at(math.inf)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from samplepower.estimators.linear import LeastSquares, unit_influence
 from samplepower.inference.covariance import Covariance, of_least_squares
 from samplepower.inference.diagnostics.residuals import ResidualMoments
 from samplepower.inference.diagnostics.variances import (
+    few_values_reason,
     pretest_level,
     two_values_reason,
     unequal_reason,
@@ -25,8 +25,6 @@ from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.numerics.merging import two_values
 
-RatioCovType = Literal["nonrobust", "HC1", "HC2", "HC3", "cluster"]
-
 
 @dataclass(frozen=True)
 class WelchErrors:
@@ -35,14 +33,20 @@ class WelchErrors:
     fit: LeastSquares
     exog: FloatArray
 
-    @cached_property
-    def cells(self) -> IntArray | None:
-        """Each row's group, if the regression only gives each of some groups its own mean."""
-        keys = np.zeros(len(self.exog))
-        for j, column in enumerate(self.exog.T):
+    @classmethod
+    def of(
+        cls, columns: FloatArray, exog: FloatArray, endog: FloatArray, weights: FloatArray | None
+    ) -> WelchErrors:
+        keys = np.zeros(len(exog))
+        for j, column in enumerate(exog.T):
             keys += column * (np.sin(j + 1) / np.abs(column).max())
         codes, distinct = pd.factorize(keys)
-        return codes if len(distinct) == self.exog.shape[1] else None
+        cells = codes if len(distinct) == exog.shape[1] else None
+        return cls(replace(LeastSquares.of(columns, endog, weights), cells=cells), exog)
+
+    @property
+    def cells(self) -> IntArray | None:
+        return self.fit.cells
 
     @cached_property
     def _unit(self) -> FloatArray:
@@ -83,6 +87,8 @@ class WelchErrors:
         fit = self.fit
         if two_values(fit.endog):
             return two_values_reason(name)
+        if fit.rare_variances.any():
+            return few_values_reason(name)
         resid, loadings = fit.standardised_resid, self._loadings(contrasts)[fit.informative]
         # Rounding error in a loading that should be zero must not count as a direction.
         loadings[np.abs(loadings) < 1e-9 * np.abs(loadings).max(axis=0)] = 0

@@ -5,6 +5,7 @@ Every p-value and interval takes its degrees of freedom from ``Fit.degrees_of_fr
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,11 +23,16 @@ from samplepower.base.diagnostics import Diagnostic, Note, tabulate
 from samplepower.base.errors import counted
 from samplepower.base.summary import Summary, Summary2, limit_headings, number
 from samplepower.base.types import FloatArray
+from samplepower.inference.errors import Errors
+from samplepower.inputs.frames.rows import is_dask
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.fit import Fit
 from samplepower.results.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
 from samplepower.results.hypotheses import drop_redundant, read_hypothesis
+from samplepower.results.methods import keywords, of_errors, paragraph
+from samplepower.results.model import FittedModel
+from samplepower.sampling.phases import NOT_KEPT
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Results = TypeVar("_Results", bound="Results[Any]")
@@ -85,6 +91,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
     _endog_label: ClassVar[str] = "Dep. variable"
     #: What a fit with another covariance keeps of this one's options; None if there is no other.
     _refit_options: dict[str, Any] | None = None
+    _lazy_groups: Any = None
 
     rsquared: Any = Undefined(_NO_REGRESSION)
     fvalue: Any = Undefined(_NO_REGRESSION)
@@ -107,18 +114,73 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
     def __init__(self, model: Any, fit: _Fit) -> None:
         # The inherited constructor assigns attributes that are read-only properties here.
         self.model, self._fit = model, fit
+        if isinstance(model, FittedModel):
+            model._found = type(self), fit
         self.params = self._labelled(fit.params)
         self.nobs, self.cov_type, self.n_groups = fit.nobs, fit.cov_type, fit.n_groups
         self._use_t = bool(np.isfinite(fit.df))
 
-    def _using(self: _Results, use_t: bool | None) -> _Results:
+    def _fitted(
+        self: _Results, errors: Errors | None, use_t: bool | None, **options: Any
+    ) -> _Results:
+        """The last step of every fit, which records how it was asked for."""
         if use_t not in (None, True, False):
             raise TypeError(f"use_t must be True, False or None; got {use_t!r}.")
-        return (
-            self
-            if use_t is None or use_t
-            else type(self)(self.model, self._fit.with_normal_tests())
+        fit = self._fit if use_t is None or use_t else self._fit.with_normal_tests()
+        options |= ({} if errors is None else errors.options) | {
+            "use_t": False if use_t is False else None
+        }
+        if not isinstance(given := options.get("groups"), str | None):
+            options["groups"] = NOT_KEPT
+        groups = fit.groups if errors is None or fit.groups is not None else errors.groups
+        kept = {name: value for name, value in options.items() if value is not None}
+        found = type(self)(
+            self.model, replace(self._checked(fit, errors), options=kept, groups=groups)
         )
+        found._lazy_groups = given if is_dask(given) else None
+        return found
+
+    def _checked(self, fit: _Fit, errors: Errors | None) -> _Fit:
+        """The fit after the checks that all results of this kind share."""
+        return fit
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        """The keywords with which ``model.fit`` repeats this fit, with no pre-test."""
+        fit, rows = self._fit, self.model._inputs.rows
+        if isinstance(self.model, FittedModel):
+            return {}
+        if fit.options is None:
+            raise ValueError("This result was saved before fits kept their options. Fit it again.")
+        found = copy.deepcopy(fit.options)
+        if "groups" in found and (found["groups"] == NOT_KEPT or rows.frame is None):
+            if fit.groups is not None and len(rows.kept) == len(fit.groups):
+                found["groups"] = rows.spread(fit.groups.copy(), -1).rename("groups")
+            elif self._lazy_groups is not None:
+                found["groups"] = self._lazy_groups
+        if isinstance(state := found.get("rng"), dict):
+            found["rng"] = np.random.Generator(getattr(np.random, state["bit_generator"])())
+            found["rng"].bit_generator.state = state
+        return found
+
+    def methods(self) -> str:
+        """A paragraph for a paper: the procedure, the version, the call and the references."""
+        dropped = [f"{counted(count)} {reason}" for reason, count in self.dropped.items()]
+        sentences = [*self._procedure(), *self._inference()]
+        sentences += [f"The analysis leaves out {', and '.join(dropped)}."] * bool(dropped)
+        return paragraph(sentences, self._call())
+
+    def _procedure(self) -> list[str]:
+        """What was estimated and how, with keys of ``REFERENCES`` in braces."""
+        raise NotImplementedError
+
+    def _inference(self) -> list[str]:
+        return of_errors(self._fit)
+
+    def _call(self) -> str:
+        given = ["..."] if self._fit.options is None else keywords(self.fit_options)
+        call = self.model._inputs.call or "(...)"
+        return f"{type(self.model).__name__}{call}.fit({', '.join(given)})"
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
@@ -241,6 +303,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         statistic, df = self._joint_test(matrix, values)
         if self.use_t if use_f is None else use_f:
             return f_result(statistic, len(matrix), df)
+        if len(matrix) == 1 and not self.use_t:
+            return chi2_result(statistic, 1)
         cov = self.cov_params(matrix)
         return chi2_result(wald_statistic(matrix @ self._fit.params - values, cov), len(matrix))
 

@@ -2,32 +2,50 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
-from samplepower.inference.intervals import both_tails, hall_limits, one_sided, proportion_limits
+from samplepower.inference.intervals import (
+    both_tails,
+    hall_limits,
+    korn_graubard_limits,
+    one_sided,
+    proportion_limits,
+)
+from samplepower.inference.score import Events, Score
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
+from samplepower.results.hypotheses import read_hypothesis
 
-IntervalMethod = Literal["t", "wilson", "logit", "adjusted"]
+IntervalMethod = Literal["score", "t", "wilson", "korn-graubard", "logit", "adjusted"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class DomainFit(Fit):
-    """``domain_sizes`` counts the rows behind each estimate. The last three are of a ``Shape``."""
+    """``domain_sizes`` counts the rows behind each estimate. The next three are of a ``Shape``."""
 
     domain_sizes: IntArray
     domain_df: IntArray
     skewness: FloatArray | None = None
     effective_df: FloatArray | None = None
     shortfall: FloatArray | None = None
+    #: What the score tests need, if some outcome has few values.
+    events: Events | None = None
+
+    @property
+    def score(self) -> Score | None:
+        return (
+            None if self.events is None else Score.of(self.params, np.diag(self.cov), self.events)
+        )
 
     def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
         own, variances = np.clip(1.0 * self.domain_df, 1, self.df), np.nan_to_num(np.diag(self.cov))
@@ -37,8 +55,64 @@ class DomainFit(Fit):
 _Fit = TypeVar("_Fit", bound=DomainFit)
 
 
+class InvertedTests(ContrastResults):
+    """t tests whose intervals are the values that they do not reject."""
+
+    _limits: Callable[[float], FloatArray]
+
+    @classmethod
+    def of(
+        cls, plain: ContrastResults, statistic: FloatArray, limits: Callable[[float], FloatArray]
+    ) -> InvertedTests:
+        shared = {"effect": plain.effect, "sd": plain.sd}
+        if plain.distribution == "t":
+            found = cls(t=statistic, df_denom=plain.df_denom, **shared)
+        else:
+            found = cls(statistic=statistic, distribution="norm", **shared)
+        found._limits = limits
+        return found
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        return self._limits(alpha)
+
+
 class DomainResults(Results[_Fit]):
     """Estimates for domains. A contrast of several has Welch's degrees of freedom."""
+
+    @property
+    def tvalues(self) -> pd.Series:
+        score = self._fit.score
+        return super().tvalues if score is None else self._labelled(score.statistic(0.0))
+
+    def t_test(
+        self, r_matrix: Any, *, use_t: bool | None = None, method: Literal["score", "t"] = "score"
+    ) -> ContrastResults:
+        """Test each of some linear constraints by itself, as ``conf_int(method=)`` does."""
+        check_option("method", method, Literal["score", "t"])
+        plain, score = super().t_test(r_matrix, use_t=use_t), self._fit.score
+        if score is None or method == "t":
+            return plain
+        matrix, values = read_hypothesis(r_matrix, self._fit.names)
+        own = score.of_contrasts(matrix, plain.effect, plain.sd**2)
+        df = plain.df_denom if plain.distribution == "t" else np.inf
+        return InvertedTests.of(
+            plain, own.statistic(values), lambda alpha: own.limits(t_critical(alpha / 2, df))
+        )
+
+    def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
+        if self._fit.events is None or len(matrix) > 1:
+            return super()._joint_test(matrix, values)
+        self._fit.check_usable(matrix)
+        statistic = self.t_test((matrix, values)).statistic
+        return float(np.squeeze(statistic)) ** 2, float(self._fit.contrast_df(matrix)[0])
+
+    def _inference(self) -> list[str]:
+        score = (
+            "Shares have score tests and intervals {wilson} on the effective sample size. For "
+            "those, and for counts and few-valued outcomes, the variance at a null value is at "
+            "least that of the unseen events which would reach it."
+        )
+        return super()._inference() + [score] * (self._fit.events is not None)
 
     @property
     def _proportions(self) -> BoolArray:
@@ -53,14 +127,16 @@ class DomainResults(Results[_Fit]):
         self,
         alpha: float = 0.05,
         *,
-        method: IntervalMethod = "t",
+        method: IntervalMethod = "score",
         alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
         """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
 
-        "t" agrees with the tests. For a proportion, "wilson" (on the effective sample size) and
-        "logit" stay within 0 and 1, and "wilson" also copes with an estimate of 0 or 1; any other
-        estimates keep their t intervals. "adjusted" allows for a skewed outcome by Hall's
+        "score" agrees with the tests. It is Wilson's interval on the effective sample size for a
+        share, stays above 0 for a count, and allows for rare values that the sample may lack. For a
+        continuous outcome it is "t", the estimate plus or minus a multiple of its error. "wilson"
+        alone, "korn-graubard" and "logit" are for shares; other estimates then keep their t
+        intervals. "adjusted" allows for a skewed outcome by Hall's
         transformation, and for a few heavy rows or strata by their leverage and Satterthwaite's
         degrees of freedom.
 
@@ -69,15 +145,18 @@ class DomainResults(Results[_Fit]):
         """
         check_option("method", method, IntervalMethod)
         limits = one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
-        if method in ("wilson", "logit") and alternative != "two-sided":
+        is_bounded = method not in ("t", "adjusted") and (method != "score" or self._fit.events)
+        if is_bounded and alternative != "two-sided":
             limits[self._proportions] = limits[self._proportions].clip(0, 1)
         return limits
 
     def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
         fit, limits = self._fit, super().conf_int(alpha)
-        if method == "t":
-            return limits
         df = self.df_inference.to_numpy()
+        if method == "score" and (score := fit.score):
+            return pd.DataFrame(score.limits(t_critical(alpha / 2, df)), fit.names)
+        if method in ("t", "score"):
+            return limits
         if method == "adjusted":
             if fit.skewness is None or fit.effective_df is None or fit.shortfall is None:
                 raise ValueError("method='adjusted' needs a newer fit than this saved one.")
@@ -87,6 +166,10 @@ class DomainResults(Results[_Fit]):
             return pd.DataFrame(ends.T, fit.names)
         if not (chosen := self._proportions).any():
             raise ValueError(f"method={method!r} is for an outcome that is 0 or 1.")
+        if method == "korn-graubard":
+            figures = fit.params, np.diag(fit.cov), fit.domain_sizes, df
+            limits[chosen] = korn_graubard_limits(*figures, alpha)[chosen]
+            return limits
         critical = t_critical(check_probability("alpha", alpha) / 2, df[chosen])
         limits[chosen] = proportion_limits(
             fit.params[chosen],

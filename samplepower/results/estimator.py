@@ -32,6 +32,7 @@ from samplepower.inputs.frames.rows import Rows
 from samplepower.inputs.partitions.source import Block
 from samplepower.inputs.variables import Matrix, Opened, Variables
 from samplepower.numerics.linalg import wald_statistic
+from samplepower.results.methods import written_call
 from samplepower.results.two_phase import SubsampleFit, TwoPhaseModel, TwoPhaseResults
 from samplepower.results.two_phase_inputs import TwoPhaseInputs, declared_groups, read_subsample
 from samplepower.sampling.designs.base import Design, drop_weightless
@@ -109,6 +110,9 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         subset: PerRow = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> None:
+        call = written_call(EstimatorModel.__init__, locals()).replace(
+            repr(estimator), f"{type(estimator).__name__}()"
+        )
         checked, phases = Checked(estimator), Phase.given(phases, subsample_prob, subsample_strata)
         names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
         if not names or not all(isinstance(name, str) for name in names):
@@ -128,7 +132,12 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         fields = read_subsample(variables, gaps, phases if is_two_phase else None, design)[2]
         fields |= Opened(rows, {}).source(fields["rows"], groups=declared_groups(phases))
         checked.total = len(fields["endog"]) if design is None else None
-        fields |= {"endog_name": ", ".join(names), "names": checked.names, "estimator": checked}
+        fields |= {
+            "endog_name": ", ".join(names),
+            "names": checked.names,
+            "estimator": checked,
+            "call": call,
+        }
         super().__init__(EstimatorInputs(**fields))
 
     @classmethod
@@ -215,7 +224,9 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
             lowered_df=np.clip(dfs, 1, found.df),
             **found.fields(report(diagnostics), remarks),
         )
-        return EstimatorResults(self, fit)._using(use_t)
+        return EstimatorResults(self, fit)._fitted(
+            replace(errors, cov_type=None, small_sample=None), use_t
+        )
 
 
 @stored("estimator.fit")
@@ -249,6 +260,13 @@ class EstimatorResults(TwoPhaseResults[EstimatorFit]):
     @property
     def _is_census(self) -> bool:
         return self.nobs == self.nobs_total
+
+    def _procedure(self) -> list[str]:
+        found = (
+            f"The statistic {listed(self._fit.names)} was estimated from its weighted rows, with "
+            "errors from its influence function."
+        )
+        return [found, *self._phase_sentences("by imputing the costly columns from the cheap ones")]
 
     def _summary_facts(self) -> dict[str, object]:
         return super()._summary_facts() if self._is_census else self._subsample_facts

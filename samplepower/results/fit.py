@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from samplepower.base.diagnostics import Diagnostic, flagged
-from samplepower.base.types import BoolArray, FloatArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inference.covariance import Covariance
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Lowered
 from samplepower.numerics.linalg import mean_ratio, quadratic_forms, warn_if_cancelled
@@ -32,6 +32,10 @@ class Fit(Covariance):
     nobs: int
     #: Each estimate's degrees of freedom, if they are lowered for a few heavy rows or clusters.
     lowered_df: FloatArray | None = None
+    #: The clusters of the rows in memory, if there are any.
+    groups: IntArray | None = None
+    #: The keywords of ``fit`` that repeat this one. Formats 1 and 2 did not keep them.
+    options: dict[str, Any] | None = None
 
     @classmethod
     def _upgraded(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -74,9 +78,8 @@ class Fit(Covariance):
         return self.degrees_of_freedom.of_contrasts(matrix)
 
     def without_rows(self: _Fit) -> _Fit:
-        if self.satterthwaite is None:
-            return self
-        return replace(self, satterthwaite=self.satterthwaite.without_rows())
+        bare = self.satterthwaite and self.satterthwaite.without_rows()
+        return replace(self, satterthwaite=bare, groups=None)
 
     def with_normal_tests(self: _Fit) -> _Fit:
         """The same estimates and covariance, with infinite degrees of freedom."""

@@ -240,6 +240,13 @@ class GLMResults(RegressionResults[_Fit]):
             at,
         )
 
+    @property
+    def _model_sentence(self) -> str:
+        return (
+            f"A {self._family} generalised linear model with the {LINKS[self._family]} link was "
+            f"fitted to {self.model.endog_names!r}."
+        )
+
     def _summary_facts(self) -> dict[str, object]:
         """The family. A subclass adds its counts."""
         return {"Family": f"{self._family} ({LINKS[self._family]})"}

@@ -21,6 +21,7 @@ from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.inputs.frames.rows import ASKED_FOR, Rows, constant_column
 from samplepower.inputs.partitions.source import Arrays, Block, Source
 from samplepower.results.habits import Missing, explaining
+from samplepower.results.methods import written_call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,8 @@ class Inputs:
     stream: Any = field(default=None, metadata={"per_row": True, "saved": False})
     #: Each row's cluster, if whole clusters were measured.
     groups: IntArray | None = None
+    #: How the model was built, as it would be typed after the name of its class.
+    call: str = ""
 
     def without_rows(self: _Inputs, constant: int | None) -> _Inputs:
         empty: dict[str, Any] = {"constant": constant}
@@ -106,6 +109,12 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
         model = cls.__new__(cls)
         Model.__init__(model, inputs)
         return model
+
+    @classmethod
+    def _from_call(cls: type[_Model], inputs: Any, given: Mapping[str, Any]) -> _Model:
+        """The model that ``from_formula`` builds when it is ``given`` these arguments."""
+        call = ".from_formula" + written_call(cls.from_formula, given)
+        return cls._from_state(replace(inputs, call=call), given["missing"])
 
     def _constructor_state(self) -> dict[str, Any]:
         return {"inputs": self._inputs}
@@ -203,3 +212,16 @@ class Model(storage.Copyable, LikelihoodModel, Generic[_Inputs]):
     def information(self, params: Any) -> FloatArray:
         """The observed information, which is minus ``hessian``."""
         return -self.hessian(params)
+
+
+class FittedModel(Model[_Inputs]):
+    """The model behind results that a function or another class gives, with nothing to choose."""
+
+    _found: tuple[Any, Any] | None = None
+
+    def fit(self) -> Any:
+        """Those results again."""
+        if self._found is None:
+            raise ValueError("This needs the data, which remove_data has removed.")
+        kind, fit = self._found
+        return kind(self, fit)

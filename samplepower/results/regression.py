@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,8 +15,12 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from samplepower.base.checks import check_probability
+from samplepower.base.diagnostics import report
 from samplepower.base.errors import UndefinedError, listed
 from samplepower.base.types import FloatArray
+from samplepower.inference.diagnostics.clusters import lone_contrasts
+from samplepower.inference.diagnostics.domains import blank_unusable
+from samplepower.inference.errors import Errors
 from samplepower.inputs.frames.rows import (
     as_frame,
     get_column,
@@ -98,6 +102,20 @@ class RegressionResults(Results[_Fit]):
         self.scale, self.k_constant = fit.scale, int(fit.constant is not None)
         self.df_model = len(fit.params) - self.k_constant
         self.df_resid, self._refit_options = fit.nobs - len(fit.params), {}
+
+    def _checked(self, fit: _Fit, errors: Errors | None) -> _Fit:
+        if errors is None or self.model._inputs.stream is not None:
+            return fit
+        if not (lone := lone_contrasts(self.model._source.examples, errors)).any():
+            return fit
+        cause = (
+            "rests on a cluster or PSU that has a coefficient to itself, which gives no variance. "
+            "Use terms that several clusters share, or treat the clusters as strata."
+        )
+        cov = fit.cov.copy()
+        return replace(
+            fit, cov=cov, notes=[*fit.notes, *report(blank_unusable(cov, fit.names, {cause: lone}))]
+        )
 
     @property
     def llf(self) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_count
-from samplepower.base.errors import counted
-from samplepower.base.types import FloatArray, IntArray, Seed
+from samplepower.base.errors import counted, listed
+from samplepower.base.types import FloatArray, Seed
 from samplepower.inference.errors import Errors
 from samplepower.inference.selection.errors import InfluenceSpread
 from samplepower.inference.selection.subsample import SubsampleSelection, select_rows
@@ -56,13 +56,9 @@ class SubsampleFit(Fit):
     """``subsample_cov`` is that of the measured rows alone."""
 
     subsample_cov: FloatArray
-    #: The clusters of the rows in memory, if there are any.
-    groups: IntArray | None = None
+
     #: With nested phases, the rows of each subsample but the last.
     nobs_between: list[int] = field(default_factory=list)
-
-    def without_rows(self: Any) -> Any:
-        return replace(super().without_rows(), groups=None)
 
 
 def _contrast_name(row: FloatArray, names: list[str]) -> str:
@@ -151,6 +147,34 @@ class TwoPhaseResults(Results[_Fit]):
             f"Phase {j} ({_drawn(each)}) measured {', '.join(each.costly)} on {counted(nobs)}."
             for j, (each, nobs) in enumerate(zip(phases, self.nobs_by_phase[1:], strict=True), 2)
         ] * (len(phases) > 1)
+
+    def _phase_sentences(self, how: str) -> list[str]:
+        """How the rows were measured, and ``how`` the cheap columns were used."""
+        data = self.model._inputs
+        if self.nobs == self.nobs_total:
+            return [f"All {counted(self.nobs)} were measured."]
+        drawn = {"random": "at random", "weighted": "with known, unequal probabilities"}
+        steps = [
+            f"{listed(each.costly)} on {nobs:,}{' of those' * bool(j)}, drawn "
+            + drawn.get(_drawn(each), f"within {_drawn(each)}")
+            + " in whole clusters" * ("groups" in each.phase)
+            for j, (each, nobs) in enumerate(
+                zip(data.by_phase(), self.nobs_by_phase[1:], strict=True)
+            )
+        ]
+        helped = (
+            f"the surrogate {listed(data.auxiliary_names)}"
+            if data.auxiliary_names
+            else "no surrogate"
+        )
+        return [
+            f"Of {counted(self.nobs_total)}, the study measured {'; and '.join(steps)}.",
+            f"The other rows entered {how}, with {helped}."
+            + (
+                "The augmented inverse-probability estimator {robins} is consistent whatever the "
+                "working models."
+            ),
+        ]
 
     @property
     def _subsample_notes(self) -> list[str]:

@@ -137,12 +137,13 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         eval_env, missing, drop_cols : optional
             As in ``DoubleSamplingOLS.from_formula``.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         design = SurveyDesign() if design is None else design
         rows = drop_weightless(Rows.of(data, subset), design)
         variables = Variables.of_formula(rows, formula, caller_namespace(eval_env))
         read = _read(variables, design, family, offset=offset, exposure=exposure)
-        return cls._from_state(read, missing)
+        return cls._from_call(read, arguments)
 
     def loglike(self, params: Any) -> float:
         """The pseudo-log-likelihood, with weights of mean 1. The inference does not use it."""
@@ -191,7 +192,7 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
             lowered_df=lowered,
             **found.fields(after=report(diagnostics)),
         )
-        return SurveyGLMResults(self, fit)._using(use_t)
+        return SurveyGLMResults(self, fit)._fitted(Errors(design=design), use_t)
 
 
 @stored("SurveyGLMResults")
@@ -212,6 +213,15 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
     ) -> pd.DataFrame:
         """t intervals. ``alternative="larger"`` gives lower limits, and "smaller" upper ones."""
         return one_sided(super().conf_int(both_tails(alpha, alternative)), alternative)
+
+    def _procedure(self) -> list[str]:
+        found = [
+            self._model_sentence,
+            f"It maximises the survey-weighted likelihood of {counted(self.nobs)}.",
+        ]
+        return found + ["The degrees of freedom are lowered for the rows' leverage."] * (
+            self._fit.lowered_df is not None
+        )
 
     def _summary_facts(self) -> dict[str, object]:
         return {**super()._summary_facts(), "No. observations": self.nobs}

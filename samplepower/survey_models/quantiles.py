@@ -18,19 +18,20 @@ from samplepower.inference.diagnostics.shape import Shape
 from samplepower.inference.intervals import both_tails, one_sided
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
+from samplepower.results.domains import InvertedTests
 from samplepower.results.hypotheses import read_hypothesis
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
 
-QuantileInterval = Literal["woodruff", "adjusted"]
+QuantileInterval = Literal["tied", "woodruff", "adjusted"]
 
 # A result keeps the distribution function this many standard errors either side of a quantile.
 _REACH = 15
 # Rounding must not carry a cumulated share past a probability that it equals.
 _ROUNDING = 1e-12
-# Woodruff's interval is flagged if it is this many standard errors off centre, or if the weights
-# predict this rate of non-coverage.
+# Woodruff's interval is extended if it is this many standard errors off centre, and flagged if the
+# weights predict this rate of non-coverage.
 _OVERSHOOT, _NON_COVERAGE = 0.7, 0.07
 # Without the data, intervals at these levels stay exact.
 _ALPHAS = np.array([0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6])
@@ -82,11 +83,32 @@ class Curve:
 @stored("survey_models.quantile_fit")
 @dataclass(frozen=True, kw_only=True)
 class QuantileFit(StatsFit):
-    """``below`` is the share at or below each quantile, and ``below_bse`` its standard error."""
+    """``below`` is the share at or below each quantile, and ``below_bse`` its standard error.
+
+    A lower limit starts from the share ``start``, which differs where values are tied. Those also
+    add the variances ``lumps`` to any comparison of quantiles.
+    """
 
     curves: list[Curve]
     below: FloatArray
     below_bse: FloatArray
+    start: FloatArray | None = None
+    lumps: FloatArray | None = None
+
+    @property
+    def lower_centre(self) -> FloatArray:
+        return self.below if self.start is None else self.start
+
+    def contrast_cov(self, matrix: FloatArray) -> FloatArray:
+        compared = matrix * (np.count_nonzero(matrix, axis=1) > 1)[:, None]
+        added = 0 if self.lumps is None else compared * self.lumps @ compared.T
+        return super().contrast_cov(matrix) + added
+
+    def contrast_bse(self, matrix: FloatArray) -> FloatArray:
+        added = 0 if self.lumps is None else np.square(matrix) @ self.lumps
+        return np.sqrt(
+            super().contrast_bse(matrix) ** 2 + added * (np.count_nonzero(matrix, axis=1) > 1)
+        )
 
 
 def _limits(curves: list[Curve], low: FloatArray, high: FloatArray) -> FloatArray:
@@ -109,6 +131,22 @@ def _curves(question: Question, variable: Variable, cells: Cells) -> list[Curve]
     return [Curve.of(variable.values[each], question.design.weights[each]) for each in members]
 
 
+def _lumps(
+    curves: list[Curve], params: FloatArray, limits: FloatArray, margins: FloatArray
+) -> FloatArray:
+    """How far off an estimate may be if its own value has more than the share ``margins``.
+
+    It then moves in steps, which no standard error shows: to a limit, or half a step beyond.
+    """
+    reach = np.zeros(len(params))
+    for j, curve in enumerate(curves):
+        at = int(np.searchsorted(curve.values, params[j]))
+        steps = np.diff(curve.values[max(at - 1, 0) : at + 2])
+        if len(steps) and curve.shares[at] - (curve.shares[at - 1] if at else 0) > margins[j]:
+            reach[j] = np.nan_to_num(np.abs(limits[j] - params[j])).max() + steps.min() / 2
+    return reach
+
+
 def estimate(
     question: Question, variables: list[Variable], probabilities: list[float], alpha: float
 ) -> tuple[list[Part], dict[str, Any]]:
@@ -127,29 +165,38 @@ def estimate(
     fields, params = question.estimate(parts), np.concatenate(values)
     names, below, bse = fields["names"], fields["params"], np.sqrt(np.diag(fields["cov"]))
     df = np.clip(fields["domain_df"], 1, fields["df"])
-    critical = t_critical(alpha / 2, df)
+    critical, asked = t_critical(alpha / 2, df), np.array(fields["levels"])
+    # At the largest value the share is 1, with no error. That of the probability takes its place.
+    is_top = (below > 1 - _ROUNDING) & np.isfinite(bse)
+    simple = np.sqrt(asked * (1 - asked) * np.concatenate([part.events.size for part in parts]))
+    below, bse = np.where(is_top, asked, below), np.where(is_top, simple, bse)
     limits = _limits(curves, below - critical * bse, below + critical * bse)
     # The slope of the quantile function turns the shares' covariance into that of the quantiles.
     slopes = np.divide(np.diff(limits)[:, 0], 2 * critical * bse, out=0 * bse, where=bse > 0)
-    is_open = np.isfinite(bse) & (np.isnan(slopes) | (below > 1 - _ROUNDING))
+    is_open = np.isfinite(bse) & np.isnan(slopes)
     slopes = np.nan_to_num(slopes)
     shape = Shape.joined([part.shape for part in parts])
     fields |= {name: fields[name] * np.outer(slopes, slopes) for name in ("cov", "srs_cov")}
+    fields["cov"][is_top, is_top] = np.square(slopes * bse)[is_top]
     cause = "has too few rows beyond it for an interval to end. Ask for a less extreme quantile."
     fields["notes"] += report(blank_unusable(fields["cov"], names, {cause: is_open}))
     fields |= {"below": below, "below_bse": bse, **shape.fields()}
     # The estimate is the first value whose share passes the probability. If it passes it by far,
     # through ties or a heavy row, the interval lies too high.
-    overshoot = (below - np.array(fields["levels"])) / np.where(bse > 0, bse, np.inf)
-    lower = _limits(curves, *_adjusted_shares(fields, critical))[:, 0]
-    tied, rate = (overshoot > _OVERSHOOT) & (lower < limits[:, 0]), shape.non_coverage(df)
-    failed = (tied | (rate > _NON_COVERAGE)) & np.isfinite(np.diag(fields["cov"])) & (bse > 0)
+    overshoot = (below - asked) / np.where(bse > 0, bse, np.inf)
+    adjusted = _limits(curves, *_adjusted_shares(fields, critical))
+    tied, rate = (overshoot > _OVERSHOOT) & (adjusted[:, 0] < limits[:, 0]), shape.non_coverage(df)
+    variances = np.diag(fields["cov"])
+    lumps = np.square(_lumps(curves, params, adjusted, critical * bse) / critical)
+    fields |= {"start": np.where(tied, asked, below), "lumps": np.fmax(lumps - variances, 0)}
+    failed = (rate > _NON_COVERAGE) & np.isfinite(variances) & (bse > 0)
     message = (
-        "{Each} rests on tied values or on few heavy rows, so Woodruff's interval may cover too "
-        "seldom. Use conf_int(method='adjusted')."
+        "{Each} rests on few heavy rows, so Woodruff's interval may cover too seldom. Use "
+        "conf_int(method='adjusted')."
     )
-    figures = np.where(tied, overshoot, rate), np.where(tied, _OVERSHOOT, _NON_COVERAGE)
-    fields["notes"] += report(flagged("tied_values", message, names, failed, *figures))
+    fields["notes"] += report(
+        flagged("influential_rows", message, names, failed, rate, _NON_COVERAGE)
+    )
     reach = np.nan_to_num(bse) * np.maximum(_REACH, critical) + np.abs(below - fields["levels"])
     reach = np.maximum(reach, 3 / np.sqrt(fields["domain_sizes"]))
     return parts, fields | {
@@ -161,23 +208,13 @@ def estimate(
     }
 
 
-class _Contrasts(ContrastResults):
-    """t tests in which a single quantile keeps its own interval."""
-
-    def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        limits = super().conf_int(alpha)
-        own = self._quantiles.conf_int(alpha).to_numpy()
-        for row, (j, factor) in self._single.items():
-            limits[row] = own[j] * factor if factor > 0 else own[j, ::-1] * factor
-        return limits
-
-
 @stored("SurveyQuantileResults")
 class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
     """Quantiles from ``SurveyStats``, named as in ``"y[0.5]"`` and ``"y[0.5][north]"``.
 
-    The intervals are Woodruff's, and the test of one quantile rejects the values outside its
-    interval. ``bse`` is the interval's width over twice the t value, and serves for contrasts.
+    The intervals are Woodruff's, extended for ties, and the test of one quantile rejects the values
+    outside its interval. ``bse`` is the interval's width over twice the t value, and serves for
+    contrasts.
     """
 
     _title: ClassVar[str] = "Survey Quantiles"
@@ -187,17 +224,25 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         self,
         alpha: float = 0.05,
         *,
-        method: QuantileInterval = "woodruff",
+        method: QuantileInterval = "tied",
         alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
         """Confidence intervals. An end is NaN if too few rows lie beyond the quantile.
 
-        "woodruff" is centred on the share at or below the estimate, as in R survey. "adjusted" is
-        centred on the probability itself, which suits tied values, and allows for heavy rows.
+        "woodruff" is centred on the share at or below the estimate, as in R survey. "tied" is
+        the same, but its lower limit starts from the probability where tied values carry that share
+        well past it. "adjusted" is centred on the probability itself, and allows for heavy rows.
         ``alternative="larger"`` gives lower limits, and "smaller" upper ones.
         """
         check_option("method", method, QuantileInterval)
         return one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+
+    def _procedure(self) -> list[str]:
+        found = (
+            "Intervals invert those for the share below it {woodruff}, and are extended for tied "
+            "values."
+        )
+        return [*super()._procedure(), found]
 
     def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
         fit, df = self._fit, self.df_inference.to_numpy()
@@ -210,7 +255,8 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
             )
         half = t_critical(check_probability("alpha", alpha) / 2, df) * fit.below_bse
         half[fit.below > 1 - _ROUNDING] = np.nan
-        return pd.DataFrame(_limits(fit.curves, fit.below - half, fit.below + half), fit.names)
+        start = fit.lower_centre if method == "tied" else fit.below
+        return pd.DataFrame(_limits(fit.curves, start - half, fit.below + half), fit.names)
 
     def _statistic(self, j: int, value: float) -> float:
         """The t value at which quantile j's interval would just reach ``value``."""
@@ -218,18 +264,19 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         gap, bse = fit.params[j] - value, np.sqrt(fit.cov[j, j])
         if not gap or np.isnan(bse):
             return float(0 * bse)
+        centre = (fit.lower_centre if gap > 0 else fit.below)[j]
         with np.errstate(divide="ignore", invalid="ignore"):
             if not curve.values[0] <= value <= curve.values[-1]:
-                edge = abs(fit.below[j] - curve.shares[0 if gap > 0 else -1]) / fit.below_bse[j]
+                edge = abs(centre - curve.shares[0 if gap > 0 else -1]) / fit.below_bse[j]
                 return float(np.sign(gap) * np.fmax(edge, abs(gap) / bse))
             share = curve.share(value, "right" if gap > 0 else "left")
-            return float((fit.below[j] - share) / fit.below_bse[j])
+            return float((centre - share) / fit.below_bse[j])
 
     @property
     def tvalues(self) -> pd.Series:
         return self._labelled([self._statistic(j, 0.0) for j in range(len(self.params))])
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:  # type: ignore[override]
         plain = super().t_test(r_matrix, use_t=use_t)
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
         single = {
@@ -242,9 +289,14 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         statistic = np.array(plain.statistic, ndmin=1)
         for row, (j, factor) in single.items():
             statistic[row] = np.sign(factor) * self._statistic(j, values[row] / factor)
-        found = _Contrasts(effect=plain.effect, t=statistic, sd=plain.sd, df_denom=plain.df_denom)
-        found._quantiles, found._single = self, single
-        return found
+
+        def limits(alpha: float) -> FloatArray:
+            found, own = plain.conf_int(alpha), self.conf_int(alpha).to_numpy()
+            for row, (j, factor) in single.items():
+                found[row] = own[j] * factor if factor > 0 else own[j, ::-1] * factor
+            return found
+
+        return InvertedTests.of(plain, statistic, limits)
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         if np.count_nonzero(matrix) > 1:
@@ -259,6 +311,7 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         fit, curves = self._fit, []
         for j, (curve, df) in enumerate(zip(fit.curves, self.df_inference, strict=True)):
             half = t_critical(_ALPHAS / 2, df) * np.nan_to_num(fit.below_bse[j])
-            shares = np.unique(np.clip(fit.below[j] + np.concatenate([-half, [0], half]), 0, 1))
+            shares = np.concatenate([fit.lower_centre[j] - half, fit.below[j] + [*-half, 0, *half]])
+            shares = np.unique(np.clip(shares, 0, 1))
             curves.append(Curve(curve.quantile(shares), shares, thinned=True))
         self._fit = replace(fit, curves=curves)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,16 +24,17 @@ from samplepower.inference.diagnostics.shape import (
 )
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import SumsInfluence
+from samplepower.inference.score import Events, event_sizes
 from samplepower.inputs.frames.domains import MAX_ESTIMATES, Domains, label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
+from samplepower.numerics.merging import few_values
+from samplepower.sampling.nesting import MANY
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.survey_models.variables import Variable
 
 # The relative error of a denominator beyond which a ratio is far from normal.
 _NOISY = 0.3
-# The fewest rows of a binary outcome that a calibration's variables must fail to predict.
-_SURPRISES = 3
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Part:
     counts: IntArray
     #: Whether all the rows behind it agree, so that its variance of zero means nothing.
     is_flat: BoolArray
+    events: Events
 
     def each(self, by_domain: Any) -> Any:
         """Repeat a domain's value for each of its estimates."""
@@ -70,7 +72,7 @@ class Part:
 class Question:
     """The ``design`` on ``rows``, and any domains among them.
 
-    ``calibrated`` names the variables that the design was calibrated on.
+    ``calibrated`` names the variables that the design was built or calibrated on.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Question:
         is_subset: bool,
         calibrated: Collection[str] = (),
     ) -> None:
-        self.calibrated = set(calibrated)
+        self.calibrated, self.call = set(calibrated), ""
         self.rows, self.design, self.is_subset = rows, design, is_subset
         self.by = None if by is None else Domains.read(rows, by)
         self.notes: dict[str, Note] = {}
@@ -139,7 +141,8 @@ class Question:
         shape = Groups(scope.cells, weights, self.design).of_levels(variable.values, count)
         flat = (counts == 0) | (counts == np.repeat(scope.counts, count))
 
-        return Part(variable.name, variable.levels, scope, quotients, shape, counts, flat)
+        events = Events.of(np.repeat(event_sizes(scope.cells, weights, self.design.sampled), count))
+        return Part(variable.name, variable.levels, scope, quotients, shape, counts, flat, events)
 
     def ratios(self, top: Variable, bottom: Variable | None) -> Part:
         """A ratio of totals over the rows that have both; without ``bottom``, a mean."""
@@ -164,14 +167,30 @@ class Question:
             )
         resid = quotients.cells[0].values
         assert resid is not None
-        shape = Groups(cells, weights, self.design).of_residuals(
-            resid, bottom is None and is_binary(top.values)
-        )
+        shape = Groups(cells, weights, self.design).of_residuals(resid)
         if bottom is None:
             flat = cells.is_constant(top.values)
         else:
             flat = cells.sums(np.abs(resid)) <= 1e-14 * cells.sums(np.abs(top.values))
-        return Part(name, [None], scope, quotients, shape, scope.counts, flat)
+        events = self._events(scope, top, bottom, quotients.denominators)
+        return Part(name, [None], scope, quotients, shape, scope.counts, flat, events)
+
+    def _events(
+        self, scope: Scope, top: Variable, bottom: Variable | None, denominators: FloatArray
+    ) -> Events:
+        cells, weights, used = scope.cells, self.design.weights, ~scope.missing
+        values = top.values if used.all() else top.values[used]
+        if not len(few_values(values)):
+            return Events.of(np.zeros(cells.size), values)
+        # One count over another that holds it is a share.
+        is_share = bottom is not None and is_binary(bottom.values) and is_binary(values)
+        if bottom is not None and is_share and (values <= bottom.values[used]).all():
+            weights, bottom = weights * bottom.values, None
+        events = Events.of(event_sizes(cells, weights, self.design.sampled), values)
+        if bottom is None:
+            return events
+        events = events.times(np.abs(scope.sizes / denominators))
+        return replace(events, counted=events.counted & (denominators > 0))
 
     def labels(self, parts: Sequence[Part]) -> dict[str, Any]:
         """The fields of a fit that say what each estimate is, and which rows it rests on."""
@@ -218,6 +237,17 @@ class Question:
         }
         return self.rows.drop_each(reasons)[0], missing
 
+    def of_missing(self, kept: Rows, missing: Mapping[str, int]) -> list[Diagnostic]:
+        """The variables that many of the rows in the domains lack."""
+        total = self.rows.count() - kept.dropped.get("in no domain", 0)
+        shares = np.array(list(missing.values())) / total
+        message = (
+            f"{{Each}} is missing in {'up to ' * int((shares > MANY).sum() > 1)}{shares.max():.0%} "
+            "of the rows. The estimates describe the rest, and may be biased for the whole. If "
+            "only those were meant, say so with subset=."
+        )
+        return flagged("dropped_rows", message, list(missing), shares > MANY, shares, MANY)
+
     def estimate(self, parts: Sequence[Part], *, totals: bool = False) -> dict[str, Any]:
         """The fields of a fit of the parts' quotients, or of the totals behind them."""
         design, fields = self.design, self.labels(parts)
@@ -252,28 +282,11 @@ class Question:
         return flagged("noisy_denominator", message, names, noise > _NOISY, noise, _NOISY)
 
     def _is_calibrated(self, name: str) -> bool:
-        """Whether a term, such as ``C(g)``, has no column but the calibration's variables."""
+        """Whether a term, such as ``C(g)``, has no column but those of the design."""
         assert self.rows.frame is not None
         words = {name, *name.split(":"), *re.findall(r"\w+", name)}
         used = {word for word in words if word in self.rows.frame.columns}
         return bool(used) and used <= self.calibrated
-
-    def _surprises(self, parts: Sequence[Part], shape: Shape, gains: FloatArray) -> FloatArray:
-        """How many rows hold the variance of each proportion that a calibration predicts; or inf.
-
-        ``gains`` are the variances over those of a simple random sample.
-        """
-        sampled = self.design.sampled
-        left = 1.0 if sampled is None else 1 - float(sampled.mean())
-        if not self.calibrated or left <= 0:
-            return np.full(len(gains), np.inf)
-        free = [np.full(len(x.counts), not self._is_calibrated(x.name)) for x in parts]
-        shares = np.concatenate([part.quotients.params for part in parts])
-        gains = gains / shape.weighting / left
-        surprises = gains * shape.counts * shares * (1 - shares)
-        return np.where(
-            np.concatenate(free) & shape.is_proportion & (gains < 0.5), surprises, np.inf
-        )
 
     def judged(
         self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
@@ -283,28 +296,27 @@ class Question:
         shape, names = Shape.joined([part.shape for part in parts]), fields["names"]
         judged = np.isfinite(variances) & ~is_exact(variances, srs_variances)
         flat = judged & np.concatenate([part.is_flat for part in parts])
-        gains = variances / np.where(srs_variances > 0, srs_variances, np.nan)
-        surprises = self._surprises(parts, shape, gains)
-        predicted = (surprises < _SURPRISES) & ~flat
+        events = Events.joined([part.events for part in parts])
+        fixed = np.concatenate([np.full(len(x.counts), self._is_calibrated(x.name)) for x in parts])
+        events = replace(events, size=events.size * ~(fixed & ~judged))
+        # The score intervals allow for rare events, for none, and for heavy rows.
+        judged &= ~events.counted
+        flat &= events.size == 0
         if totals:
+            events = events.times(np.concatenate([x.each(x.scope.sizes) for x in parts]))
             # A total varies with the weights too, which says nothing of the outcome's clustering.
             flat &= fields["params"] == 0
-            shape = replace(shape, is_flat=shape.is_flat & (srs_variances > 0))
+
         else:
             shape = shape.clustered(variances, srs_variances)
         fields["domain_df"], shape = shape.allowing(fields["domain_df"], self.design.leverage)
-        message = (
-            "{Each} is predicted by the calibration's variables in all or nearly all sampled rows. "
-            "Unless they define it, its standard error may be far too small. Use the design from "
-            "before calibrate, or measure more rows."
-        )
         found = [
             *of_constant_outcomes(names, flat),
-            *flagged("predicted_by_calibration", message, names, predicted, surprises, _SURPRISES),
-            *shape.diagnose(names, fields["domain_df"], judged & ~flat & ~predicted, totals=totals),
+            *shape.diagnose(names, fields["domain_df"], judged & ~flat),
         ]
         extra = {
             "notes": fields["notes"] + report(found),
-            "proportions": shape.is_proportion & (not totals),
+            "proportions": events.are_shares,
+            "events": events if events.size.any() or events.counted.any() else None,
         }
         return fields | shape.fields() | extra

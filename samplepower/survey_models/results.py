@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import counted
+from samplepower.base.errors import counted, listed
 from samplepower.base.plotting import get_axes, get_panels, literal
 from samplepower.base.storage import stored
 from samplepower.base.summary import Summary, number
@@ -17,7 +17,7 @@ from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
 from samplepower.inputs.frames.rows import Rows
 from samplepower.results.domains import DomainFit, DomainResults, IntervalMethod
-from samplepower.results.model import Inputs, Model
+from samplepower.results.model import FittedModel, Inputs
 
 
 @stored("survey_models.estimates_inputs")
@@ -30,11 +30,11 @@ class EstimatesInputs(Inputs):
 
 
 @stored("SurveyEstimates")
-class SurveyEstimates(Model[EstimatesInputs]):
+class SurveyEstimates(FittedModel[EstimatesInputs]):
     """Each estimate is its parameter plus a normal error. ``SurveyStats`` builds it."""
 
     @classmethod
-    def of(cls, fit: StatsFit, dropped: dict[str, int]) -> SurveyEstimates:
+    def of(cls, fit: StatsFit, dropped: dict[str, int], call: str) -> SurveyEstimates:
         count = len(fit.params)
         return cls._from_state(
             EstimatesInputs(
@@ -45,15 +45,13 @@ class SurveyEstimates(Model[EstimatesInputs]):
                 rows=Rows(pd.RangeIndex(count), np.arange(count), dropped),
                 variances=np.diag(fit.cov).copy(),
                 names=fit.names,
+                call=call,
             )
         )
 
     @classmethod
     def from_formula(cls, formula: str, data: Any) -> SurveyEstimates:
         raise TypeError("These estimates come from SurveyStats(data, design).")
-
-    def fit(self) -> Any:
-        raise TypeError("These estimates are fitted already, by SurveyStats.")
 
     @property
     def _param_names(self) -> list[str]:
@@ -116,6 +114,17 @@ class SurveyStatsResults(DomainResults[_Fit]):
 
     _title: ClassVar[str] = "Survey Estimates"
     _level: ClassVar[str] = "level"
+
+    def _call(self) -> str:
+        return "SurveyStats" + (self.model._inputs.call or "(...)")
+
+    def _procedure(self) -> list[str]:
+        fit = self._fit
+        domains = f", by {listed(fit.by_columns)}" * bool(fit.by_columns)
+        return [
+            f"The {fit.statistic} of {listed(fit.missing)}{domains} was estimated from "
+            f"{counted(self.nobs)} with their survey weights {{horvitz}}."
+        ]
 
     @property
     def counts(self) -> pd.Series:

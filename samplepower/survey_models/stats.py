@@ -14,7 +14,9 @@ from samplepower.base.diagnostics import report
 from samplepower.base.errors import NoColumnError
 from samplepower.base.types import PerRow
 from samplepower.inputs.formula.terms import caller_namespace
+from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
+from samplepower.results.methods import shown, written_call
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.survey_models import quantiles, tables
@@ -32,8 +34,9 @@ def _fitted(
     kind: Any, statistic: str, question: Question, parts: list[Part], fields: dict[str, Any]
 ) -> tuple[SurveyEstimates, Any]:
     rows, missing = question.account(parts)
+    fields["notes"] += report(question.of_missing(rows, missing))
     fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
-    return SurveyEstimates.of(fit, rows.dropped), fit
+    return SurveyEstimates.of(fit, rows.dropped, question.call), fit
 
 
 @contextmanager
@@ -90,9 +93,20 @@ class SurveyStats:
         facts = ", ".join(f"{name}: {value}" for name, value in self._bound.facts.items())
         return f"<SurveyStats of {len(self._rows.kept):,} rows; {facts}>"
 
-    def _ask(self, by: PerRow, subset: PerRow) -> Question:
+    def _ask(self, method: Any, given: Mapping[str, Any]) -> Question:
+        """The question that a ``method`` asks with these arguments."""
+        question = self._about(given["by"], given["subset"])
+        question.call = (
+            f"(data, {shown(self.design)}).{method.__name__}{written_call(method, given)}"
+        )
+        return question
+
+    def _about(self, by: PerRow, subset: PerRow) -> Question:
         rows, design = self._rows, self._bound
         known = list(self.design._built_for) if isinstance(self.design, CalibratedDesign) else []
+        known += [
+            x for each in self.design._columns for x in columns_of(rows, each) if isinstance(x, str)
+        ]
         if subset is None:
             return Question(rows, design, by, False, known)
         chosen = np.zeros(len(rows.index), dtype=bool)
@@ -126,7 +140,7 @@ class SurveyStats:
         """Each number's mean, each boolean's proportion, and the share of each factor's levels."""
         with _from_the_copy():
             return self._linear(
-                "mean", variables, self._ask(by, subset), caller_namespace(eval_env)
+                "mean", variables, self._ask(self.mean, locals()), caller_namespace(eval_env)
             )
 
     def total(
@@ -143,7 +157,7 @@ class SurveyStats:
         """
         with _from_the_copy():
             return self._linear(
-                "total", variables, self._ask(by, subset), caller_namespace(eval_env)
+                "total", variables, self._ask(self.total, locals()), caller_namespace(eval_env)
             )
 
     def ratio(
@@ -157,7 +171,7 @@ class SurveyStats:
     ) -> SurveyStatsResults[StatsFit]:
         """The total of each numerator over that of each denominator, in the rows that have both."""
         with _from_the_copy():
-            question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+            question, namespace = self._ask(self.ratio, locals()), caller_namespace(eval_env)
             tops = read_numbers("numerator", numerator, question.rows, namespace)
             bottoms = read_numbers("denominator", denominator, question.rows, namespace)
         question.check_size(len(tops) * len(bottoms))
@@ -184,7 +198,7 @@ class SurveyStats:
         if not probabilities:
             raise ValueError("q is empty. Give a probability, such as 0.5 for the median.")
         with _from_the_copy():
-            question = self._ask(by, subset)
+            question = self._ask(self.quantile, locals())
             found = read_numbers("variables", variables, question.rows, caller_namespace(eval_env))
         question.check_size(len(found) * len(probabilities))
         level = check_probability("alpha", alpha)
@@ -206,7 +220,7 @@ class SurveyStats:
         shares within each row of the table, use ``mean("C(columns)", by=index)``.
         """
         with _from_the_copy():
-            question, namespace = self._ask(by, subset), caller_namespace(eval_env)
+            question, namespace = self._ask(self.crosstab, locals()), caller_namespace(eval_env)
             first = read_factor("index", index, question.rows, namespace)
             second = read_factor("columns", columns, question.rows, namespace)
         if first.name == second.name:

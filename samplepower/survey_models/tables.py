@@ -175,6 +175,9 @@ class SurveyTableResults(SurveyStatsResults[TableFit]):
         tests = self._fit.tests.tolist()
         return self._by_domain(np.array([f_sf(*x) if x[1] > 0 else np.nan for x in tests]))
 
+    def _procedure(self) -> list[str]:
+        return [*super()._procedure(), "Independence was tested by the second-order F test {rao}."]
+
     def _level_columns(self) -> dict[str, list[Any]]:
         fit = self._fit
         return {name: [pair[j] for pair in fit.levels] for j, name in enumerate(fit.factors)}

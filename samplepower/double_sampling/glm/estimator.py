@@ -51,8 +51,10 @@ class TwoPhaseGLM(GLMEstimator):
     def augment(
         self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
     ) -> TwoPhaseInfluence | None:
-        method = predictors if sample.costly.any() else outcome
-        found = method.estimate(self.glm, sample, start, corrections)
+        if sample.costly.any():
+            found = predictors.estimate(self.glm, sample, start, corrections, bool(self.separating))
+        else:
+            found = outcome.estimate(self.glm, sample, start, corrections)
         influence, self.likelihood = found or (None, None)
         return influence
 

@@ -17,7 +17,8 @@ from samplepower.base.types import FloatArray, PerRow
 from samplepower.double_sampling import inputs
 from samplepower.double_sampling.glm import diagnostics
 from samplepower.double_sampling.glm.estimator import TwoPhaseGLM, noise_of
-from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, read_glm
+from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs, has_no_events, read_glm
+from samplepower.double_sampling.glm.no_events import NoEventsResults
 from samplepower.double_sampling.glm.results import DoubleSamplingGLMFit, DoubleSamplingGLMResults
 from samplepower.estimators.glm import GLM, loglike
 from samplepower.inference.covariance import covariance
@@ -33,7 +34,7 @@ from samplepower.sampling.designs.base import Design
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
 
-CovType = Literal["robust", "HC3", "cluster"]
+CovType = Literal["robust", "HC2", "HC3", "cluster"]
 
 
 @stored("DoubleSamplingGLM")
@@ -135,6 +136,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         subset, eval_env, missing, drop_cols : optional
             As in ``DoubleSamplingOLS.from_formula``.
         """
+        arguments = dict(locals())
         formula = with_drop_cols(formula, drop_cols)
         namespace = caller_namespace(eval_env)
         phases = Phase.given(phases, subsample_prob, subsample_strata)
@@ -142,7 +144,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         read = inputs.from_formula(
             partial(read_glm, family), *given, offset=offset, exposure=exposure
         )
-        return cls._from_state(read, missing)
+        return cls._from_call(read, arguments)
 
     @cached_property
     def _sample(self) -> TwoPhaseSample:
@@ -156,7 +158,8 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         if data.family == "gaussian" and not np.ptp(sample.measured.endog):
             raise ValueError(
                 f"{data.endog_name!r} is constant in the {nobs:,} measured rows, so it has no "
-                "variance to estimate."
+                "variance to estimate. For a share with no events, 'y ~ 1' with family='binomial' "
+                "gives a one-sided limit."
             )
         return sample.refuse_negative()
 
@@ -206,6 +209,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         groups: PerRow = None,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
         use_t: bool | None = None,
         maxiter: int | None = None,
         disp: Any = None,
@@ -216,9 +220,13 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         ----------
         groups : str, Series or array, optional
             Clusters of rows. The subsample may have been drawn by row or by whole cluster.
-        cov_type : {"robust", "HC3", "cluster"}, optional
+        cov_type : {"robust", "HC2", "HC3", "cluster"}, optional
             It follows from ``groups``, and is accepted for code written for statsmodels. "HC3" is
-            another name for "robust", whose residuals are corrected for leverage.
+            another name for "robust", whose residuals are corrected for leverage. "HC2" has
+            half of that correction.
+        small_sample : bool, optional
+            Accepted as in the other models. These errors always have their small-sample
+            adjustments, so it cannot be False.
         cov_kwds, use_t : optional
             As in ``DoubleSamplingOLS.fit``.
         maxiter, disp : optional
@@ -229,19 +237,27 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
             "nonrobust",
             "HC0",
             "HC1",
-            "HC2",
         ):
             raise ValueError(
                 f"cov_type={cov_type!r} is not offered, because it is too small when few rows are "
                 "measured or the working models are wrong. Leave cov_type out for robust errors "
                 "of the HC3 kind, or give groups= for clusters."
             )
+        if small_sample is False:
+            raise ValueError(
+                "small_sample=False is not offered: these errors are too small without it."
+            )
         if maxiter is not None:
             check_count("maxiter", maxiter)
-        errors, data = self._errors(CovType, cov_type, groups, cov_kwds), self._inputs
-        if errors.design is None and errors.cov_type != "cluster":
+        errors, data = self._errors(CovType, cov_type, groups, cov_kwds, small_sample), self._inputs
+        if errors.design is None and errors.cov_type not in ("cluster", "HC2"):
             errors = replace(errors, cov_type="robust")
-        is_plain = errors.source is self._source
+        errors = replace(errors, small_sample=None)
+        if data.family == "binomial" and has_no_events(self._sample.measured.endog):
+            return NoEventsResults.of(self, self._regrouped(self._sample, errors), errors)._fitted(
+                errors, use_t
+            )
+        is_plain = errors.source is self._source and errors.cov_type != "HC2"
         estimator, estimates = self._plain_estimate if is_plain else self._estimate(errors)
         best, sample, glm = estimates.best, estimates.best.sample, self._glm
         influence = over_all_phases(best.with_satterthwaite(noise_of(best)), errors)
@@ -276,7 +292,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
             groups=errors.groups,
             **found.fields(notes),
         )
-        return DoubleSamplingGLMResults(self, fit)._using(use_t)
+        return DoubleSamplingGLMResults(self, fit)._fitted(errors, use_t)
 
     def _scale(self, params: FloatArray) -> float:
         sample, glm = self._sample, self._glm

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,18 +74,24 @@ class Augmented:
             rows, weights, corrections, lambda block: self.scores([block], params)
         )
 
-    def maximum(self, start: FloatArray) -> Solution:
-        """Some weights are negative, so a small sample may need a better start, or have none."""
+    def maximum(self, start: FloatArray, *, separated: bool) -> tuple[Solution, bool]:
+        """The estimates, and whether they are corrected for the working models' errors.
+
+        Some weights are negative, so a small sample may need a better start, or have no maximum.
+        Rows that are ``separated`` need the pseudo-observations, which the correction would take
+        out again.
+        """
         options: Any = {"quadratic": self.glm.family == "gaussian", "last_step": LAST_STEP}
         found = newton(self.sums, start, **options)
         if found.converged or options["quadratic"]:
-            return found
+            return found, True
         filled = newton(lambda params: self.sums(params, corrected=False), start, **options)
-        return newton(self.sums, filled.params, **options) if filled.converged else filled
+        found = newton(self.sums, filled.params, **options) if filled.converged else filled
+        return (filled, False) if separated and not found.converged else (found, True)
 
 
 def estimate(
-    glm: GLM, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
+    glm: GLM, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections, separated: bool
 ) -> tuple[TwoPhaseInfluence, Likelihood] | None:
     """Fit from ``start``, in a pass for each step and one more. None if there is no maximum."""
     rows, whitening, n_strata = sample.measured, glm.whitening, len(sample.n_unmeasured)
@@ -92,7 +99,7 @@ def estimate(
     weights = rows.weights * inverse_odds
     completions = Completions.of(sample, weights, glm.names, glm.family)
     likelihood = Augmented(glm, sample, completions, inverse_odds)
-    found = likelihood.maximum(whitening.factor @ start)
+    found, corrected = likelihood.maximum(whitening.factor @ start, separated=separated)
     if not found.converged:
         return None
     params = found.params
@@ -109,7 +116,7 @@ def estimate(
         ]
 
     sums, squares, totals, cheap_weight = sample.unmeasured.total(part)
-    sums += likelihood.measured_sums(params)
+    sums += likelihood.measured_sums(params, corrected)
     step = np.linalg.solve(sums.information, sums.score)
     # From scores in whitened coordinates to influence on the coefficients.
     bread = np.linalg.solve(sums.information, whitening.inverse.T)
@@ -142,5 +149,5 @@ def estimate(
     expected *= np.linalg.norm(influence.values, axis=0) / np.linalg.norm(expected, axis=0)
     top, total = sums.objective + sums.score @ step / 2, float(cheap_weight + rows.weights.sum())
     return replace(influence, expected=expected), Likelihood(
-        glm, sample, likelihood.sums, top, total
+        glm, sample, partial(likelihood.sums, corrected=corrected), top, total
     )

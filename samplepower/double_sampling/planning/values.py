@@ -130,7 +130,11 @@ class Robust:
             return None
         with collect_warnings():
             plain = results.model.fit(cov_type="HC1")._fit
-        unseen = second.unseen_cov if fit.satterthwaite is not None else 0
+        unseen = (
+            cross_products(second.loadings * np.sqrt(second.unseen)[:, None])
+            if fit.satterthwaite is not None
+            else 0
+        )
         excess = max(mean_ratio(matrix, fit.cov, plain.cov + unseen) - 1, 0) * fit.nobs
         residual, first = (max(float(ratio), 0.2) for ratio in ratios)
         return cls(residual, first, excess, df_share)

@@ -83,10 +83,10 @@ def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> li
 def _skewed_outcome(glm: GLM, resid: FloatArray, weights: FloatArray) -> bool:
     """A few rows' residuals can hide a skewness that the outcome shows, if they lean its way."""
     groups = Groups(Cells(None, None), np.abs(weights), None)
-    outcome = groups.of_residuals(glm.endog - np.average(glm.endog, weights=weights), False)
+    outcome = groups.of_residuals(glm.endog - np.average(glm.endog, weights=weights))
     if not outcome.is_skewed[0]:
         return False
-    lean = groups.of_residuals(resid, False).row_skewness[0] * np.sign(outcome.skewness[0])
+    lean = groups.of_residuals(resid).row_skewness[0] * np.sign(outcome.skewness[0])
     return bool(lean > _LEAN)
 
 
@@ -104,11 +104,12 @@ def of_regression(
     spread = np.sqrt(np.maximum(variance, 1e-12))
     resid, whole = (glm.endog - mean) / spread, Cells(None, None)
     left = np.maximum(1 - glm.leverage(solution, weights), 0.02) if is_linearized else None
-    shapes, expected, seen = [], [], []
+    shapes, expected, seen, modelled = [], [], [], []
     for column in glm.unit_influence(solution).T:
         pulls = column * weights * spread
         groups = Groups(whole, np.abs(pulls), design)
-        shapes.append(groups.of_residuals(np.sign(pulls) * resid, False))
+        shapes.append(groups.of_residuals(np.sign(pulls) * resid))
+        modelled.append(pulls @ pulls)
         if left is not None:
             # What leverage hides of equal variances, and what leaving each row out would add.
             expected.append(_restored(groups.squares, left))
@@ -116,8 +117,15 @@ def of_regression(
     shape = Shape.joined(shapes).clustered(variances, srs_variances)
     df, lowered = np.full(len(shapes), float(design.df)), None
     if left is not None:
-        if len(left) <= FEW_ROWS and len(shapes) > 1:
-            df = lowered = replace(shape, shortfall=np.array(expected)).lowered(df)
+        nobs, hidden = float(len(left)), np.array(expected)
+        if glm.family == "binomial":
+            # Rows tell of a binary outcome as far as it is in doubt: fully at even odds.
+            nobs = min(nobs, float(4 * (weights @ variance) ** 2 / (np.square(weights) @ variance)))
+            hidden = np.maximum(
+                hidden, np.array(modelled) / np.maximum(variances, 1e-300) * (1 - found.sampled)
+            )
+        if nobs < 2 * FEW_ROWS and (len(shapes) > 1 or glm.family == "binomial"):
+            df = lowered = replace(shape, shortfall=hidden).eased(df, nobs)
         shape = replace(shape, shortfall=np.maximum(expected, seen))
     judged = ~is_exact(variances, srs_variances)
     skewed = np.zeros(len(shapes), dtype=bool)

@@ -21,9 +21,8 @@ from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 
-# Cochran's rule, n > 25 skewness^2. A proportion shows its skewness faithfully, and can bear more:
-# this asks for about ten rows of the rarer kind.
-_SKEWED, _SKEWED_PROPORTION = 0.2, 0.3
+# Cochran's rule, n > 25 skewness^2.
+_SKEWED = 0.2
 # The chance that normal data are taken for skewed.
 _FALSE_ALARM = 0.01
 # The highest share of 95% intervals that may be expected to miss without a warning.
@@ -57,6 +56,12 @@ def _is_real(skewness: FloatArray, count: FloatArray) -> BoolArray:
     return np.abs(score) > -special.ndtri(_FALSE_ALARM / 2 / len(score))
 
 
+def _df_of(critical: FloatArray, df: FloatArray) -> FloatArray:
+    """The degrees of freedom, at most ``df``, that have these critical values at 5%."""
+    grid = np.geomspace(df.max(), 1, 200)
+    return np.minimum(np.interp(critical, t_critical(0.025, grid), grid).round(1), df)
+
+
 @dataclass(frozen=True)
 class Shape:
     """For each estimate, what decides whether its t interval can be trusted."""
@@ -73,9 +78,6 @@ class Shape:
     df: FloatArray
     #: The factor by which a regression's leverage makes the variance too small.
     shortfall: FloatArray
-    is_proportion: BoolArray
-    #: Whether the residuals that would give most of the variance are all zero.
-    is_flat: BoolArray
 
     @classmethod
     def joined(cls, parts: Sequence[Shape]) -> Shape:
@@ -93,33 +95,38 @@ class Shape:
         return {"skewness": self.skewness, "effective_df": self.df, "shortfall": self.shortfall}
 
     @property
-    def _most_skewness(self) -> FloatArray:
-        return np.where(self.is_proportion, _SKEWED_PROPORTION, _SKEWED)
-
-    @property
     def is_skewed(self) -> BoolArray:
-        beyond = np.abs(self.skewness) > self._most_skewness
         real = _is_real(self.row_skewness, self.counts) | (self.cluster_skewness != 0)
-        return np.where(self.is_proportion, beyond | self.is_flat, beyond & real)
+        return (np.abs(self.skewness) > _SKEWED) & real
 
     def flag(
         self, code: str, message: str, names: Sequence[str], failed: BoolArray
     ) -> list[Diagnostic]:
         """A diagnostic whose statistic is each estimate's skewness."""
-        return flagged(code, message, names, failed, np.abs(self.skewness), self._most_skewness)
+        return flagged(code, message, names, failed, np.abs(self.skewness), _SKEWED)
 
     def lowered(self, df: FloatArray) -> FloatArray:
         """Degrees of freedom, at most ``df``, on which a 95% interval covers normal data."""
         df = np.maximum(df, 1)
         critical = t_critical(0.025, np.clip(self.df, 1, df)) * np.sqrt(self.shortfall)
-        grid = np.geomspace(df.max(), 1, 200)
-        return np.minimum(np.interp(critical, t_critical(0.025, grid), grid).round(1), df)
+        return _df_of(critical, df)
+
+    def eased(self, df: FloatArray, nobs: float) -> FloatArray:
+        """The ``lowered`` df of few rows, which give way to ``df`` as the rows double."""
+        share, lowered = np.clip(2 - nobs / FEW_ROWS, 0, 1), self.lowered(df)
+        if share == 1:
+            return lowered
+        df = np.maximum(df, 1)
+        ends = (t_critical(0.025, each) for each in (lowered, df))
+        return _df_of(share * next(ends) + (1 - share) * next(ends), df)
 
     def allowing(self, df: Any, leverage: FloatArray | None) -> tuple[Any, Shape]:
         """The df of calibrated estimates, and this shape less what they already allow for."""
-        if leverage is None or len(leverage) > FEW_ROWS:
+        if leverage is None or len(leverage) >= 2 * FEW_ROWS:
             return df, self
-        lowered = np.minimum(df, self.lowered(df).astype(int))
+        lowered = np.minimum(df, self.eased(df, len(leverage)).astype(int))
+        if len(leverage) > FEW_ROWS:
+            return lowered, self
         return lowered, replace(self, df=lowered * 1.0, shortfall=np.ones(len(df)))
 
     def non_coverage(self, df: FloatArray, highest: int | None = None) -> FloatArray:
@@ -137,8 +144,6 @@ class Shape:
         df: FloatArray,
         judged: BoolArray,
         outcome: Shape | None = None,
-        *,
-        totals: bool = False,
     ) -> list[Diagnostic]:
         """Diagnostics of the t intervals, on ``df`` degrees of freedom, of those ``judged``.
 
@@ -146,12 +151,6 @@ class Shape:
         """
         skewed = judged & (self.is_skewed | (outcome is not None and outcome.is_skewed))
         rate = self.non_coverage(df)
-        # Edgeworth's term for skewness, which only a proportion shows reliably.
-        rate = rate + self.is_proportion * (rate > 0.055) * self.skewness**2 / 4
-        rare = (
-            "{Each} rests on few rows or PSUs with the rarer outcome, so its t interval may cover "
-            f"too seldom. Use conf_int(method={'adjusted' if totals else 'wilson'!r})."
-        )
         tailed = (
             "{Each} has an outcome that is too skewed for so few rows, so its t interval may cover "
             "too seldom. conf_int(method='adjusted') does better; more rows do best."
@@ -162,8 +161,7 @@ class Shape:
         )
         few = judged & ~skewed & (rate > _NON_COVERAGE)
         return [
-            *self.flag("rare_outcome", rare, names, skewed & self.is_proportion),
-            *self.flag("skewed", tailed, names, skewed & ~self.is_proportion),
+            *self.flag("skewed", tailed, names, skewed),
             *flagged("influential_rows", heavy, names, few, rate, _NON_COVERAGE),
         ]
 
@@ -215,7 +213,7 @@ class Groups:
             fourth = self._by_stratum(powers)[..., 0] @ self.shares**2
         return np.where(fourth > 0, _ratio(second**2, fourth), np.inf)
 
-    def _shape(self, moments: list[FloatArray], is_proportion: bool) -> Shape:
+    def _shape(self, moments: list[FloatArray]) -> Shape:
         """From each group's sums of x^2, x^3, and the same without weights."""
         second, third, plain_second, plain_third = map(self._by_stratum, moments)
         rows = self._by_stratum(self.cells.counts(len(self.weights)))
@@ -227,8 +225,6 @@ class Groups:
         if len(self.shares) > 1:
             noise = (np.square(parts) / (rows + 1)).sum(axis=1)
             df = np.minimum(df, np.where(noise > 0, _ratio(variance**2, noise) - 2, np.inf))
-        # What one more row of the other kind would add, in the strata that have none.
-        unseen = (_ratio(squares, rows) * shares * (plain_second < 1e-12)).sum(axis=1)
         total = self.domains.sums(self.weights)[:, None]
         shortfall = np.ones((self.domains.size, n_levels))
         if self.leverage is not None:
@@ -243,11 +239,9 @@ class Groups:
             np.maximum(_ratio(counts * squares.sum(axis=1), total**2), 1).ravel(),
             df.ravel(),
             shortfall.ravel(),
-            np.full(df.size, is_proportion),
-            (unseen > variance / 5).ravel(),
         )
 
-    def of_residuals(self, resid: FloatArray, is_proportion: bool) -> Shape:
+    def of_residuals(self, resid: FloatArray) -> Shape:
         cells, weights = self.cells, self.weights
         if len(self.shares) > 1:
             means = _ratio(cells.sums(weights * resid), cells.sums(weights))
@@ -256,7 +250,7 @@ class Groups:
         for values in (resid * weights, resid):
             np.multiply(values, values, out=squares)
             moments += [cells.sums(squares), replace(cells, values=values).sums(squares)]
-        shape = self._shape(moments, is_proportion)
+        shape = self._shape(moments)
         if not self._has_clusters:
             return shape
         assert isinstance(self.design, Linearized)
@@ -283,7 +277,7 @@ class Groups:
             own = cells.sums(factor).reshape(-1, n_levels)
             rest = own.sum(axis=1, keepdims=True) - own
             moments.append(own * (1 - share) ** power + rest * (-share) ** power)
-        return self._shape(moments, True)
+        return self._shape(moments)
 
 
 def is_exact(variances: FloatArray, srs_variances: FloatArray) -> BoolArray:
@@ -295,7 +289,7 @@ def of_constant_outcomes(names: Sequence[str], flat: BoolArray) -> list[Diagnost
     """The estimates whose rows all have the same outcome."""
     message = (
         "Every sampled outcome behind {each} is the same, so its standard error of zero says "
-        "nothing. For a proportion, use conf_int(method='wilson')."
+        "nothing. Measure more rows."
     )
     return flagged("constant_outcome", message, names, flat, 0, 0)
 

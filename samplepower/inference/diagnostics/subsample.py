@@ -111,12 +111,20 @@ def _of_total_weight(sample: TwoPhaseSample) -> Iterator[Diagnostic]:
         )
 
 
-def of_phases(data: Any, last: TwoPhaseSample, *, predictors: bool = True) -> Iterator[Diagnostic]:
-    """All the checks of how the subsamples of some two-phase inputs were drawn."""
-    if last.root.is_census:
+def of_phases(
+    data: Any, last: TwoPhaseSample, *, predictors: bool = True, psus: bool = True
+) -> Iterator[Diagnostic]:
+    """All the checks of how the subsamples of some two-phase inputs were drawn.
+
+    They compare the ``predictors`` as well as the surrogates, and allow that whole ``psus`` were
+    drawn.
+    """
+    if last.root.is_census and not data.rows.notes:
         yield from _of_census(data)
     for each, sample in zip(data.by_phase(), [*last.ancestors, last], strict=True):
-        yield from _of_phase(each, sample, predictors)
+        yield from _of_phase(
+            each, sample, predictors, sample.units(data.design if psus else None)[0]
+        )
     if not last.root.is_census:
         yield from of_constants(data, last)
 
@@ -137,7 +145,9 @@ def _of_census(data: Any) -> Iterator[Diagnostic]:
     yield Diagnostic("nothing_unmeasured", message)
 
 
-def _of_phase(data: Any, sample: TwoPhaseSample, predictors: bool) -> Iterator[Diagnostic]:
+def _of_phase(
+    data: Any, sample: TwoPhaseSample, predictors: bool, groups: IntArray | None
+) -> Iterator[Diagnostic]:
     if data.n_partial > FEW * sample.nobs:
         message = (
             f"Some but not all of {listed(data.costly)} are known in {counted(data.n_partial)}, "
@@ -158,7 +168,7 @@ def _of_phase(data: Any, sample: TwoPhaseSample, predictors: bool) -> Iterator[D
     if plain := list(_of_total_weight(sample)):
         yield from plain
         return
-    k, groups = len(data.exog_names), sample.units(data.design)[0]
+    k = len(data.exog_names)
     names, shown = (
         [data.endog_name, *data.exog_names, *data.auxiliary_names],
         sample.source.examples.columns,
@@ -179,7 +189,7 @@ def _of_phase(data: Any, sample: TwoPhaseSample, predictors: bool) -> Iterator[D
             "Give their phase its strata= or its prob=, as in "
             f"phases=[..., sp.Phase({data.phase['columns']}, strata=...), ...]."
         )
-    remedy += " If whole clusters were drawn, use fit(groups=)." * (groups is None)
+    remedy += " If whole clusters were drawn, give them as the phase's groups=." * (groups is None)
     yield from of_balance(sample, data.costly, columns, [names[j] for j in cheap], groups, remedy)
 
 

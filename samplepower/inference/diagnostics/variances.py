@@ -73,5 +73,9 @@ def two_values_reason(name: str) -> str:
     return f"{name!r} has two values, so its variance cannot be constant"
 
 
+def few_values_reason(name: str) -> str:
+    return f"{name!r} has few values, and the fit seldom misses them"
+
+
 def unequal_reason(name: str) -> str:
     return f"the variance of {name!r} does not look constant"

@@ -23,7 +23,12 @@ from samplepower.matrix_sampling.fiml.results import FIMLFit, MatrixSampledFIMLR
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import MAXITER, Solution
 from samplepower.matrix_sampling.normal.likelihood import Information
-from samplepower.matrix_sampling.normal.robust import LikelihoodInfluence, Scores, adjusted_sandwich
+from samplepower.matrix_sampling.normal.robust import (
+    LikelihoodInfluence,
+    Scores,
+    adjusted_sandwich,
+    rare_outcomes,
+)
 from samplepower.matrix_sampling.results import CovType
 from samplepower.numerics.linalg import square_root
 
@@ -91,6 +96,7 @@ class MatrixSampledFIML(MatrixSampledModel):
             By default it is done when there are fewer than 20 outcomes for each coefficient. For
             "HC1", whether to correct for leverage and rare binary values, and give each test
             Satterthwaite's degrees of freedom. By default it is done if the fit chose "HC1" itself.
+            For clusters or a design it is as in ``DoubleSamplingOLS.fit``.
         maxiter : int
             The most Newton steps.
         groups, cov_kwds, use_t, disp : optional
@@ -99,7 +105,7 @@ class MatrixSampledFIML(MatrixSampledModel):
 
         check_option("information", information, Information)
         ridge, maxiter = check_number("ridge", ridge, at_least=0), check_count("maxiter", maxiter)
-        errors = self._errors(CovType, cov_type, groups, cov_kwds)
+        errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
         data, problem, is_default = self._inputs, self._problem, errors.is_default
         notes = report(self._sparse_pairs())
         solution = problem.solve(ridge, maxiter)
@@ -117,8 +123,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         scores, df = Scores(solution, response), nobs_outcome - k
         found = Covariance(cov=(naive + naive.T) / 2, df=df, cov_type="nonrobust")
         notes += report(checks.of_selection(errors))
-        if errors.design is None and errors.cov_type != "cluster":
-            errors = replace(errors, small_sample=small_sample)
+
         if is_default:
             notes += report(checks.of_skewness(response, np.diag(found.cov)[:k]))
             reason = self._reason_for_robust(checks, scores, found.cov[:k, :k])
@@ -132,7 +137,10 @@ class MatrixSampledFIML(MatrixSampledModel):
             return np.pad(share * root @ root.T, (0, 2))
 
         if errors.cov_type == "nonrobust":
-            if nobs_outcome < 20 * k if small_sample is None else small_sample:
+            errors = replace(
+                errors, small_sample=nobs_outcome < 20 * k if small_sample is None else small_sample
+            )
+            if errors.small_sample:
                 found = replace(found, cov=found.cov * (nobs_outcome / df))
                 notes.append("The covariance has the small-sample factor n / (n - k).")
         elif errors.is_adjusted:
@@ -148,6 +156,7 @@ class MatrixSampledFIML(MatrixSampledModel):
                 df=df,
                 k=k,
                 subsampling=subsampling,
+                unseen=rare_outcomes(scores) if errors.is_padded else None,
                 scores=scores,
                 read=self._columns,
             )
@@ -184,7 +193,9 @@ class MatrixSampledFIML(MatrixSampledModel):
             n_iterations=maximum.n_iterations,
             **replace(found.first(k), notes=notes).fields(),
         )
-        return MatrixSampledFIMLResults(self, fit)._using(use_t)
+        return MatrixSampledFIMLResults(self, fit)._fitted(
+            errors, use_t, information=information, ridge=ridge, maxiter=maxiter
+        )
 
     def _of_solution(self, solution: Solution, ridge: float) -> Iterator[Diagnostic]:
         if not solution.maximum.converged:

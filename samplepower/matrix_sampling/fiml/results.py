@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_number
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.summary import number
 from samplepower.base.types import Alternative, FloatArray
@@ -179,6 +179,16 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
 
     def _likelihood_ratio(self, matrix: FloatArray) -> float:
         return float(self.lr_test(matrix).statistic)
+
+    def _procedure(self) -> list[str]:
+        found = (
+            f"The linear regression of {self.model.endog_names!r} was estimated from "
+            f"{counted(self.nobs)} by full-information maximum likelihood {{little}}, under a "
+            f"joint normal model for {listed(self._fit.variables, 20)} with values missing at "
+            f"random, and with the {self.information} information."
+        )
+        ridge = f"The fit adds {self.ridge:g} pseudo-observations with uncorrelated predictors."
+        return [found, *[ridge] * bool(self.ridge)]
 
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"

@@ -16,13 +16,13 @@ from samplepower.base.types import FloatArray, PerRow, Seed
 from samplepower.estimators.linear import LeastSquares
 from samplepower.inference.covariance import of_least_squares
 from samplepower.inference.diagnostics.residuals import of_weights
-from samplepower.inference.errors import Errors
+from samplepower.inference.errors import Errors, robust_note
 from samplepower.matrix_sampling.imputation.blocks import Block, completed
 from samplepower.matrix_sampling.imputation.chains import Method, Sampler
 from samplepower.matrix_sampling.imputation.diagnostics import has_mixed
 from samplepower.matrix_sampling.imputation.pooling import Pool
 from samplepower.matrix_sampling.imputation.results import ImputationFit, MatrixSampledMIResults
-from samplepower.matrix_sampling.imputation.review import Review
+from samplepower.matrix_sampling.imputation.review import Bias, Review
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.results import CovType
@@ -78,6 +78,8 @@ class MatrixSampledMI(MatrixSampledModel):
         cov_type: CovType | None = None,
         groups: PerRow = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        small_sample: bool | None = None,
+        bias: Bias | None = None,
         use_t: bool | None = None,
         disp: Any = None,
     ) -> MatrixSampledMIResults:
@@ -106,6 +108,12 @@ class MatrixSampledMI(MatrixSampledModel):
         groups, cov_kwds : optional
             The clusters, as in ``MatrixSampledFIML.fit``. The imputation itself ignores them, and
             warns when that matters.
+        small_sample : bool, optional
+            Whether "HC1" is raised as the default raises it, and whether clusters or a design allow
+            for the rare values of an outcome, as they do by default.
+        bias : {"donors", "fiml"}, optional
+            Add the square of matching's bias to the covariance, as the donors' distances or the gap
+            to FIML estimate it. The default covariance does so where the bias is plain.
         use_t, disp : optional
             As in ``DoubleSamplingOLS.fit``.
         """
@@ -114,7 +122,11 @@ class MatrixSampledMI(MatrixSampledModel):
         m = check_count("n_imputations", n_imputations, at_least=2)
         n_sweeps, n_donors = check_count("n_sweeps", n_sweeps), check_count("n_donors", n_donors)
         data, problem = self._data, self._problem
-        errors = self._errors(CovType, cov_type, groups, cov_kwds)
+        errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
+        if bias is not None:
+            check_option("bias", bias, Bias)
+        generator = np.random.default_rng(rng)
+        seed = rng if isinstance(rng, int) else generator.bit_generator.state
         missing = int(problem.patterns.sizes @ (~problem.patterns.masks).sum(axis=1))
         if m * max(missing, n_sweeps * data.exog.shape[1]) > MAX_IMPUTED:
             raise ValueError(
@@ -134,14 +146,18 @@ class MatrixSampledMI(MatrixSampledModel):
             problem.weights,
             self._prior_cov(method),
         )
-        draws = sampler.run(m, n_sweeps, np.random.default_rng(rng))
+        draws = sampler.run(m, n_sweeps, generator)
         blocks, trace = draws.blocks, draws.trace @ self._to_params.T
         pool, fields = self._analyse(
             blocks, m, Errors("nonrobust") if errors.is_default else errors
         )
         if reason := review.reason_for_robust(pool):
             pool, fields = self._analyse(blocks, m, Errors("HC1"))
-        allowed, remarks = review.allowances(pool, draws.shortfall @ self._to_params.T, reason)
+        errors = errors.choosing("HC1" if reason else "nonrobust")
+        biases = review.biases(pool, draws.shortfall @ self._to_params.T)
+        bias = bias or review.plain_bias(pool, biases)
+        allowed, remarks = review.allowances(pool, errors, None if bias is None else biases[bias])
+        remarks = robust_note(reason) + remarks
         cov = pool.within + pool.added + allowed.get("allowance", 0)
         mixed = not blocks or has_mixed(trace, np.sqrt(np.diag(cov)))
         notes += report(found := review.of_imputations(pool, cov, n_sweeps, mixed=mixed))
@@ -164,7 +180,10 @@ class MatrixSampledMI(MatrixSampledModel):
             mixed=mixed and all(each.code != "drifted" for each in found),
             **fields,
         )
-        return MatrixSampledMIResults(self, fit)._using(use_t)
+        sizes = {"n_imputations": m, "n_sweeps": n_sweeps, "n_donors": n_donors}
+        return MatrixSampledMIResults(self, fit)._fitted(
+            errors, use_t, method=method, rng=seed, bias=bias, **sizes
+        )
 
     @cached_property
     def _quick_solution(self) -> Solution:
@@ -218,6 +237,7 @@ class MatrixSampledMI(MatrixSampledModel):
     def _analyse(self, blocks: list[Block], m: int, errors: Errors) -> tuple[Pool, dict[str, Any]]:
         """Pool the completed data sets, each with these errors. Also return the fields of a fit."""
         problem, convert, k = self._problem, self._to_params, len(self._inputs.exog_names)
+        errors = replace(errors, small_sample=None)
         each: list[tuple[Any, ...]] = []
         notes: dict[str, Note] = {}
         for chain in range(m):

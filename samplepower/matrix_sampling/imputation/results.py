@@ -10,7 +10,7 @@ import pandas as pd
 
 from samplepower.base.checks import check_count, check_option
 from samplepower.base.diagnostics import Diagnostic, Note
-from samplepower.base.errors import listed
+from samplepower.base.errors import counted, listed
 from samplepower.base.plotting import get_panels
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
@@ -79,19 +79,20 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
     ) -> Any:
         """The same imputations, analysed with another covariance. ``options`` may give groups."""
-        return self._reanalysed(cov_type, **options)._using(use_t)
+        return self._reanalysed(cov_type, use_t, **options)
 
     def _reanalysed(
-        self, cov_type: Any, groups: PerRow = None, cov_kwds: Any = None
+        self, cov_type: Any, use_t: bool | None, groups: PerRow = None, cov_kwds: Any = None
     ) -> MatrixSampledMIResults:
         fit, model = self._fit, self.model
         check_option("cov_type", spelt(cov_type), CovType)
-        pool, fields = model._analyse(
-            fit.blocks, self.n_imputations, model._errors(CovType, cov_type, groups, cov_kwds)
-        )
-        return type(self)(
-            model, replace(fit, pool=pool, allowance=None, **fields | {"notes": fit.diagnostics})
-        )
+        errors = model._errors(CovType, cov_type, groups, cov_kwds)
+        pool, fields = model._analyse(fit.blocks, self.n_imputations, errors)
+        again = replace(fit, pool=pool, allowance=None, **fields | {"notes": fit.diagnostics})
+        kept = {
+            k: v for k, v in (fit.options or {}).items() if k in ("method", "rng") or k[:2] == "n_"
+        }
+        return type(self)(model, again)._fitted(errors, use_t, **kept)
 
     def _rsquared(self) -> float:
         cov, p = self._fit.covariance, len(self.params) - 1
@@ -172,6 +173,20 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
     def remove_data(self) -> None:
         super().remove_data()
         self._fit = replace(self._fit, blocks=[])
+
+    def _procedure(self) -> list[str]:
+        how = "predictive mean matching {little}" if self.method == "pmm" else "normal draws"
+        imputed = (
+            f"Missing values of {listed(self._fit.variables, 20)} in {counted(self.nobs)} were "
+            f"imputed {self.n_imputations} times by {how}, each after "
+            f"{counted(self.n_sweeps, 'sweep')} of chained equations."
+        )
+        pooled = (
+            f"The linear regression of {self.model.endog_names!r} was fitted to each completed data "
+            "set and pooled by Rubin's rules {rubin}, with small-sample degrees of freedom {barnard}."
+        )
+        added = "The covariance is raised for what the imputations leave out."
+        return [imputed, pooled, *[added] * (self._fit.allowance is not None)]
 
     def _summary_facts(self) -> dict[str, object]:
         return {

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from samplepower.base.diagnostics import Diagnostic, Note, flagged
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray
 from samplepower.inference.covariance import variances_of_totals
-from samplepower.inference.errors import Errors, robust_note
+from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.matrix_sampling.diagnostics import NOT_NORMAL, Checks
 from samplepower.matrix_sampling.imputation.chains import Method
@@ -21,13 +21,16 @@ from samplepower.matrix_sampling.imputation.diagnostics import disagreement, dis
 from samplepower.matrix_sampling.imputation.pooling import Pool, excess
 from samplepower.matrix_sampling.inputs import MatrixSampledModel
 from samplepower.matrix_sampling.normal.kernel import Solution
-from samplepower.matrix_sampling.normal.robust import Scores, adjusted_sandwich
+from samplepower.matrix_sampling.normal.robust import Scores, adjusted_sandwich, rare_outcomes
 from samplepower.numerics.distributions import t_critical
 
 # The adjusted sandwich errs on the large side, so a smaller excess over Rubin's is no evidence.
 _CLEARLY_LARGER = 1.3
 # A bias of fewer standard errors than this costs an interval under half a point.
 _BIASED = 0.2
+
+
+Bias = Literal["donors", "fiml"]
 
 
 @dataclass
@@ -120,40 +123,51 @@ class Review:
         return NOT_NORMAL if (np.diag(self._robust[0]) > _CLEARLY_LARGER * held).any() else None
 
     def allowances(
-        self, pool: Pool, shortfall: FloatArray, reason: str | None
+        self, pool: Pool, errors: Errors, draws: FloatArray | None
     ) -> tuple[dict[str, Any], list[Note]]:
-        """The fields of the fit that make up for what Rubin's rules leave out, with notes."""
+        """The fields of the fit that make up for what Rubin's rules leave out, with notes.
+
+        ``draws`` are each imputation's estimate of the bias that is to be allowed for.
+        """
         fields: dict[str, Any] = {}
-        notes = robust_note(reason)
-        if reason and self.solution.maximum.converged:
+        if errors.is_adjusted and self.solution.maximum.converged:
             fields = {"allowance": self._allowance(pool), "satterthwaite": self._robust[1]}
-        if self.chosen and (bias := self._bias(pool, shortfall)).any():
-            fields["allowance"] = fields.get("allowance", 0) + np.outer(bias, bias)
-            worst = np.abs(bias) > _BIASED * np.sqrt(np.diag(pool.within + pool.added))
-            notes.append(
-                f"Matching biases {self._named(worst)}, through distant donors or variables that "
-                "are not linear in each other. The standard errors allow for that."
-            )
-        return fields, notes
+        elif errors.is_padded and self.solution.maximum.converged:
+            unseen = rare_outcomes(Scores(self.solution, self._response))
+            fields = {} if unseen is None else {"allowance": unseen}
+        if draws is None:
+            return fields, []
+        bias = draws.mean(axis=0)
+        sizes = np.abs(bias) / np.sqrt(np.diag(pool.within + pool.added))
+        note = (
+            f"Matching biases {self._named((sizes > _BIASED) | (sizes == sizes.max()))}, through "
+            "distant donors or variables that are not linear in each other. The standard errors "
+            "allow for that."
+        )
+        return fields | {"allowance": fields.get("allowance", 0) + np.outer(bias, bias)}, [note]
 
     @cached_property
     def _fiml_params(self) -> FloatArray:
         return self.model._to_params @ self.solution.regression.estimates[:-2]
 
-    def _bias(self, pool: Pool, shortfall: FloatArray) -> FloatArray:
-        """An estimate of matching's bias, or zero if it is too small to matter."""
-        bse = np.sqrt(np.diag(pool.within + pool.added))
-        estimates = [shortfall]
-        if self.method == "pmm" and not self._is_normal and self.solution.maximum.converged:
-            # FIML is the yardstick only where it is not the more erratic of the two.
-            steady = (np.diag(self._naive) < _CLEARLY_LARGER * bse**2).all()
-            estimates += [pool.estimates - self._fiml_params] if steady else []
-        found = [np.zeros(len(bse))]
-        for draws in estimates:
+    def biases(self, pool: Pool, shortfall: FloatArray) -> dict[Bias, FloatArray]:
+        """Each imputation's estimates of matching's bias."""
+        return {"donors": shortfall, "fiml": pool.estimates - self._fiml_params}
+
+    def plain_bias(self, pool: Pool, biases: Mapping[Bias, FloatArray]) -> Bias | None:
+        """The largest of those that is beyond doubt and matters, if the fit is to choose."""
+        bse, kinds = np.sqrt(np.diag(pool.within + pool.added)), list(biases) * self.chosen
+        is_usable = self.method == "pmm" and not self._is_normal and self.solution.maximum.converged
+        # FIML is the yardstick only where it is not the more erratic of the two.
+        if not (is_usable and (np.diag(self._naive) < _CLEARLY_LARGER * bse**2).all()):
+            kinds = kinds[:1]
+        sizes: dict[Bias, float] = {}
+        for kind in kinds:
+            draws = biases[kind]
             bias, noise = draws.mean(axis=0), draws.std(axis=0, ddof=1) / len(draws) ** 0.5
             if (np.abs(bias) > _BIASED * bse + t_critical(0.025, len(draws) - 1) * noise).any():
-                found.append(bias)
-        return max(found, key=lambda bias: np.abs(bias / bse).max())
+                sizes[kind] = np.abs(bias / bse).max()
+        return max(sizes, key=sizes.__getitem__, default=None)
 
     def _named(self, coefficients: BoolArray) -> str:
         return listed((self.model._inputs.exog_names[j] for j in np.flatnonzero(coefficients)), 3)

@@ -71,7 +71,7 @@ class PatternsExcerpt(Patterns):
     def at_hand(self) -> BoolArray:
         return _are_rare(self.masks, self.sizes)[self.owner]
 
-    def rows_at(self, places: IntArray) -> IntArray:
+    def rows_at(self, places: IntArray, spreads: FloatArray) -> IntArray:
         return np.searchsorted(self.places, places)
 
     def reduce(self, weights: FloatArray | None = None) -> Reduced:

@@ -181,9 +181,23 @@ class Patterns:
         """The pattern of each row in ``order``."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
-    def rows_at(self, places: IntArray) -> IntArray:
-        """The rows at these places in a list of all of them by pattern."""
-        return self.order[places]
+    def rows_at(self, places: IntArray, spreads: FloatArray) -> IntArray:
+        """The rows at these places in a list of all of them by pattern.
+
+        Within a pattern they are listed by a blend of their values, which have these ``spreads``,
+        so that the order in which they came does not matter.
+        """
+        if len(places) == len(self.order):
+            return self.order
+        keys, order = np.zeros(len(self.order)), self.order.copy()
+        for j, column in enumerate(self.columns):
+            values = column * (np.sin(j + 1) / spreads[j])
+            keys += values if self.complete[j] else np.where(np.isnan(values), 0, values)
+        ends = np.cumsum(self.sizes)
+        for p in np.flatnonzero(self.sizes > 1).tolist():
+            rows = order[ends[p] - self.sizes[p] : ends[p]]
+            rows[:] = rows[np.argsort(keys[rows])]
+        return order[places]
 
     def two_values(self, j: int) -> bool:
         return two_values(self.columns[j])

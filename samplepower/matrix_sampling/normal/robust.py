@@ -18,7 +18,7 @@ from samplepower.matrix_sampling.normal.excerpt import Columns
 from samplepower.matrix_sampling.normal.kernel import Solution
 from samplepower.matrix_sampling.normal.patterns import PLENTY, Patterns
 from samplepower.numerics.linalg import cross_products, triangular_factor, upper_factor
-from samplepower.numerics.merging import Triangular
+from samplepower.numerics.merging import Triangular, two_values, value_step
 
 # A binary variable with a larger residual sum of squares needs no rare events added.
 _MANY_ERRORS = 200
@@ -118,6 +118,28 @@ class LikelihoodInfluence(Influence):
         )
 
 
+def _unseen_cov(scores: Scores, j: int, fit: LeastSquares, variances: FloatArray) -> FloatArray:
+    """What these ``variances`` of variable ``j``, which has the regression ``fit``, would add."""
+    column = scores.solution.problem.patterns.columns[j]
+    if two_values(fit.endog):
+        step, moved = float(np.ptp(fit.endog)), fit.endog.min() + fit.endog.max() - column
+    else:
+        step = value_step(fit.endog) if fit.rare_variances.any() else np.sqrt(fit.scale)
+        moved = column + step
+    change = influence_with(scores.solution, scores.sensitivity, j, moved) - scores.values
+    return cross_products(change[~np.isnan(column)] * (np.sqrt(variances) / step)[:, None])
+
+
+def rare_outcomes(scores: Scores) -> FloatArray | None:
+    """The covariance of the rare values of a few-valued outcome that the rows happened to lack."""
+    patterns = scores.solution.problem.patterns
+    j, rows = len(patterns.columns) - 1, np.flatnonzero(~np.isnan(patterns.columns[-1]))
+    if patterns.observed[j] > PLENTY or not value_step(patterns.columns[j][rows]):
+        return None
+    fit = on_the_others(patterns, j, rows)[0]
+    return _unseen_cov(scores, j, fit, fit.rare_variances) if fit.rare_variances.any() else None
+
+
 def adjusted_sandwich(plain: Scores, k: int) -> tuple[FloatArray, Satterthwaite]:
     """The covariance of the estimates, and the df of the first ``k``.
 
@@ -125,8 +147,7 @@ def adjusted_sandwich(plain: Scores, k: int) -> tuple[FloatArray, Satterthwaite]
     regression of the outcome, or of an incomplete variable, on the others. What those regressions'
     residuals cannot show is added, at the rate at which the row's influence responds to the value.
     """
-    solution, sensitivity = plain.solution, plain.sensitivity
-    problem, patterns = solution.problem, solution.problem.patterns
+    problem, patterns = plain.solution.problem, plain.solution.problem.patterns
     influence, outcome = plain.values, len(patterns.columns) - 1
     one_minus_leverage, unseen = np.ones(len(influence)), np.zeros((influence.shape[1],) * 2)
     leaders = {group[-1] for group in problem.data.groups}
@@ -141,12 +162,7 @@ def adjusted_sandwich(plain: Scores, k: int) -> tuple[FloatArray, Satterthwaite]
         variances, span = fit.unseen_variances, np.ptp(fit.endog)
         if not variances.any() or (binary and fit.scale * len(rows) > _MANY_ERRORS * span**2):
             continue
-        if binary:
-            step, moved = span, fit.endog.min() + fit.endog.max() - column
-        else:
-            step, moved = np.sqrt(fit.scale), column + np.sqrt(fit.scale)
-        change = (influence_with(solution, sensitivity, j, moved) - influence)[rows]
-        unseen += cross_products(change * (np.sqrt(variances) / step)[:, None])
+        unseen += _unseen_cov(plain, j, fit, variances)
     influence = (influence / one_minus_leverage[:, None])[patterns.at_hand]
     cov = cross_products(influence) + cross_products(plain.beyond) + unseen
     largest, factor = influence[:, :k], None

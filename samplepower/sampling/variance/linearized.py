@@ -129,6 +129,9 @@ class Linearized(DesignVariance):
     def psu_keys(self) -> FloatArray:
         return self.psu.astype(float)
 
+    def psu_codes(self) -> IntArray:
+        return self.psu
+
     def counted(self) -> Linearized:
         """This design with the degrees of freedom that its rows give."""
         df = int(self.domain_dfs(Cells(None, None))[0])
