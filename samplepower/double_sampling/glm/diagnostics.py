@@ -14,6 +14,7 @@ from samplepower.double_sampling.glm.inputs import DoubleSamplingGLMInputs
 from samplepower.estimators.glm import GLM, inverse_link
 from samplepower.inference.augmentation import TwoPhaseInfluence
 from samplepower.inference.diagnostics.residuals import ResidualMoments
+from samplepower.inference.diagnostics.shape import is_binary
 from samplepower.inference.diagnostics.subsample import of_working_models
 from samplepower.inference.two_phase_fit import TwoPhaseFit
 
@@ -23,12 +24,31 @@ _COCHRAN = 16
 _DISPERSED = 5
 
 
+def _is_by_category(estimator: TwoPhaseGLM, fit: TwoPhaseFit) -> bool:
+    """Whether a costly outcome is separated only by categories that have no events.
+
+    The working model's pseudo-observations allow for that, and the intervals cover.
+    """
+    sample, names = fit.best.sample, estimator.glm.names
+    columns = sample.measured.exog[:, [names.index(name) for name in estimator.separating]]
+    return not sample.costly.any() and is_binary(columns.ravel())
+
+
+def remarks(estimator: TwoPhaseGLM, fit: TwoPhaseFit) -> list[str]:
+    if not (estimator.separating and _is_by_category(estimator, fit)):
+        return []
+    return [
+        f"The measured outcomes are all alike in a category of {listed(estimator.separating)}, so "
+        "its estimate rests on the surrogates and on Firth's penalty."
+    ]
+
+
 def of_fit(
     data: DoubleSamplingGLMInputs, estimator: TwoPhaseGLM, fit: TwoPhaseFit
 ) -> Iterator[Diagnostic]:
     """Signs that the measured rows are too few for the model."""
     best = fit.best
-    if culprits := estimator.separating:
+    if (culprits := estimator.separating) and not _is_by_category(estimator, fit):
         message = (
             f"Perfect separation in the measured rows: {listed(culprits)} "
             "can predict some of their outcomes without error, as when a category has no events. "

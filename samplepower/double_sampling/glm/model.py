@@ -290,7 +290,7 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
             subsample_cov=estimates.subsample_cov(errors, found) * unknown,
             second_covs=best.second_covs(codes, sizes),
             groups=errors.groups,
-            **found.fields(notes),
+            **found.fields(notes, diagnostics.remarks(estimator, estimates)),
         )
         return DoubleSamplingGLMResults(self, fit)._fitted(errors, use_t)
 

@@ -21,9 +21,9 @@ from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 _NON_COVERAGE = (0.08, 0.1)
 # Lowered degrees of freedom make up for leverage, unless they fall below this.
 _LEAST_DF = 2
-# The fewest rows of the rarer outcome for each coefficient.
+# The fewest rows of the rarer outcome for each slope.
 _EVENTS = 3
-# The least sum of the binomial variances for each coefficient.
+# The least sum of the binomial variances for each slope.
 _INFORMATIVE = 1.75
 # The least skewness of the residuals that bears out that of the outcome.
 _LEAN = 0.3
@@ -49,7 +49,10 @@ def _few_events(glm: GLM) -> list[Diagnostic]:
         "poisson": [glm.endog > 0],
         "binomial": [glm.endog > 0, glm.endog < 1],
     }
-    fewest, k = min(map(np.count_nonzero, counts[glm.family]), default=None), len(glm.names)
+    fewest, k = (
+        min(map(np.count_nonzero, counts[glm.family]), default=None),
+        max(len(glm.names) - 1, 1),
+    )
     if fewest is None or fewest >= _EVENTS * k:
         return []
     message = (
@@ -62,7 +65,7 @@ def _few_events(glm: GLM) -> list[Diagnostic]:
 def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> list[Diagnostic]:
     """A binary outcome informs the fit only through the rows where it is hard to predict."""
     informative = (weights @ variance) ** 2 / (np.square(weights) @ variance)
-    effective, fewest = effective_rows(weights), _INFORMATIVE * len(glm.names)
+    effective, fewest = effective_rows(weights), _INFORMATIVE * max(len(glm.names) - 1, 1)
     if glm.family != "binomial" or informative >= fewest:
         return []
     if effective < 0.75 * len(weights) and variance.sum() >= fewest:
@@ -115,19 +118,19 @@ def of_regression(
             expected.append(_restored(groups.squares, left))
             seen.append(_restored(groups.squares * resid * resid, left * left))
     shape = Shape.joined(shapes).clustered(variances, srs_variances)
+    judged = ~is_exact(variances, srs_variances)
     df, lowered = np.full(len(shapes), float(design.df)), None
     if left is not None:
-        nobs, hidden = float(len(left)), np.array(expected)
-        if glm.family == "binomial":
-            # Rows tell of a binary outcome as far as it is in doubt: fully at even odds.
-            nobs = min(nobs, float(4 * (weights @ variance) ** 2 / (np.square(weights) @ variance)))
-            hidden = np.maximum(
-                hidden, np.array(modelled) / np.maximum(variances, 1e-300) * (1 - found.sampled)
-            )
-        if nobs < 2 * FEW_ROWS and (len(shapes) > 1 or glm.family == "binomial"):
-            df = lowered = replace(shape, shortfall=hidden).eased(df, nobs)
+        if len(left) < 2 * FEW_ROWS and len(shapes) > 1:
+            df = lowered = replace(shape, shortfall=np.array(expected)).eased(df, len(left))
+        # Rows tell of a binary outcome as far as it is in doubt: fully at even odds.
+        nobs = float(4 * (weights @ variance) ** 2 / (np.square(weights) @ variance))
+        if glm.family == "binomial" and nobs < 2 * FEW_ROWS:
+            # A sandwich misses the events that its heavy rows happened not to have.
+            ratios = np.array(modelled) * (1 - found.sampled) / np.maximum(variances, 1e-300)
+            least = replace(shape, df=df, shortfall=np.where(judged, np.maximum(ratios, 1), 1))
+            df = lowered = least.eased(df, nobs)
         shape = replace(shape, shortfall=np.maximum(expected, seen))
-    judged = ~is_exact(variances, srs_variances)
     skewed = np.zeros(len(shapes), dtype=bool)
     if glm.family != "binomial":
         skewed = judged & (shape.is_skewed | _skewed_outcome(glm, resid, weights))
@@ -136,6 +139,7 @@ def of_regression(
     few = judged & ~skewed & (rate > limit)
     if lowered is not None:
         few |= judged & ~skewed & (lowered < _LEAST_DF)
+    few &= glm.family != "binomial" or lowered is None
     remedy = "Simplify the model or merge small categories."
     if is_linearized:
         remedy = "The errors from design.to_replicates(data, 'jackknife') are safer."

@@ -182,8 +182,9 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
             f"{counted(self.n_sweeps, 'sweep')} of chained equations."
         )
         pooled = (
-            f"The linear regression of {self.model.endog_names!r} was fitted to each completed data "
-            "set and pooled by Rubin's rules {rubin}, with small-sample degrees of freedom {barnard}."
+            f"The linear regression of {self.model.endog_names!r} was fitted to each completed "
+            "data set and pooled by Rubin's rules {rubin}, with small-sample degrees of freedom "
+            "{barnard}."
         )
         added = "The covariance is raised for what the imputations leave out."
         return [imputed, pooled, *[added] * (self._fit.allowance is not None)]
