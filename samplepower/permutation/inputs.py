@@ -30,6 +30,7 @@ from samplepower.results.model import Inputs
 from samplepower.sampling.designs.base import Design, bind, drop_weightless
 from samplepower.sampling.weighting import margins
 from samplepower.sampling.weighting import population as populations
+from samplepower.sampling.weighting.categories import Categories
 from samplepower.sampling.weighting.population import Population
 
 # With auxiliaries, each row has a residual in every domain.
@@ -152,12 +153,13 @@ def from_formula(
     exog, spec = auxiliaries.build(keep)
     names = spec.column_names[1:]
     known.check_given(names, design is not None)
+    sample = Categories.of(auxiliaries, keep, spec, not getattr(formula, "drop_cols", ()))
     if known.frame is not None:
         spec.check_transferable()
-        population = populations.from_frame(known.frame, spec, exog)
+        population = populations.from_frame(known.frame, sample, exog)
     else:
         means = {} if known.means is None else known.means
-        population = margins.from_means(means, populations.read_size(known.size), spec)
+        population = margins.from_means(means, populations.read_size(known.size), sample)
     rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
     fields = {"endog": outcome.values[keep], "endog_name": outcome.name, "formula": formula}
     return _inputs(
@@ -165,7 +167,7 @@ def from_formula(
         population,
         exog,
         spec.column_names,
-        spec,
+        sample,
         rows,
         design,
         domain=domain,
@@ -179,12 +181,15 @@ def _inputs(
     population: Population,
     exog: FloatArray,
     columns: list[str],
-    spec: Any,
+    sample: Categories | None,
     rows: Rows,
     design: Design | None,
     **fields: Any,
 ) -> PermutationInputs:
+    spec, means = None if sample is None else sample.spec, np.append(1, population.means)
     population, kept = populations.independent(population, exog, columns, spec)
+    if sample is not None:
+        sample.unpopulated(exog, means, kept)
     if len(kept) < len(columns):
         exog, columns, spec = exog[:, kept], [columns[j] for j in kept], None
     fields |= {"rows": rows, "spec": spec, "design": bind(design, rows, share=True)}
@@ -221,6 +226,7 @@ def _array_population(known: Known, exog: FloatArray, names: list[str]) -> Popul
     if isinstance(given, Mapping | pd.Series) and not isinstance(
         getattr(given, "index", None), pd.RangeIndex
     ):
+        margins.warn_of_unused("population_means", (x for x in dict(given) if x not in names))
         given = [dict(given).get(name, math.nan) for name in names]
     means = np.ravel(given).astype(float)
     means = means[1:] if len(means) == len(names) + 1 and means[0] == 1 else means

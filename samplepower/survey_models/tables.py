@@ -13,6 +13,7 @@ from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.inference.diagnostics.shape import is_exact
 from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
 from samplepower.survey_models.question import Part, Question
@@ -23,7 +24,9 @@ from samplepower.survey_models.variables import Variable
 MAX_CELLS = 2_500
 
 
-def rao_scott(shares: FloatArray, cov: FloatArray, df: float) -> tuple[float, float, float]:
+def rao_scott(
+    shares: FloatArray, cov: FloatArray, df: float, nobs: int
+) -> tuple[float, float, float]:
     """The F statistic and its two degrees of freedom; NaN if the table allows no test.
 
     ``cov`` is that of the table of ``shares``, read row by row. Pearson's statistic is divided by
@@ -39,7 +42,8 @@ def rao_scott(shares: FloatArray, cov: FloatArray, df: float) -> tuple[float, fl
     scaled = contrasts / np.where(shares > 0, shares, np.inf).ravel()
     effects = linalg.pinvh(scaled @ contrasts.T) @ (scaled @ cov @ scaled.T)
     total = np.trace(effects)
-    if not total > 1e-12 * np.trace(cov):
+    # Under simple random sampling each effect is 1 / nobs.
+    if is_exact(total, np.array(len(effects) / nobs)):
         return np.nan, np.nan, np.nan
     df_num = total**2 / np.sum(effects * effects.T)
     return np.sum(np.square(shares - expected) / expected) / total, df_num, df_num * df
@@ -81,12 +85,14 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
     fields, tests = question.judged([part], question.estimate([part])), []
     for j, df in enumerate(part.scope.dfs.tolist()):
         own = slice(j * count, (j + 1) * count)
-        tests.append(rao_scott(fields["params"][own].reshape(shape), fields["cov"][own, own], df))
+        shares = fields["params"][own].reshape(shape)
+        tests.append(rao_scott(shares, fields["cov"][own, own], df, part.scope.counts[j]))
     if (failed := np.isnan(tests).any(axis=1)).any():
         by, domains = question.by, np.array(part.scope.domains)[failed]
         message = (
             f"There is no test{f' in {listed(by.labels[j] for j in domains)}' if by else ''}: it "
-            "needs two rows and two columns, shares that are not negative, and their variance."
+            "needs two rows and two columns, shares that are not negative, and their variance. A table "
+            "that a calibration or a census fixes has none."
         )
         fields["notes"] += report([Diagnostic("no_estimate", message, [part.name])])
     return part, fields | {

@@ -73,7 +73,8 @@ class Calibratable(Design):
             Every unit of the population.
         population_totals : dict, optional
             Or published counts and totals, such as ``{"sex": {"f": 520, "m": 480}, "income":
-            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples.
+            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples. A table
+            may also be a Series, or a frame with a column of counts.
         population_means : dict, optional
             Or shares and means, in the same form.
         population_size : float, optional
@@ -144,7 +145,7 @@ class CalibratedDesign(Calibratable, Printable):
     ) -> CalibratedDesign:
         design = base._bind(rows)
         drawn = report(of_draw(rows, None) if unweighted else [])
-        raking = Raking(*targets.whitened(), targets.size, method, bounds)
+        raking = Raking(*targets.whitened(), targets.size, method, bounds, targets.unpopulated)
         # Without weights of its own, a design's bounds are relative to the average weight.
         growth = (targets.size or len(rows.kept)) / len(rows.kept) if unweighted else 1.0
         raking = replace(raking, bounds=(bounds[0] * growth, bounds[1] * growth))

@@ -15,7 +15,7 @@ from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs import resampling
 from samplepower.sampling.designs.base import read_weights, remember
 from samplepower.sampling.designs.calibrated import Calibratable
-from samplepower.sampling.designs.replicates import ReplicateDesign
+from samplepower.sampling.designs.replicates import OnFailure, ReplicateDesign
 from samplepower.sampling.designs.resampling import Method
 from samplepower.sampling.designs.structure import (
     SinglePsu,
@@ -115,6 +115,7 @@ class SurveyDesign(Calibratable):
         fay: float | None = None,
         n_replicates: int | None = None,
         rng: Seed = None,
+        on_failure: OnFailure = "raise",
     ) -> ReplicateDesign:
         """Build replicate weights for the rows of ``data``.
 
@@ -127,6 +128,8 @@ class SurveyDesign(Calibratable):
             The share of its weight that the other half-sample keeps; 0.5 for ``method="fay"``.
         n_replicates, rng : optional
             The number of bootstrap replicates, by default 500, and their seed.
+        on_failure : {"raise", "drop"}
+            For a replicate that cannot be fitted or calibrated, as in ``ReplicateDesign``.
         """
         check_option("method", method, Method)
         if fay and method not in ("brr", "fay"):
@@ -156,6 +159,7 @@ class SurveyDesign(Calibratable):
             fay=fay or 0.0,
             scale=scales,
             df=design.df,
+            on_failure=on_failure,
             sampled=None if design.sampled is None else pd.Series(design.sampled, rows.index),
             _built_for=remember(rows, self._columns),
         )

@@ -61,8 +61,9 @@ class Replicated(DesignVariance):
 
     def psu_keys(self) -> FloatArray:
         """The rows of a PSU have replicate weights that are in proportion."""
-        mixed = np.sin(np.arange(1, len(self.names) + 1))
-        parts = (block for _, block in (self.uncalibrated or self.replicates).blocks())
+        weights = self.uncalibrated or self.replicates
+        mixed = np.sin(np.arange(1, weights.shape[1] + 1))
+        parts = (block for _, block in weights.blocks())
         return np.concatenate(
             [mixed @ x / np.maximum(np.abs(x).sum(axis=0), 1e-300) for x in parts]
         )
@@ -133,7 +134,7 @@ class Replicated(DesignVariance):
         if not self.drop_failed or len(self.names) - count < 2:
             raise ValueError(
                 f"{message}. {' '.join(reasons[:3])} {remedy}, use Fay weights, which keep every "
-                "row, or give the design on_failure='drop'."
+                "row, or give on_failure='drop' to ReplicateDesign or to_replicates."
             )
         message += f" and the variance was scaled up from the rest. {reasons[0]}"
         return report([Diagnostic("failed_replicates", message, (), count, 0)])

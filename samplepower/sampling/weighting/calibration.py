@@ -41,7 +41,7 @@ def recalibrated(
     worked = np.ones(len(weights), dtype=bool)
     for j, name in enumerate(design.names):
         before = design.replicates.column(j)
-        found = raking.solve(before, full.multipliers) if before.sum() > 0 else None
+        found = raking.solve(before, full.multipliers) if before @ ~raking.unpopulated > 0 else None
         if found is not None and found.converged:
             weights[j] = before * found.ratios
             continue

@@ -2,73 +2,72 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_covariance, check_number
-from samplepower.base.errors import listed
+from samplepower.base.errors import listed, warn
 from samplepower.base.types import FloatArray
 from samplepower.inputs.formula.encoding import DesignSpec, TermSpec
-from samplepower.sampling.weighting.population import Population, no_sampled_row
-
-
-def _composed(label: Any) -> Any:
-    """Text in the Unicode form that a frame's labels are read in."""
-    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
-
-
-def _squeezed(text: object) -> str:
-    return "".join(_composed(str(text)).split())
+from samplepower.sampling.weighting.categories import Categories, no_sampled_row
+from samplepower.sampling.weighting.figures import aliases, by_name, composed, squeezed
+from samplepower.sampling.weighting.population import Population
 
 
 def _positions(levels: list[Any]) -> dict[Any, int]:
     return {str(x): j for j, x in enumerate(levels)} | {x: j for j, x in enumerate(levels)}
 
 
-def _shares(codes: list[str], spec: DesignSpec, given: Any, size: float | None) -> FloatArray:
-    """The population share of each level of some factors, with an axis for each factor.
+def _table(codes: list[str], sample: Categories, given: Any) -> FloatArray:
+    """The figure of each cell of some factors, with an axis for each factor.
 
     ``given`` holds shares or counts, by level or by tuple of levels.
     """
-    code, every = ":".join(codes), [spec.factors[each].levels or [] for each in codes]
-    levels = every[0] if len(codes) == 1 else list(itertools.product(*every))
-    if not isinstance(given, Mapping | pd.Series):
-        if levels != [0, 1]:
+    code, every, sampled = ":".join(codes), sample.levels(codes), sample.sampled(codes)
+    if not isinstance(given, Mapping):
+        if every != [[0, 1]]:
             raise ValueError(
-                f"population_means needs the share of each level of {code!r}, as a dict with the "
-                f"keys {listed(levels)}; got {given!r}."
+                f"The population needs the share or count of each level of {code!r}, as a dict "
+                f"with the keys {listed(sample.labels(codes, sampled))}; got {given!r}."
             )
         share = check_number(f"The population share of {code!r}", given, at_least=0, at_most=1)
-        given = {levels[0]: 1 - share, levels[1]: share}
-    positions, shares = list(map(_positions, every)), np.zeros(list(map(len, every)))
-    for level, value in dict(given).items():
-        value = check_number(f"The population share of {code!r} = {level!r}", value, at_least=0)
+        given = {every[0][0]: 1 - share, every[0][1]: share}
+    positions, unknown = list(map(_positions, every)), []
+    table, lacking = np.zeros(sampled.shape), sampled.copy()
+    for level, value in given.items():
         cell = level if isinstance(level, tuple) and len(codes) > 1 else (level,)
-        cell = tuple(map(_composed, cell))
+        cell = tuple(map(composed, cell))
         if len(cell) != len(codes):
-            raise ValueError(f"The keys for {code!r} must be tuples such as {levels[0]!r}.")
+            example = sample.labels(codes, sampled)[0]
+            raise ValueError(f"The keys for {code!r} must be tuples such as {example!r}.")
+        value = check_number(f"The population share of {code!r} = {level!r}", value, at_least=0)
         if all(x in position for x, position in zip(cell, positions, strict=True)):
-            shares[tuple(at[x] for x, at in zip(cell, positions, strict=True))] += value
+            place = tuple(at[x] for x, at in zip(cell, positions, strict=True))
+            table[place], lacking[place] = table[place] + value, False
         elif value:
-            raise no_sampled_row(code, [level])
-    for axis, each in enumerate(codes):
-        margin = np.moveaxis(shares, axis, 0).reshape(len(every[axis]), -1).sum(axis=1)
-        if not margin.all():
-            absent = listed(every[axis][j] for j in np.flatnonzero(margin == 0))
-            raise ValueError(f"The sample has {absent} in {each!r}, which has no population share.")
-    # Published shares are rounded, so their sum may be a little off.
-    if not any(math.isclose(shares.sum(), total, rel_tol=0.011) for total in (1, size or 1)):
+            unknown.append(level)
+    if unknown:
+        raise no_sampled_row(code, unknown, sample.labels(codes, lacking))
+    if lacking.any():
         raise ValueError(
-            f"The population shares of {code!r} sum to {shares.sum():g}. They must sum to 1, or be "
+            f"The sample has {listed(sample.labels(codes, lacking))} in {code!r}, which has no "
+            "population share or count. Give it one, or merge it with another category."
+        )
+    return table
+
+
+def _shares(code: str, table: FloatArray, size: float | None) -> FloatArray:
+    # Published shares are rounded, so their sum may be a little off.
+    if not any(math.isclose(table.sum(), total, rel_tol=0.011) for total in (1, size or 1)):
+        raise ValueError(
+            f"The population shares of {code!r} sum to {table.sum():g}. They must sum to 1, or be "
             "counts that sum to population_size."
         )
-    return shares / shares.sum()
+    return table / table.sum()
 
 
 def _term_keys(term: TermSpec, spec: DesignSpec) -> list[str]:
@@ -77,23 +76,14 @@ def _term_keys(term: TermSpec, spec: DesignSpec) -> list[str]:
     if len(term.factors) == 1:
         factor = spec.factors[term.factors[0]]
         keys += factor.expression.columns * factor.expression.is_variable
-    return [_squeezed(key) for key in keys]
+    return [squeezed(key) for key in keys]
 
 
-def _tables(known: dict[str, Any], spec: DesignSpec, size: float | None) -> dict[Any, FloatArray]:
-    """The tables of shares that were given for the formula's factors, by their codes."""
-    codes: dict[str, str] = {}
-    for code, factor in spec.factors.items():
-        if factor.levels is not None:
-            aliases = factor.expression.columns * factor.expression.is_variable
-            codes |= dict.fromkeys(map(_squeezed, [*aliases, code]), code)
-    tables = {}
-    for key, given in known.items():
-        parts = [key] if key in codes else key.split(":")
-        if all(part in codes for part in parts):
-            factors = [codes[part] for part in parts]
-            tables[tuple(factors)] = _shares(factors, spec, given, size)
-    return tables
+def _factors(known: dict[str, Any], spec: DesignSpec) -> dict[str, list[str]]:
+    """The codes of the formula's factors in each name that consists of nothing else."""
+    codes = aliases(spec)
+    parts = {key: [key] if key in codes else key.split(":") for key in known}
+    return {key: [codes[x] for x in each] for key, each in parts.items() if set(each) <= set(codes)}
 
 
 def _summed_to(table: Any, axes: list[int]) -> FloatArray:
@@ -127,18 +117,10 @@ def _term_means(term: TermSpec, shares: FloatArray) -> FloatArray:
     return np.concatenate(means)
 
 
-def _by_name(argument: str, given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping | pd.Series):
-        raise TypeError(f"{argument} must be a dict or Series by name; got {type(given).__name__}.")
-    keys = (":".join(key) if isinstance(key, tuple) else key for key in dict(given))
-    return dict(zip(map(_squeezed, keys), dict(given).values(), strict=True))
-
-
 def _number(key: str, given: Any) -> float:
-    if isinstance(given, Mapping | pd.Series):
-        table = dict(given)
-        if set(table) == {0, 1}:
-            return float(table[1] / (table[0] + table[1]))
+    if isinstance(given, Mapping):
+        if set(given) == {0, 1}:
+            return float(given[1] / (given[0] + given[1]))
         raise TypeError(
             f"{key!r} is a number in the formula, but its population figure is a table. If its "
             f"values are categories, write C({key})."
@@ -146,13 +128,24 @@ def _number(key: str, given: Any) -> float:
     return check_number(f"The population mean of {key!r}", given)
 
 
-def from_totals(given: Any, size: float | None, spec: DesignSpec) -> Population:
+def warn_of_unused(argument: str, names: Iterable[Any]) -> None:
+    """Warn of figures that were given, and that the weights will not reproduce."""
+    if unused := [name for name in names if name not in ("Intercept", "(Intercept)", "const")]:
+        warn(
+            f"{argument} has {listed(unused)}, which the sample is not calibrated to, because "
+            f"only the formula's terms are. Add that to the formula, or leave it out of {argument}."
+        )
+
+
+def from_totals(given: Any, size: float | None, sample: Categories) -> Population:
     """Read ``population_totals``: counts for a factor, and a total for a number."""
-    known = _by_name("population_totals", given)
-    tables = {k: v for k, v in known.items() if isinstance(v, Mapping | pd.Series)}
-    sums = {} if size is None else {"population_size": size}
+    known = by_name("population_totals", given, sample.spec)
+    tables = {k: v for k, v in known.items() if isinstance(v, Mapping)}
+    sums, factors = {} if size is None else {"population_size": size}, _factors(known, sample.spec)
     for key, table in tables.items():
-        sums[key] = sum(check_number(f"A count of {key!r}", x) for x in dict(table).values())
+        if key in factors:  # A category that is left out is named before the sum that it spoils.
+            _table(factors[key], sample, table)
+        sums[key] = sum(check_number(f"A count of {key!r}", x) for x in table.values())
     if not sums:
         raise ValueError("population_totals needs population_size, or the counts of a factor.")
     size = next(iter(sums.values()))
@@ -167,19 +160,27 @@ def from_totals(given: Any, size: float | None, spec: DesignSpec) -> Population:
         key: value if key in tables else check_number(f"The total of {key!r}", value) / size
         for key, value in known.items()
     }
-    return from_means(means, size, spec, "population_totals")
+    return from_means(means, size, sample, "population_totals")
 
 
 def from_means(
-    given: Any, size: float | None, spec: DesignSpec, argument: str = "population_means"
+    given: Any, size: float | None, sample: Categories, argument: str = "population_means"
 ) -> Population:
     """Read ``population_means``: by variable, by term, or by column of the design matrix."""
-    known = _by_name(argument, given)
-    means, spread = np.empty(len(spec.column_names)), None
-    tables = _tables(known, spec, size)
+    spec = sample.spec
+    known = by_name(argument, given, spec)
+    means, spread, factors = np.empty(len(spec.column_names)), None, _factors(known, spec)
+    tables = {
+        tuple(codes): _shares(":".join(codes), _table(codes, sample, known[key]), size)
+        for key, codes in factors.items()
+    }
+    used: set[str] = set()
     for term in spec.terms[1:]:
         columns = spec.column_names[term.start : term.stop]
         if (shares := _margin(tables, term.factors)) is not None:
+            if any(term is each for each in sample.terms):
+                sample.refuse_unsampled(term, shares)
+            used |= {key for key, codes in factors.items() if set(codes) & set(term.factors)}
             means[term.start : term.stop] = _term_means(term, shares)
             if len(spec.terms) == 2 and len(term.factors) == 1:
                 centred = np.asarray(term.products[0][0][1]) - means[1:]
@@ -187,19 +188,17 @@ def from_means(
             continue
         key = next((key for key in _term_keys(term, spec) if key in known), None)
         levels = all(spec.factors[code].levels is not None for code in term.factors)
-        keys = (
-            [key]
-            if key is not None and len(columns) == 1
-            else [_squeezed(name) for name in columns]
-        )
+        keys = [key] if key is not None and len(columns) == 1 else list(map(squeezed, columns))
         absent = [name for name, each in zip(columns, keys, strict=True) if each not in known]
         if absent:
             raise ValueError(
                 f"{argument} has no mean for {listed([term.name] if levels else absent)}; it "
-                f"has {listed(dict(given))}. A transform or a product needs its own mean, under "
+                f"has {listed(known)}. A transform or a product needs its own mean, under "
                 "that name, or the whole frame as population=."
             )
         means[term.start : term.stop] = [_number(k, known[k]) for k in keys]
+        used |= set(keys)
+    warn_of_unused(argument, (key for key in known if key not in used))
     return Population(means[1:], size, spread)
 
 
@@ -214,8 +213,8 @@ def read_cov(given: Any, names: list[str], spec: DesignSpec | None) -> FloatArra
             given if nested else np.diag(list(given.values())), list(given), list(given)
         )
     if isinstance(given, pd.DataFrame):
-        labels = {_squeezed(label): label for label in given.columns if label in given.index}
-        keys = [[_squeezed(name)] for name in names]
+        labels = {squeezed(label): label for label in given.columns if label in given.index}
+        keys = [[squeezed(name)] for name in names]
         for term in spec.terms[1:] if spec else []:
             if spec and term.stop - term.start == 1:
                 keys[term.start - 1] += _term_keys(term, spec)

@@ -20,6 +20,7 @@ from samplepower.inputs.frames.spreadsheets import check_column
 from samplepower.inputs.partitions.passes import Partitions
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 from samplepower.numerics.merging import added
+from samplepower.sampling.weighting.categories import Categories, no_sampled_row
 
 # A frame is read in blocks of about this many numbers, so that it is never copied whole.
 _CELLS = 500_000
@@ -77,9 +78,18 @@ def read_size(size: Any) -> float | None:
     return float(size)
 
 
-def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
-    """Summarise a population's frame, in the columns ``exog`` that ``spec`` gave the sample."""
-    names, centre = spec.column_names[1:], exog[:, 1:].mean(axis=0)
+def from_frame(frame: Any, sample: Categories, exog: FloatArray) -> Population:
+    """Summarise a population's frame, in the sample's columns ``exog``."""
+    for term in sample.terms:
+        if (empty := ~sample.sampled(term.factors)).any():
+            shares, spec = np.zeros(empty.shape), sample.indicators(term, empty)
+            shares[empty] = _read_frame(frame, spec, shares[empty]).means
+            sample.refuse_unsampled(term, shares)
+    return _read_frame(frame, sample.spec, exog[:, 1:].mean(axis=0))
+
+
+def _read_frame(frame: Any, spec: DesignSpec, centre: FloatArray) -> Population:
+    names = spec.column_names[1:]
     if not is_dask(frame):
         return from_blocks(_frame_blocks(frame, spec), names, centre)
     if not hasattr(frame, "columns"):
@@ -114,16 +124,10 @@ def _built(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
                 :, 1:
             ]
         except UnseenLevelError as error:
-            raise no_sampled_row(error.code, error.levels) from None
+            factor = spec.factors.get(error.code)
+            raise no_sampled_row(error.code, error.levels, factor and factor.levels or ()) from None
         except ValueError as error:
             raise ValueError(f"In the population: {error}") from None
-
-
-def no_sampled_row(code: str, levels: Iterable[Any]) -> ValueError:
-    return ValueError(
-        f"The population has the category {listed(levels)} of {code!r}, but no sampled row does, "
-        "so nothing is known of its outcome. Merge it with another category."
-    )
 
 
 def _sums(block: FloatArray, centre: FloatArray) -> list[Any]:

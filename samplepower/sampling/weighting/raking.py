@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from samplepower.base.types import FloatArray
+from samplepower.base.types import BoolArray, FloatArray
 
 Method = Literal["linear", "raking"]
 
@@ -38,7 +38,7 @@ class Solution:
 class Raking:
     """``columns`` (p, row) are whitened, and ``means`` are their targets per unit of ``size``.
 
-    If ``size`` is None, the weights keep their own sum.
+    If ``size`` is None, the weights keep their own sum. The ``unpopulated`` rows get none.
     """
 
     columns: FloatArray
@@ -46,6 +46,7 @@ class Raking:
     size: float | None
     method: Method
     bounds: tuple[float, float]
+    unpopulated: BoolArray
 
     def _ratios(self, u: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """g, its derivative and its integral."""
@@ -61,6 +62,7 @@ class Raking:
     def solve(self, weights: FloatArray, start: FloatArray | None = None) -> Solution:
         """Minimise the convex dual, halving each step until it falls."""
         shares, columns = weights / (self.size or weights.sum()), self.columns
+        shares[self.unpopulated] = 0
         if start is None:
             level = min(max(1 / shares.sum(), self.bounds[0]), self.bounds[1])
             start = columns.mean(axis=1) * (level - 1 if self.method == "linear" else np.log(level))
@@ -82,4 +84,4 @@ class Raking:
                 break
             point, value, (ratios, slope, area) = trial, lower, found
             misfit = self.means - columns @ (shares * ratios)
-        return Solution(ratios, point, misfit)
+        return Solution(np.where(self.unpopulated, 0.0, ratios), point, misfit)

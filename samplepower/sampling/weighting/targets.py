@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.errors import counted, listed
-from samplepower.base.types import FloatArray
+from samplepower.base.types import BoolArray, FloatArray
 from samplepower.estimators.glm import Whitening
 from samplepower.inputs.formula.encoding import DesignSpec
 from samplepower.inputs.formula.terms import read_terms
@@ -19,11 +19,18 @@ from samplepower.inputs.frames.domains import label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.linalg import check_full_rank, triangular_factor
 from samplepower.sampling.weighting import margins
+from samplepower.sampling.weighting.categories import Categories
+from samplepower.sampling.weighting.figures import is_frame
 from samplepower.sampling.weighting.population import Population, from_frame, independent, read_size
 
 
+_TOO_SMALL = (
+    "Percentages belong in population_means, as shares, and a table of counts in population_totals."
+)
+
+
 def _read_population(
-    size: float | None, known: dict[str, Any], spec: DesignSpec, exog: FloatArray
+    size: float | None, known: dict[str, Any], sample: Categories, exog: FloatArray
 ) -> Population:
     given = {name: value for name, value in known.items() if value is not None}
     if len(given) != 1:
@@ -32,14 +39,17 @@ def _read_population(
         )
     ((name, value),) = given.items()
     if name == "population_means":
-        return margins.from_means(value, size, spec)
+        return margins.from_means(value, size, sample)
     is_margins = isinstance(value, Mapping) and any(
-        isinstance(each, Mapping) or not np.ndim(each) or getattr(each, "name", "") == "count"
+        isinstance(each, Mapping)
+        or is_frame(each)
+        or not np.ndim(each)
+        or getattr(each, "name", "") == "count"
         for each in value.values()
     )
     if name == "population_totals" or is_margins:
-        return margins.from_totals(value, size, spec)
-    return from_frame(value, spec, exog)
+        return margins.from_totals(value, size, sample)
+    return from_frame(value, sample, exog)
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,8 @@ class Targets:
     size: float | None
     kept: list[int]
     whitening: Whitening
+    #: The rows in a category whose target is zero.
+    unpopulated: BoolArray
 
     @classmethod
     def read(
@@ -63,19 +75,24 @@ class Targets:
                 raise ValueError(
                     f"{code!r} is missing in {counted(int(factor.missing.sum()))}, such as "
                     f"{listed(rows.labels[factor.missing][:3])}. Every row with a weight needs the "
-                    "calibration's variables: fill them in, or give those rows the weight 0."
+                    "calibration's variables: fill them in, or give those rows the weight 0, in "
+                    "any replicates too."
                 )
-        exog, spec = terms.build(np.ones(len(rows.kept), dtype=bool))
+        exog, spec = terms.build(keep := np.ones(len(rows.kept), dtype=bool))
+        sample = Categories.of(terms, keep, spec)
         if known["population"] is not None:
             spec.check_transferable()
         size = read_size(known.pop("population_size"))
-        population = _read_population(size := None if size == math.inf else size, known, spec, exog)
-        population.check_size(size, len(exog), "Percentages belong in population_means, as shares.")
+        population = _read_population(
+            size := None if size == math.inf else size, known, sample, exog
+        )
+        population.check_size(size, len(exog), _TOO_SMALL)
         kept = independent(population, exog, spec.column_names, spec)[1]
         triangle = triangular_factor([exog[:, kept]])
         check_full_rank(triangle, [spec.column_names[j] for j in kept], "the sample")
         means, whitening = np.append(1, population.means), Whitening.of(triangle, len(exog))
-        return cls(spec, exog, means, population.size, kept, whitening)
+        unpopulated = sample.unpopulated(exog, means, kept)
+        return cls(spec, exog, means, population.size, kept, whitening, unpopulated)
 
     def whitened(self) -> tuple[FloatArray, FloatArray]:
         """The independent columns (p, row) in well-scaled coordinates, and their targets."""
@@ -103,7 +120,7 @@ class Targets:
     def explain(self, weights: FloatArray, ratios: FloatArray, bounds: tuple[float, float]) -> str:
         """Which targets no weights within ``bounds`` can reach. ``ratios`` came nearest."""
         growth, table = (self.size or weights.sum()) / weights.sum(), self.table(weights)
-        levels = table[table.is_level]
+        levels = table[table.is_level & (table.population.abs() > 1e-10)]
         if len(empty := levels.index[levels["sample"].abs() < 1e-10]):
             return f"{listed(empty)} has no row with weight."
         needed = {"the whole sample": growth} | dict(growth * levels.population / levels["sample"])
