@@ -27,7 +27,8 @@ from samplepower.inputs.frames.rows import (
     rows_of_arrays,
 )
 from samplepower.results.model import Inputs
-from samplepower.sampling.designs.base import Design, bind, drop_weightless
+from samplepower.sampling.designs.base import Design, bind, drop_weightless, with_gaps
+from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.weighting import margins
 from samplepower.sampling.weighting import population as populations
 from samplepower.sampling.weighting.categories import Categories
@@ -45,6 +46,8 @@ class PermutationInputs(Inputs):
     population: Population
     domain: IntArray
     names: list[str]
+    #: The weight that each domain's total loses to missing values.
+    loss: Loss | None = None
 
 
 @dataclass(frozen=True)
@@ -100,13 +103,46 @@ def _usable(
     return rows, keep
 
 
+def _loss(
+    rows: Rows,
+    design: Design | None,
+    by: PerRow,
+    inside: BoolArray,
+    names: list[str],
+    is_sized: bool,
+) -> Loss | None:
+    """``inside`` is for every row that had a weight, and ``names`` are the domains' means."""
+    whole, missing = with_gaps(rows)
+    # A known size lets the other rows stand for the dropped ones, but not those of a subset alone.
+    missing &= not (is_sized and inside.all())
+    if design is None or (by is None and not missing.any()):
+        return None
+    codes: IntArray = np.zeros(len(inside), dtype=np.intp)
+    found = ["mean"]
+    if by is not None:
+        domains = Domains.read(whole, by, inside)
+        codes, found = domains.codes, _names(domains)
+    weights, by_rows = design._weights_of(whole)[inside], getattr(design, "fpc", None) is not None
+    loss = Loss.of(weights, missing[inside], codes[inside], len(found), by_rows=by_rows)
+    positions = {name: j for j, name in enumerate(found)}
+    return loss.take(np.array([positions[name] for name in names]))
+
+
+def _names(domains: Domains) -> list[str]:
+    return [f"mean[{label_text(label)}]" for label in domains.labels]
+
+
 def _domains(
-    rows: Rows, by: PerRow, inside: BoolArray, calibrated: bool
+    rows: Rows, by: PerRow, inside: BoolArray, calibrated: bool, design: Design | None
 ) -> tuple[Rows, IntArray, list[str]]:
     """Each kept row's domain. Rows outside them all are counted, but stay for calibration."""
     domain, names, outside = np.where(inside, 0, -1), ["mean"], {"outside the subset": ~inside}
     if by is not None:
         found = Domains.read(rows, by, inside)
+        if design is not None and design.weights is not None:
+            # Rows that count only in replicates make no domain by themselves.
+            has_weight = np.bincount(found.codes, design._weights_of(rows) != 0)[found.codes] > 0
+            found = found if has_weight.all() else Domains.read(rows, by, inside & has_weight)
         count = len(found.labels)
         domain = np.where(found.codes < count, found.codes, -1)
         outside["in no domain"] = inside & (domain < 0)
@@ -116,7 +152,7 @@ def _domains(
                 f"are {MAX_CALIBRATED_DOMAINS:,} domains, and {MAX_CELLS:,} for domains times "
                 "rows. SurveyStats takes more, with design.calibrate."
             )
-        names = [f"mean[{label_text(label)}]" for label in found.labels]
+        names = _names(found)
     counts = {
         f"{reason} (they still help to calibrate)": int(mask.sum())
         for reason, mask in outside.items()
@@ -160,7 +196,8 @@ def from_formula(
     else:
         means = {} if known.means is None else known.means
         population = margins.from_means(means, populations.read_size(known.size), sample)
-    rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
+    rows, domain, labels = _domains(rows, by, inside[keep], bool(names), design)
+    loss = _loss(rows, design, by, inside, labels, math.isfinite(population.size or math.inf))
     fields = {"endog": outcome.values[keep], "endog_name": outcome.name, "formula": formula}
     return _inputs(
         known,
@@ -172,6 +209,7 @@ def from_formula(
         design,
         domain=domain,
         names=labels,
+        loss=loss,
         **fields,
     )
 
@@ -192,7 +230,11 @@ def _inputs(
         sample.unpopulated(exog, means, kept)
     if len(kept) < len(columns):
         exog, columns, spec = exog[:, kept], [columns[j] for j in kept], None
-    fields |= {"rows": rows, "spec": spec, "design": bind(design, rows, share=True)}
+    fields |= {
+        "rows": rows,
+        "spec": spec,
+        "design": bind(design, rows, share=True, outcome=fields["endog"]),
+    }
     population = known.finish(population, exog, columns[1:], spec)
     return PermutationInputs(exog=exog, exog_names=columns, population=population, **fields)
 
@@ -248,7 +290,10 @@ def from_arrays(
     rows, keep = _usable(rows, values, inside, any_missing(matrix), endog_name)
     matrix = np.column_stack([np.ones(keep.sum()), matrix[keep]])
     known.check_given(names, design is not None)
-    rows, domain, labels = _domains(rows, by, inside[keep], bool(names))
+    rows, domain, labels = _domains(rows, by, inside[keep], bool(names), design)
     population = _array_population(known, matrix, names)
+    loss = _loss(rows, design, by, inside, labels, math.isfinite(population.size or math.inf))
     fields = {"endog": values[keep], "endog_name": endog_name, "domain": domain, "names": labels}
-    return _inputs(known, population, matrix, ["const", *names], None, rows, design, **fields)
+    return _inputs(
+        known, population, matrix, ["const", *names], None, rows, design, loss=loss, **fields
+    )

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_probability
+from samplepower.base.diagnostics import Diagnostic, report
+from samplepower.base.errors import collect_warnings
 from samplepower.base.storage import stored
 from samplepower.base.summary import limit_headings, number
 from samplepower.base.types import BoolArray, FloatArray
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import DomainFit, DomainResults
+from samplepower.sampling.designs.losses import unsaid
 
 
 @stored("permutation.fit")
@@ -87,7 +90,20 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
         return self._units * values
 
     @property
+    def _of_totals(self) -> list[Diagnostic]:
+        """Lost weight is of no concern to a mean, so it is said when a total is asked for."""
+        fit, loss = self._fit, self.model._inputs.loss
+        if loss is None:
+            return []
+        names = [name.replace("mean", "total", 1) for name in fit.names]
+        found = loss.of_totals(
+            names, fit.unit_totals, fit.unit_total_variances**0.5, len(names) > 1
+        )
+        return unsaid(found, fit.notes)
+
+    @property
     def total(self) -> Any:
+        report(self._of_totals)
         return self._by_domain(self._scaled(self._fit.unit_totals))
 
     @property
@@ -176,8 +192,9 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
         fit, table = self._fit, self._coefficient_table(alpha).rename(columns={"coef": "estimate"})
         tables = [table[["estimate", "std err"]] if not fit.cov.any() else table]
         if self._units is not None:
-            limits = self.total_conf_int(alpha)
-            columns = [self.total, self.total_bse, limits[0], limits[1], self.observed_total]
+            with collect_warnings():
+                limits, total = self.total_conf_int(alpha), self.total
+            columns = [total, self.total_bse, limits[0], limits[1], self.observed_total]
             headers = ["estimate", "std err", *limit_headings(alpha), "sample sum"]
             tables.append(
                 pd.DataFrame(np.column_stack(np.atleast_1d(*columns)), limits.index, headers)
@@ -199,6 +216,8 @@ class PermutationRegressionResults(DomainResults[PermutationFit]):
             return ["This is a census: every unit was measured, so there is no sampling error."]
         if self._fit.size is None and self._fit.design_facts is None:
             return ["No population size was given, so there is no finite-population correction."]
+        if found := self._of_totals:
+            return list(map(str, found))
         if self._fit.size is None and "with a missing outcome" in self.dropped:
             return ["The total covers only the part of the population with an outcome."]
         if np.fmax.reduce(np.atleast_1d(self.efficiency)) < 1:

@@ -193,7 +193,7 @@ def _read(
         fields["variables"] = {name: Variable.of(rows.take(name, name)) for name in columns}
     return RatioInputs(
         rows=rows,
-        design=bind(design, rows),
+        design=bind(design, rows, outcome=fields["endog"]),
         weights=None if weights is None else read_weights(rows, weights),
         numerator=top,
         denominator=bottom,

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from samplepower.base.diagnostics import Note, report
+from samplepower.base.diagnostics import Diagnostic, Note, report
 from samplepower.base.errors import collect_warnings, counted, listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, PerRow
@@ -32,7 +32,8 @@ from samplepower.inputs.variables import Matrix, Opened, Variables
 from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.two_phase import SubsampleFit, TwoPhaseModel, TwoPhaseResults
 from samplepower.results.two_phase_inputs import TwoPhaseInputs, read_subsample
-from samplepower.sampling.designs.base import Design, drop_weightless
+from samplepower.sampling.designs.base import Design, drop_weightless, with_gaps
+from samplepower.sampling.designs.losses import Loss, unsaid
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.sampling.variance.replicated import Replicated
@@ -49,6 +50,7 @@ class EstimatorInputs(TwoPhaseInputs):
     """``exog`` holds the estimator's columns. There is no outcome, and ``endog`` is zero."""
 
     names: list[str]
+    loss: Loss | None = None
     estimator: Checked | None = field(default=None, metadata={"saved": False})
 
     def block(self) -> Block:
@@ -132,6 +134,11 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         gaps = dict(zip(names, np.isnan(matrix.values.T), strict=True))
         is_two_phase = auxiliary is not None or phase.columns or phase.arguments
         fields = read_subsample(variables, gaps, phase if is_two_phase else None, design)[2]
+        whole, missing = with_gaps(fields["rows"])
+        if missing.any():
+            weights = np.ones(len(missing)) if design is None else design._weights_of(whole)
+            by_rows = design is not None and fields["design"].sampled is not None
+            fields["loss"] = Loss.of(weights, missing, by_rows=by_rows)
         fields |= Opened(rows, {}).source(fields["rows"], groups=phase.groups)
         checked.total = len(fields["endog"]) if design is None else None
         fields |= {"endog_name": ", ".join(names), "names": checked.names, "estimator": checked}
@@ -160,6 +167,21 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections
     ) -> TwoPhaseInfluence:
         return self._working(sample, start).augment(corrections)
+
+    def _of_totals(
+        self, columns: Any, weights: FloatArray, params: FloatArray, cov: FloatArray
+    ) -> list[Diagnostic]:
+        """The estimates that would grow if the weight of the dropped rows were given back."""
+        names, loss = self._inputs.names, self._inputs.loss
+        if loss is None or not (growth := loss.shortfalls[0]):
+            return []
+        unscaled = Checked(self._estimator.estimator)
+        before, after = (unscaled.fit(columns, weights * x, params) for x in (1, 1 + growth))
+        scaling = (after - before) / growth
+        scaling[np.abs(scaling) < 1e-6 * np.abs(params)] = 0
+        return loss.take(np.zeros(len(names), np.intp)).of_totals(
+            names, scaling, np.diag(cov) ** 0.5
+        )
 
     def loglike(self, params: Any) -> float:
         """The working log-likelihood of normal estimates, less its maximum. No test uses it."""
@@ -201,6 +223,9 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         if best.unseen is None:  # Otherwise pseudo-observations allow for the rare errors.
             values = denoised(best.values, best.params)
             diagnostics += of_influence(data.names, values, np.diag(best.products(None)))
+        diagnostics += unsaid(
+            self._of_totals(columns, sample.weights, alone.params, found.cov), found.notes
+        )
         dfs = best.effective_df(errors)
         diagnostics += of_lone_units(found, data.names, dfs)
         if found.is_linearized:

@@ -60,7 +60,7 @@ def _read(variables: Variables, design: Design, family: Any, **offsets: PerRow) 
         raise ValueError(f"No row has {name!r} and every predictor.")
     check_outcome(family, variables.outcome.values[keep], name)
     fields = variables.fields(keep)
-    fields |= {"rows": rows, "design": bind(design, rows, share=True)}
+    fields |= {"rows": rows, "design": bind(design, rows, share=True, outcome=fields["endog"])}
     return SurveyGLMInputs(**fields, **glm_fields(family, offset, offsets, keep, fields))
 
 

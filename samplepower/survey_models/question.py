@@ -116,6 +116,8 @@ class Question:
             codes = np.where(missing, size, 0 if codes is None else codes)
         cells = Cells(codes, None, size)
         counts = cells.counts(len(missing))
+        if not (has_weight := design.has_weight).all():
+            counts = counts * (cells.sums(1.0 * has_weight) > 0)
         if not counts.any():
             raise ValueError(f"No usable row has {name!r}.")
         found = np.flatnonzero(counts)

@@ -17,7 +17,7 @@ from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
 from samplepower.sampling.designs.calibrated import CalibratedDesign
-from samplepower.survey_models import quantiles, tables
+from samplepower.survey_models import losses, quantiles, tables
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyEstimates, SurveyStatsResults
@@ -26,14 +26,6 @@ from samplepower.survey_models.variables import read_factor, read_numbers, read_
 
 TermList: TypeAlias = str | Sequence[str]
 Namespace: TypeAlias = int | Mapping[str, Any]
-
-
-def _fitted(
-    kind: Any, statistic: str, question: Question, parts: list[Part], fields: dict[str, Any]
-) -> tuple[SurveyEstimates, Any]:
-    rows, missing = question.account(parts)
-    fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
-    return SurveyEstimates.of(fit, rows.dropped), fit
 
 
 @contextmanager
@@ -98,13 +90,28 @@ class SurveyStats:
         chosen = np.zeros(len(rows.index), dtype=bool)
         chosen[Rows.of(rows.frame, subset).kept] = True
         inside = chosen[rows.kept]
-        if not inside.any():
+        if not design.has_weight[inside].any():
             raise ValueError("subset selects no row that has a weight.")
         if not inside.all():
             design = design.take(np.flatnonzero(inside))
         return Question(
             rows.drop(~inside, "outside the subset"), design, by, not inside.all(), known
         )
+
+    def _fitted(
+        self,
+        kind: Any,
+        statistic: str,
+        question: Question,
+        parts: list[Part],
+        fields: dict[str, Any],
+    ) -> tuple[SurveyEstimates, Any]:
+        rows, missing = question.account(parts)
+        fields["notes"] += report(
+            losses.of_missing(self.design, statistic, question, parts, fields)
+        )
+        fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
+        return SurveyEstimates.of(fit, rows.dropped), fit
 
     def _linear(
         self, statistic: str, variables: TermList, question: Question, namespace: Any
@@ -113,7 +120,7 @@ class SurveyStats:
         question.check_size(sum(len(each.levels or [None]) for each in found))
         parts, totals = [question.means(each) for each in found], statistic == "total"
         fields = question.judged(parts, question.estimate(parts, totals=totals), totals)
-        return SurveyStatsResults(*_fitted(StatsFit, statistic, question, parts, fields))
+        return SurveyStatsResults(*self._fitted(StatsFit, statistic, question, parts, fields))
 
     def mean(
         self,
@@ -139,7 +146,8 @@ class SurveyStats:
     ) -> SurveyStatsResults[StatsFit]:
         """Each number's total, and the count of each factor's levels, in the population.
 
-        It covers only the part of the population that would have given the variable.
+        It covers only the part of the population that would have given the variable, and warns
+        if the rest is enough to matter.
         """
         with _from_the_copy():
             return self._linear(
@@ -164,7 +172,7 @@ class SurveyStats:
         parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
         fields = question.judged(parts, question.estimate(parts))
         fields["notes"] += report(question.of_denominators(parts, fields["names"]))
-        return SurveyStatsResults(*_fitted(StatsFit, "ratio", question, parts, fields))
+        return SurveyStatsResults(*self._fitted(StatsFit, "ratio", question, parts, fields))
 
     def quantile(
         self,
@@ -189,7 +197,9 @@ class SurveyStats:
         question.check_size(len(found) * len(probabilities))
         level = check_probability("alpha", alpha)
         parts, fields = quantiles.estimate(question, found, probabilities, level)
-        return SurveyQuantileResults(*_fitted(QuantileFit, "quantile", question, parts, fields))
+        return SurveyQuantileResults(
+            *self._fitted(QuantileFit, "quantile", question, parts, fields)
+        )
 
     def crosstab(
         self,
@@ -212,4 +222,4 @@ class SurveyStats:
         if first.name == second.name:
             second = replace(second, name=second.name + "_")
         part, fields = tables.estimate(question, first, second)
-        return SurveyTableResults(*_fitted(TableFit, "share", question, [part], fields))
+        return SurveyTableResults(*self._fitted(TableFit, "share", question, [part], fields))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +16,8 @@ from samplepower.base.types import FloatArray
 from samplepower.inference.diagnostics.shape import is_exact
 from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
+from samplepower.sampling.designs.losses import unsaid
+from samplepower.survey_models import losses
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
@@ -32,6 +34,8 @@ def rao_scott(
     ``cov`` is that of the table of ``shares``, read row by row. Pearson's statistic is divided by
     the sum of the generalised design effects, whose spread gives Satterthwaite's correction.
     """
+    # A cell is empty if its rows count only in replicates.
+    shares = np.where(np.abs(shares) > 1e-12, shares, 0)
     rows, columns = shares.sum(axis=1) != 0, shares.sum(axis=0) != 0
     used = np.outer(rows, columns).ravel()
     shares, cov = shares[np.ix_(rows, columns)], cov[np.ix_(used, used)]
@@ -58,6 +62,8 @@ class TableFit(StatsFit):
     factor_levels: list[list[Any]]
     sizes: FloatArray
     tests: FloatArray
+    #: What is said when the totals are asked for.
+    of_totals: list[Diagnostic] = field(default_factory=list)
 
 
 def estimate(question: Question, first: Variable, second: Variable) -> tuple[Part, dict[str, Any]]:
@@ -91,15 +97,17 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
         by, domains = question.by, np.array(part.scope.domains)[failed]
         message = (
             f"There is no test{f' in {listed(by.labels[j] for j in domains)}' if by else ''}: it "
-            "needs two rows and two columns, shares that are not negative, and their variance. A table "
-            "that a calibration or a census fixes has none."
+            "needs two rows and two columns, shares that are not negative, and their variance."
         )
+        if is_exact(np.diag(fields["cov"]), np.diag(fields["srs_cov"])).any():
+            message += " A table that a calibration or a census fixes has none."
         fields["notes"] += report([Diagnostic("no_estimate", message, [part.name])])
     return part, fields | {
         "factors": [first.name, second.name],
         "factor_levels": levels,
         "sizes": part.scope.sizes,
         "tests": np.array(tests),
+        "of_totals": losses.of_totals(question, [part], fields),
     }
 
 
@@ -148,6 +156,7 @@ class SurveyTableResults(SurveyStatsResults[TableFit]):
     @property
     def table_totals(self) -> pd.DataFrame:
         fit = self._fit
+        report(unsaid(fit.of_totals, fit.notes))
         return self._as_table(fit.params.reshape(len(fit.sizes), -1) * fit.sizes[:, None])
 
     @property

@@ -155,6 +155,8 @@ class Rows:
     dropped: dict[str, int] = field(default_factory=dict)
     frame: pd.DataFrame | None = field(default=None, metadata={"saved": False}, repr=False)
     excerpt: Excerpt | None = field(default=None, metadata={"saved": False}, repr=False)
+    #: The positions that had a weight, before any row was dropped for its gaps.
+    weighted: IntArray | None = field(default=None, metadata={"saved": False}, repr=False)
 
     @classmethod
     def of(cls, data: Any, subset: PerRow = None) -> Rows:

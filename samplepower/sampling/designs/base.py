@@ -10,11 +10,12 @@ import numpy as np
 
 from samplepower.base.diagnostics import report
 from samplepower.base.errors import counted, listed
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.inputs.frames.columns import read_column
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows, get_column
 from samplepower.sampling.designs.drawn import of_draw
+from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.variance.bound import DesignVariance
 
 
@@ -79,6 +80,18 @@ class Design:
     def _bind(self, rows: Rows) -> DesignVariance:
         raise NotImplementedError
 
+    def _weights_of(self, rows: Rows) -> FloatArray:
+        """The rows' weights, with zero for a missing one."""
+        return np.nan_to_num(rows.take_floats("weights", self.weights))
+
+    def _in_replicates(self, rows: Rows) -> BoolArray:
+        """Which of these rows, whose weight is zero, have one in some replicate."""
+        return np.zeros(len(rows.kept), dtype=bool)
+
+    def _is_unbalanced(self, rows: Rows, missing: BoolArray, outcome: Any) -> bool:
+        """Whether the rows miss a calibration's targets once the ``missing`` ones are gone."""
+        return False
+
 
 def check_design(design: object) -> None:
     if not isinstance(design, Design):
@@ -88,16 +101,25 @@ def check_design(design: object) -> None:
 
 
 def drop_weightless(rows: Rows, design: Design | None) -> Rows:
-    """Drop the rows whose weight is zero. Their PSUs stay in the design."""
-    if design is None:
-        return rows
-    check_design(design)
-    if design.weights is None:
-        return rows
-    zero = rows.take_floats("weights", design.weights) == 0
-    if zero.all():
-        raise ValueError(f"{describe('weights', design.weights)} is zero in every row.")
-    return rows.drop(zero, "with zero weight")
+    """Drop the rows whose weight is zero, also in any replicates. Their PSUs stay in the design."""
+    if design is not None:
+        check_design(design)
+    if design is not None and design.weights is not None:
+        zero = rows.take_floats("weights", design.weights) == 0
+        if zero.all():
+            raise ValueError(f"{describe('weights', design.weights)} is zero in every row.")
+        if zero.any():
+            zero[zero] = ~design._in_replicates(replace(rows, kept=rows.kept[zero]))
+        rows = rows.drop(zero, "with zero weight")
+    return replace(rows, weighted=rows.kept)
+
+
+def with_gaps(rows: Rows) -> tuple[Rows, BoolArray]:
+    """The rows that had a weight, and which of them were then dropped for missing values."""
+    whole = rows if rows.weighted is None else replace(rows, kept=rows.weighted)
+    missing = np.ones(len(rows.index), dtype=bool)
+    missing[rows.kept] = False
+    return whole, missing[whole.kept]
 
 
 def sampled_rows(rows: Rows, design: Design) -> Rows:
@@ -117,17 +139,25 @@ def sampled_rows(rows: Rows, design: Design) -> Rows:
     return drop_weightless(rows, design)
 
 
-def bind(design: Design | None, rows: Rows, *, share: bool = False) -> DesignVariance | None:
+def bind(
+    design: Design | None, rows: Rows, *, share: bool = False, outcome: FloatArray | None = None
+) -> DesignVariance | None:
     """Tie the design to the rows that the model has kept.
 
-    With ``share``, replicate weights stay in the caller's frame, and are not copied.
+    With ``share``, replicate weights stay in the caller's frame, and are not copied. The kept
+    rows' ``outcome`` tells whether the dropped ones matter to a calibration.
     """
     if design is None:
         report(of_draw(rows, None))
         return None
     bound = design._bind(rows)
-    if notes := report(of_draw(rows, bound.weights)):
-        bound = replace(bound, notes=bound.notes + notes)
+    # A calibrated design has judged the draw already.
+    found = [] if "Calibration" in bound.facts else of_draw(rows, bound)
+    whole, missing = with_gaps(rows)
+    if missing.any() and design._is_unbalanced(whole, missing, outcome):
+        loss = Loss.of(design._weights_of(whole), missing)
+        found += loss.of_calibrated(None, np.ones(1, dtype=bool))
+    bound = replace(bound, notes=bound.notes + report(found)).for_models()
     return bound if share else bound.own()
 
 

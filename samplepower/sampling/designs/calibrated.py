@@ -13,11 +13,12 @@ import pandas as pd
 from samplepower.base.checks import check_number, check_option
 from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.summary import Printable, Summary
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import Design, check_same_rows, remember, sampled_rows
 from samplepower.sampling.designs.drawn import of_draw
+from samplepower.sampling.designs.losses import unbalances
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 from samplepower.sampling.variance.replicated import Replicated
@@ -144,7 +145,10 @@ class CalibratedDesign(Calibratable, Printable):
         unweighted: bool,
     ) -> CalibratedDesign:
         design = base._bind(rows)
-        drawn = report(of_draw(rows, None) if unweighted else [])
+        # Calibration lets the other rows stand for lost ones.
+        drawn = report(
+            x for x in of_draw(rows, design) if x.code != "lost_rows" or not targets.size
+        )
         raking = Raking(*targets.whitened(), targets.size, method, bounds, targets.unpopulated)
         # Without weights of its own, a design's bounds are relative to the average weight.
         growth = (targets.size or len(rows.kept)) / len(rows.kept) if unweighted else 1.0
@@ -166,6 +170,7 @@ class CalibratedDesign(Calibratable, Printable):
             pull = (inverse @ raking.columns * raking.columns).sum(axis=0) - 1 / counting.sum()
             projection = projected(design, raking, weights, inverse)
             design = replace(design, projection=projection, leverage=pull * counting)
+            design = design if weights.all() else design.without_df(weights == 0)
         else:
             assert isinstance(design, Replicated)
             design = recalibrated(design, raking, found, targets)
@@ -197,10 +202,26 @@ class CalibratedDesign(Calibratable, Printable):
     def _columns(self) -> list[PerRow]:
         return list(self._built_for)
 
+    def _positions(self, rows: Rows) -> IntArray:
+        """Where each of these rows stands among those that were calibrated."""
+        return np.asarray(rows.take("The calibrated design", self.ratios.notna().cumsum() - 1))
+
+    def _in_replicates(self, rows: Rows) -> BoolArray:
+        found = super()._in_replicates(rows)
+        if isinstance(self._bound, Replicated):
+            known = np.asarray(rows.take("The calibrated design", self.ratios.notna()))
+            found[known] = self._bound.replicates.part(self._positions(rows)[known]).any(axis=0)
+        return found
+
+    def _is_unbalanced(self, rows: Rows, missing: BoolArray, outcome: Any) -> bool:
+        positions = self._positions(rows)
+        return unbalances(
+            self._targets.exog, positions, self._bound.weights[positions], missing, outcome
+        )
+
     def _bind(self, rows: Rows) -> DesignVariance:
         check_same_rows(rows, self._built_for, "calibrate")
-        positions = self.ratios.notna().cumsum() - 1
-        kept = np.asarray(rows.take("The calibrated design", positions))
+        kept = self._positions(rows)
         if not np.array_equal(self._bound.weights[kept], rows.take("weights", self.weights)):
             raise ValueError(
                 "The calibrated design's weights were changed. Make a new design from them."

@@ -7,12 +7,17 @@ from collections import Counter
 
 import numpy as np
 
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import BoolArray, FloatArray
+from samplepower.sampling.variance.replicate_weights import ReplicateWeights
 
 # A real replicate multiplies a weight that it keeps by far less than this, and by far more than
 # its inverse.
 _OTHER_UNITS = 25
+# The factor by which the spread of the weights may differ from their description's.
+_EXACT, _JACKKNIFE, _BLURRED = 1.01, 1.1, 1.25
+# The share of the replicates' weight that rows without a full weight may hold.
+_STRAY = 0.01
 
 
 def _out_of_series(names: list[str]) -> BoolArray:
@@ -76,19 +81,51 @@ def check_level(weights: FloatArray, replicates: FloatArray, multipliers: bool) 
         )
 
 
+def check_weightless(weights: FloatArray, replicates: ReplicateWeights) -> None:
+    """Warn if rows seem to have been left out of the full sample, and not of its replicates."""
+    zero = np.flatnonzero(weights == 0)
+    share = replicates.take(zero).totals.sum() / replicates.totals.sum()
+    if share > _STRAY:
+        warn(
+            f"Rows of weight zero still count in the replicates, where {counted(len(zero))} of "
+            f"that kind hold {share:.1%} of the weight, and may inflate the standard errors. To "
+            "leave rows out, use subset=, or set their replicate weights to zero too."
+        )
+
+
 def check_spread(
-    weights: FloatArray, replicates: FloatArray, scales: FloatArray, method: str
+    weights: FloatArray, replicates: FloatArray, scales: FloatArray, method: str, has_fpc: bool
 ) -> None:
     """Warn if the weights vary more or less than the method's default scales imply."""
     # Whatever the method, a typical row's squared changes add up to 1 under the right scales.
-    factor = float(np.sqrt(np.median(scales @ np.square(replicates / weights - 1))))
-    if not 0.8 < factor < 1.25:
+    changes = replicates / weights - 1
+    squares = scales @ np.square(changes)
+    moved = squares > 1e-10
+    if not moved.any():
+        return
+    squares, changes = squares[moved], changes[:, moved]
+    is_uniform = np.ptp(squares) < 1e-3 * squares.max()
+    # Weights that were not adjusted afterwards show their scale exactly. A jackknife's squares are
+    # not random, so an adjustment blurs them but little.
+    is_stratified = method == "jackknife" and (np.abs(changes) < 1e-6).any(axis=0).all()
+    if (is_uniform or is_stratified) and not has_fpc:
+        factor, limit = np.sqrt(squares.mean()), _EXACT
+    else:
+        factor, limit = (
+            np.sqrt(np.median(squares)),
+            _JACKKNIFE if method == "jackknife" else _BLURRED,
+        )
+    if 1 / limit < factor < limit:
+        return
+    advice = "Check the method and the Fay coefficient in the survey's documentation."
+    if method == "jackknife":
         advice = (
-            "A stratified jackknife needs scale=: (n - 1) / n for a stratum of n PSUs."
-            if method == "jackknife"
-            else "Check the method and the Fay coefficient in the survey's documentation."
+            "A stratified jackknife needs scale=: for each replicate (n - 1) / n if its stratum "
+            "has n PSUs and a replicate for each, and 1 if it has one replicate for a pair."
         )
-        warn(
-            f"The replicate weights vary {factor:.2f} times as much as their description "
-            f"implies, and the standard errors are off by as much. {advice}"
-        )
+    if is_uniform:
+        advice += f" These weights imply scale={scales[0] / factor**2:.6g}."
+    warn(
+        f"The replicate weights vary {factor:.2f} times as much as their description implies, and "
+        f"the standard errors are off by as much. {advice}"
+    )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.errors import counted, listed
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.inputs.frames.columns import as_floats, refuse_infinite
 from samplepower.inputs.frames.rows import Rows, align, get_column, read_matrix
 from samplepower.sampling.designs import replicate_checks
@@ -39,7 +39,7 @@ class ReplicateDesign(Calibratable):
     Parameters
     ----------
     weights : str, Series or array
-        The full-sample weights.
+        The full-sample weights. A row of weight zero still counts in the replicates that weight it.
     replicates : list of str, DataFrame or array
         The replicate weights, or the names of their columns. Some may be negative.
     method : {"brr", "fay", "jackknife", "bootstrap", "sdr"}
@@ -148,7 +148,10 @@ class ReplicateDesign(Calibratable):
                 f"such as {listed(rows.labels[missing][:3])}. A row that should not count needs "
                 "the weight 0."
             )
-        look = slice(None, None, max(1, len(weights) // _LOOK))
+        look: Any = slice(None, None, max(1, len(weights) // _LOOK))
+        if not weights.all():
+            replicate_checks.check_weightless(weights, replicates)
+            look = np.flatnonzero(weights)[:: max(1, np.count_nonzero(weights) // _LOOK)]
         some, full = np.ascontiguousarray(replicates.part(look)), weights[look].copy()
         if self._built_for is None:
             halves = self.method in ("brr", "fay") and self.scale is None
@@ -156,7 +159,9 @@ class ReplicateDesign(Calibratable):
             replicate_checks.refuse_strangers(full, given, names, self.multipliers, halves)
         replicate_checks.check_level(full, some, self.multipliers)
         if self.scale is None:
-            replicate_checks.check_spread(full, some, self._scales(len(names)), self.method)
+            replicate_checks.check_spread(
+                full, some, self._scales(len(names)), self.method, self.sampled is not None
+            )
         return replicates, names
 
     def _scales(self, count: int) -> FloatArray:
@@ -179,9 +184,19 @@ class ReplicateDesign(Calibratable):
     def _columns(self) -> list[PerRow]:
         return [self.weights, *(self._built_for or {})]
 
+    def _in_replicates(self, rows: Rows) -> BoolArray:
+        found = super()._in_replicates(rows)
+        if not self.multipliers:
+            replicates = ReplicateWeights(self._read_columns(rows)[0], rows.kept)
+            for j in range(replicates.shape[1]):
+                found |= np.abs(replicates.column(j)) > 0
+        return found
+
     def _bind(self, rows: Rows) -> Replicated:
         check_same_rows(rows, self._built_for or {}, "to_replicates")
         weights = read_weights(rows, self.weights)
+        if not weights.any():
+            raise ValueError("Every usable row has zero weight.")
         replicates, names = self._read_replicates(rows, weights)
         df = self.df or replicates.df()
         if df < 1 or (len(weights) < len(rows.index) and replicates.df(at_most=1) < 1):

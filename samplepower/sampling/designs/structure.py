@@ -8,12 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from samplepower.base.diagnostics import Diagnostic
-from samplepower.base.errors import listed, warn
+from samplepower.base.errors import counted, listed, warn
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.frames.columns import read_column
 from samplepower.inputs.frames.labels import columns_of, combine, compact
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import describe
+from samplepower.sampling.designs.drawn import numbers, surplus_hint
 
 SinglePsu = Literal["raise", "center", "certainty"]
 
@@ -37,6 +38,8 @@ class Structure:
     reach: FloatArray
     #: ``sampled`` as ``fpc`` gives it, before the rule for single units.
     declared: FloatArray
+    #: The units whose rows all have the weight zero, if there are any.
+    idle: BoolArray | None
 
     @property
     def row_stratum(self) -> IntArray:
@@ -107,7 +110,7 @@ def _sampled_shares(
             raise ValueError(
                 f"{name} {fault} in {group} {listed(labels[h] for h in np.flatnonzero(bad))}. Give "
                 f"each {group}'s number of {units} in the population, or the share that was "
-                "sampled."
+                f"sampled.{surplus_hint(rows)}"
             )
     return np.minimum(shares, 1.0)
 
@@ -139,17 +142,50 @@ def _stage_arguments(rows: Rows, psu: PerRow, fpc: PerRow) -> list[tuple[PerRow,
     return list(zip([*units, None][:depth], [*counts, None][:depth], strict=True))
 
 
+def _warn_of_split_psus(
+    rows: Rows,
+    layers: list[PerRow],
+    coded: list[tuple[IntArray, list[Any]]],
+    psu: PerRow,
+    fpc: PerRow,
+) -> None:
+    """Warn of a column of ``strata`` that may belong to a later stage, as it would in R."""
+    units = columns_of(rows, psu)
+    within = rows.take_codes(describe("psu", units[0]), units[0])
+    n_stages = max(len(units), len(columns_of(rows, fpc, numbers=True)))
+    n_psus = len(combine([*coded, within])[1])
+    for j in reversed(range(len(layers))):
+        others = combine(coded[:j] + coded[j + 1 :])
+        merged = len(combine([others, within])[1])
+        # Labels that the other strata never share identify PSUs by themselves.
+        is_global = merged == len(within[1]) and len(others[1]) > 1
+        if merged < n_psus and (is_global or 0 < j < len(layers) <= n_stages):
+            warn(
+                f"{describe('strata', layers[j])} splits {counted(merged, 'label')} of psu into "
+                f"{n_psus:,} PSUs, because a list of strata means their combinations. If it "
+                "stratifies a later stage, the standard errors are too small: leave it out of "
+                "strata. With fpc for each stage, name it as a stage that was taken whole: "
+                "psu=['school', 'grade', 'pupil'], fpc=['n_schools', 1, 'n_in_grade']. If the "
+                "PSUs are numbered anew in each combination, give the strata as one column."
+            )
+            return
+
+
 def read_structure(
-    rows: Rows, strata: PerRow, psu: PerRow, fpc: PerRow, single_psu: SinglePsu
+    rows: Rows, weights: PerRow, strata: PerRow, psu: PerRow, fpc: PerRow, single_psu: SinglePsu
 ) -> list[Structure]:
-    """The stages, first to last."""
+    """The stages, first to last. ``weights`` are needed only if some may be zero."""
     arguments, layers = _stage_arguments(rows, psu, fpc), columns_of(rows, strata)
     named = [("strata", each) for each in layers] + [("psu", unit) for unit, _ in arguments]
     placed = _placed_rows(rows, named)
     codes: IntArray = np.zeros(len(placed.kept), dtype=np.intp)
     labels: list[Any] = ["(the whole sample)"]
     if layers:
-        codes, labels = combine([placed.take_codes(describe("strata", x), x) for x in layers])
+        coded = [placed.take_codes(describe("strata", x), x) for x in layers]
+        codes, labels = combine(coded)
+        if len(layers) > 1 and arguments[0][0] is not None:
+            _warn_of_split_psus(placed, layers, coded, psu, fpc)
+    zero = None if weights is None else numbers(placed.take_column("weights", weights)) == 0
     kept = slice(None) if len(codes) == len(rows.kept) else np.searchsorted(placed.kept, rows.kept)
     stages: list[Structure] = []
     reach: FloatArray = np.ones(len(labels))
@@ -171,8 +207,9 @@ def read_structure(
             _refuse_single(listed(labels[h] for h in np.flatnonzero(lonely)), depth)
         if single_psu == "certainty":
             sampled, lonely = np.where(lonely, 1.0, sampled), np.zeros_like(lonely)
+        idle = None if zero is None or not zero.any() else np.bincount(units, ~zero) == 0
         stages.append(
-            Structure(units[kept], stratum, labels, sizes, sampled, lonely, reach, declared)
+            Structure(units[kept], stratum, labels, sizes, sampled, lonely, reach, declared, idle)
         )
         codes, labels, reach = units, unit_labels, (reach * sampled)[stratum]
     return stages

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from samplepower.base.checks import check_count, check_number, check_option
 from samplepower.base.diagnostics import report
-from samplepower.base.types import PerRow, Seed
+from samplepower.base.errors import collect_warnings
+from samplepower.base.types import FloatArray, PerRow, Seed
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs import resampling
 from samplepower.sampling.designs.base import read_weights, remember
@@ -38,9 +40,9 @@ class SurveyDesign(Calibratable):
     ----------
     weights : optional
         Sampling weights; by default those that ``fpc`` implies, or 1. Rows with weight zero are
-        left out, and their PSUs stay in the design.
+        left out, and their PSUs stay in the variance but add no degree of freedom.
     strata : optional
-        The strata. A list of columns means their combinations.
+        The strata. A list of columns means their combinations, all at the first stage.
     psu : optional
         The primary sampling units, whose labels may repeat from stratum to stratum. Without it
         each row is its own unit. A list of columns gives the units of each stage, first to last.
@@ -80,11 +82,17 @@ class SurveyDesign(Calibratable):
 
     def _read(self, rows: Rows) -> tuple[Linearized, list[Structure]]:
         given = None if self.weights is None else read_weights(rows, self.weights)
-        stages = read_structure(rows, self.strata, self.psu, self.fpc, self.single_psu)
+        is_full = given is not None and len(given) == len(rows.index) and given.all()
+        zeros = None if is_full else self.weights
+        stages = read_structure(rows, zeros, self.strata, self.psu, self.fpc, self.single_psu)
         weights = implied_weights(stages) if given is None else given
         first, *later = (
             Stage(
-                x.psu, x.stratum, x.variance_share * x.sizes / np.maximum(x.sizes - 1, 1), x.lonely
+                x.psu,
+                x.stratum,
+                x.variance_share * x.sizes / np.maximum(x.sizes - 1, 1),
+                x.lonely,
+                x.idle,
             )
             for x in stages
         )
@@ -99,6 +107,7 @@ class SurveyDesign(Calibratable):
             stratum=first.stratum,
             factor=first.factor,
             lonely=first.lonely,
+            idle=first.idle,
             later=later,
         ).counted()
         clustered = len(stages[-1].stratum) < len(weights)
@@ -106,6 +115,14 @@ class SurveyDesign(Calibratable):
 
     def _bind(self, rows: Rows) -> Linearized:
         return self._read(rows)[0]
+
+    def _weights_of(self, rows: Rows) -> FloatArray:
+        if self.weights is not None:
+            return super()._weights_of(rows)
+        # Rows that a model dropped need not have a place in the design. They then count alike.
+        with collect_warnings(), suppress(ValueError):
+            return self._bind(rows).weights
+        return np.ones(len(rows.kept))
 
     def to_replicates(
         self,

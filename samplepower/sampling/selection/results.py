@@ -10,6 +10,7 @@ import pandas as pd
 
 from samplepower.base.plotting import get_axes, literal
 from samplepower.base.summary import Printable, Summary
+from samplepower.sampling.designs.drawn import Draw, after_draws, for_nonresponse
 from samplepower.sampling.designs.survey import SurveyDesign
 
 
@@ -87,12 +88,13 @@ class SampleSelection(Selection):
             table["label"] = [
                 ", ".join(map(str, x if isinstance(x, tuple) else [x])) for x in table["label"]
             ]
-        notes = [
-            *self._notes,
+        advice = (
             f"Analyse .data with design=.design, which is sp.SurveyDesign({design.weights!r}, "
-            f"{design.strata!r}, fpc={design.fpc!r}). Keep every drawn row, with NaN where it "
-            "could not be measured.",
-        ]
+            f"{design.strata!r}, fpc={design.fpc!r}). If some rows cannot be measured, drop them, "
+            + for_nonresponse(design.strata, design.fpc)
+        )
+        draws = [x for x in Draw.all_in(self.data) if not np.isnan(x.weights).any()]
+        notes = [*self._notes, after_draws(draws) if len(draws) > 1 else advice]
         return Summary("Selected sample", facts, [table], notes)
 
     def plot(self, *, ax: Any = None) -> Any:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from samplepower.base.diagnostics import Note
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.numerics.cells import Cells
 
 #: Takes a weight for every kept row, and returns the estimates.
@@ -18,6 +19,8 @@ Refit = Callable[[FloatArray], FloatArray]
 #: With no more rows than this, a regression's linearised errors are too small even on normal data.
 #: A warning could not be rare there, so the degrees of freedom are lowered instead.
 FEW_ROWS = 50
+# A row that counts only in replicates is given this share of the average weight.
+_TRACE = 1e-13
 _Variance = TypeVar("_Variance", bound="DesignVariance")
 
 
@@ -78,6 +81,23 @@ class DesignVariance:
             x if x is None else x[positions] for x in (self.sampled, self.leverage)
         )
         return replace(self, weights=self.weights[positions], sampled=sampled, leverage=leverage)
+
+    def for_models(self: _Variance) -> _Variance:
+        """The same design with no weight of zero, by which a row's influence could not scale."""
+        if self.weights.all():
+            return self
+        if not self.weights.any():
+            raise ValueError("Every usable row has zero weight.")
+        return replace(self, weights=np.where(self.weights, self.weights, self._trace))
+
+    @property
+    def _trace(self) -> float:
+        return _TRACE * float(np.abs(self.weights).mean())
+
+    @cached_property
+    def has_weight(self) -> BoolArray:
+        """False for the rows that count only in replicates."""
+        return np.abs(self.weights) > 1e3 * self._trace
 
     def own(self: _Variance) -> _Variance:
         """The same design, sharing no memory with the caller's data."""

@@ -33,13 +33,14 @@ class Stage:
     """``unit`` is per row and ``stratum`` per unit, also for the units that have no kept row.
 
     ``factor`` multiplies each stratum's sum of squares, and a ``lonely`` stratum is centred on the
-    mean of all units.
+    mean of all units. An ``idle`` unit has no row with weight, and gives no degree of freedom.
     """
 
     unit: IntArray
     stratum: IntArray
     factor: FloatArray
     lonely: BoolArray
+    idle: BoolArray | None = None
 
     @cached_property
     def sizes(self) -> IntArray:
@@ -79,6 +80,9 @@ class Stage:
         keys = self.stratum[units] * width + domain
         strata, domain = np.divmod(present(keys, len(self.sizes) * width), width)
         dfs = np.bincount(domain, self.sizes[strata] - 1, width).astype(int)
+        if self.idle is not None:
+            sizes = np.bincount(self.stratum, ~self.idle)
+            dfs = np.minimum(dfs, np.bincount(domain, sizes[strata] - 1, width).clip(1).astype(int))
         if own_units:
             dfs = np.minimum(dfs, np.maximum(n_units - np.bincount(domain, minlength=width), 1))
         varies = np.bincount(domain, self.factor[strata], width) > 0
@@ -101,18 +105,19 @@ class Projection:
 @stored("survey.linearized")
 @dataclass(frozen=True, kw_only=True)
 class Linearized(DesignVariance):
-    """``psu``, ``stratum``, ``factor`` and ``lonely`` are the fields of the first ``Stage``."""
+    """The fields from ``psu`` to ``idle`` are those of the first ``Stage``."""
 
     psu: IntArray
     stratum: IntArray
     factor: FloatArray
     lonely: BoolArray
+    idle: BoolArray | None = None
     later: list[Stage] = field(default_factory=list)
     projection: Projection | None = None
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [Stage(self.psu, self.stratum, self.factor, self.lonely), *self.later]
+        return [Stage(self.psu, self.stratum, self.factor, self.lonely, self.idle), *self.later]
 
     def domain_dfs(self, domains: Cells, *, own_units: bool = False) -> IntArray:
         """PSUs minus strata, over the strata that a domain reaches, and less than its own PSUs.
@@ -141,6 +146,11 @@ class Linearized(DesignVariance):
                 "No stratum with usable rows has two PSUs, so there is no variance estimate."
             )
         return replace(self, df=df)
+
+    def without_df(self, zero: BoolArray) -> Linearized:
+        """This design once the rows marked ``zero`` have lost their weight."""
+        idle = np.bincount(self.psu, ~zero, len(self.stratum)) == 0
+        return replace(self, idle=idle).counted()
 
     def take(self, positions: IntArray) -> Linearized:
         projection = self.projection

@@ -36,6 +36,10 @@ def is_frame(given: Any) -> bool:
     return isinstance(given, pd.DataFrame) or hasattr(given, "get_columns")
 
 
+def _is_table(given: Any, codes: dict[str, str]) -> bool:
+    return isinstance(given, pd.Series) and all(squeezed(x) in codes for x in given.index.names)
+
+
 def _as_series(key: str, frame: pd.DataFrame, factors: list[str], codes: dict[str, str]) -> Any:
     """A frame's figures, indexed by their categories."""
     named = [x for x in frame.columns if codes.get(squeezed(x), squeezed(x)) in factors]
@@ -78,12 +82,12 @@ def _as_table(key: str, given: Any, codes: dict[str, str]) -> Any:
 
 
 def by_name(argument: str, given: Any, spec: DesignSpec) -> dict[str, Any]:
-    """Each figure or table under its name. A frame by itself is named by its factors."""
+    """Each figure or table under its name. A table by itself is named by its factors."""
     codes = aliases(spec)
     frames = given if isinstance(given, list | tuple) else [given]
-    if len(frames) and all(map(is_frame, frames)):
+    if len(frames) and all(is_frame(x) or _is_table(x, codes) for x in frames):
         items = []
-        for frame in map(as_frame, frames):
+        for frame in (x.to_frame("") if isinstance(x, pd.Series) else as_frame(x) for x in frames):
             names = [*frame.index.names, *frame.columns.names, *frame.columns]
             if not (key := ":".join(x for x in map(squeezed, names) if x in codes)):
                 raise ValueError(

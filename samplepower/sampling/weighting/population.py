@@ -57,6 +57,12 @@ class Population:
                 "slope='population' needs the auxiliaries' covariance in the population. Give "
                 "population_cov=, or the whole frame as population=."
             )
+        roots = np.sqrt(np.abs(np.diag(self.spread)))
+        if not roots.all() or np.linalg.eigvalsh(self.spread / np.outer(roots, roots))[0] < 1e-13:
+            raise ValueError(
+                "slope='population' needs auxiliaries that are not collinear in the population, as "
+                "they are if it lacks a sampled category. Use slope='sample'."
+            )
         return self.spread / (1 - ddof / (self.size or math.inf))
 
     def check_size(self, size: float | None, nobs: int, hint: str) -> None:
@@ -125,7 +131,9 @@ def _built(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
             ]
         except UnseenLevelError as error:
             factor = spec.factors.get(error.code)
-            raise no_sampled_row(error.code, error.levels, factor and factor.levels or ()) from None
+            raise no_sampled_row(
+                error.code, error.levels, (factor and factor.levels) or ()
+            ) from None
         except ValueError as error:
             raise ValueError(f"In the population: {error}") from None
 
@@ -169,10 +177,11 @@ def independent(
 
     ``exog`` starts with a constant. Also return the positions of the columns that stay.
     """
-    categorical = np.array([np.isin(column[:50], (0, 1)).all() for column in exog.T])
+    of_levels = np.zeros(len(names), dtype=bool)
     for term in spec.terms if spec else []:
         if spec and all(spec.factors[code].levels is not None for code in term.factors):
-            categorical[term.start : term.stop] = True
+            of_levels[term.start : term.stop] = True
+    categorical = of_levels | [np.isin(column[:50], (0, 1)).all() for column in exog.T]
     kept, means = list(range(len(names))), np.append(1, population.means)
     if categorical[1:].sum() > 1 and len(exog) > 1:
         factor, j = triangular_factor([exog]), 1
@@ -191,7 +200,9 @@ def independent(
             factor = upper_factor(np.delete(factor, j, axis=1))
             del kept[j]
     population = population.take([j - 1 for j in kept[1:]])
-    if population.lowest is not None and (flat := population.lowest == population.highest).any():
+    # A category that the population lacks has the target zero.
+    flat = (population.lowest == population.highest) & ~of_levels[kept[1:]]
+    if population.lowest is not None and flat.any():
         raise ValueError(
             f"{listed(names[kept[j + 1]] for j in np.flatnonzero(flat))} is constant in the "
             "population, so it cannot calibrate the sample."

@@ -23,7 +23,6 @@ from samplepower.sampling.weighting.categories import Categories
 from samplepower.sampling.weighting.figures import is_frame
 from samplepower.sampling.weighting.population import Population, from_frame, independent, read_size
 
-
 _TOO_SMALL = (
     "Percentages belong in population_means, as shares, and a table of counts in population_totals."
 )
