@@ -18,7 +18,7 @@ from tests.survey_models.designs import NHANES, PEOPLE, STAGED, STAGES, STRATIFI
 
 Mean = sp.PermutationRegressionEstimator
 NAMES = [f"REP{j}" for j in range(1, 41)]
-pytestmark = pytest.mark.filterwarnings("ignore:.*may cover too seldom")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(may cover too seldom|total falls short)")
 
 
 def total(data, design, name="y"):

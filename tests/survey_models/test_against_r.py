@@ -10,7 +10,7 @@ from tests.survey_models.designs import build
 
 R = frozen("survey_stats")
 every_design = pytest.mark.parametrize("name", [name for name in R if name != "version"])
-pytestmark = pytest.mark.filterwarnings("ignore:.*may cover too seldom")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(may cover too seldom|total falls short)")
 
 
 def assert_matches(results, expected, order=slice(None)):
