@@ -117,6 +117,15 @@ def test_the_diagnostic_names_the_estimates_that_lost_and_is_saved():
     assert "loses" in str(finite.summary())
 
 
+@pytest.mark.parametrize("name", ["mean", "glm"])
+def test_dropping_the_incomplete_rows_after_calibrating_is_the_same_loss(name):
+    data = simulated(young=0.3)
+    design = DESIGN.calibrate(data, "age", **KNOWN)
+    (message,) = said(lambda: OTHERS[name](data.dropna(), design))
+    assert f"{design.weights @ data.y.isna() / 10_000:.1%} of its weight" in message
+    assert not said(lambda: OTHERS[name](data[data.age == "old"], design))
+
+
 def test_a_users_total_without_a_design_loses_its_rows():
     data = simulated(young=0.3)
     (message,) = said(lambda: TOTALS["own"](data, None))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.diagnostics import report
+from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.inputs.frames.columns import read_column
@@ -88,6 +88,10 @@ class Design:
         """Which of these rows, whose weight is zero, have one in some replicate."""
         return np.zeros(len(rows.kept), dtype=bool)
 
+    def _of_filtering(self, rows: Rows) -> list[Diagnostic]:
+        """The weight that a calibration lost with the incomplete rows of its frame."""
+        return []
+
     def _is_unbalanced(self, rows: Rows, missing: BoolArray, outcome: Any) -> bool:
         """Whether the rows miss a calibration's targets once the ``missing`` ones are gone."""
         return False
@@ -154,7 +158,9 @@ def bind(
     # A calibrated design has judged the draw already.
     found = [] if "Calibration" in bound.facts else of_draw(rows, bound)
     whole, missing = with_gaps(rows)
-    if missing.any() and design._is_unbalanced(whole, missing, outcome):
+    if filtered := design._of_filtering(rows):
+        found += filtered
+    elif missing.any() and design._is_unbalanced(whole, missing, outcome):
         loss = Loss.of(design._weights_of(whole), missing)
         found += loss.of_calibrated(None, np.ones(1, dtype=bool))
     bound = replace(bound, notes=bound.notes + report(found)).for_models()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import Design, check_same_rows, remember, sampled_rows
 from samplepower.sampling.designs.drawn import of_draw
-from samplepower.sampling.designs.losses import unbalances
+from samplepower.sampling.designs.losses import Loss, unbalances
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 from samplepower.sampling.variance.replicated import Replicated
@@ -133,6 +133,8 @@ class CalibratedDesign(Calibratable, Printable):
     _bound: DesignVariance
     _before: FloatArray
     _built_for: dict[str, Any]
+    #: For each column with gaps, the rows that have them, packed into bits.
+    _gaps: list[Any]
 
     @classmethod
     def _of(
@@ -196,6 +198,7 @@ class CalibratedDesign(Calibratable, Printable):
             replace(design, weights=weights, facts=facts, notes=notes),
             before,
             remember(rows, [*base._columns, *targets.spec.variables]),
+            [np.packbits(x) for x in _gaps_by_column(rows) if x.any()],
         )
 
     @property
@@ -218,6 +221,21 @@ class CalibratedDesign(Calibratable, Printable):
         return unbalances(
             self._targets.exog, positions, self._bound.weights[positions], missing, outcome
         )
+
+    def _of_filtering(self, rows: Rows) -> list[Diagnostic]:
+        """The weight that is lost if the frame went through ``dropna`` after its calibration."""
+        if len(rows.index) >= len(self.weights):
+            return []
+        absent = ~self.weights.index.isin(rows.index)[self.ratios.notna().to_numpy()]
+        masks = (np.unpackbits(x, count=len(absent)) > 0 for x in self._gaps)
+        gone = np.logical_or.reduce([absent & False, *(x for x in masks if absent[x].all())])
+        weights, positions = self._bound.weights, np.arange(len(absent))
+        # Any other filter makes a domain.
+        if (gone != absent).any() or not unbalances(
+            self._targets.exog, positions, weights, gone, None
+        ):
+            return []
+        return Loss.of(weights, gone).of_calibrated(None, np.ones(1, dtype=bool))
 
     def _bind(self, rows: Rows) -> DesignVariance:
         check_same_rows(rows, self._built_for, "calibrate")
@@ -269,6 +287,11 @@ class CalibratedDesign(Calibratable, Printable):
         margins = self._targets.table(self._before).drop(columns="is_level")
         tables = [spread.T, effects, margins.rename_axis("Share or mean")]
         return Summary("Calibrated Weights", facts, tables, self._bound.notes)
+
+
+def _gaps_by_column(rows: Rows) -> Iterator[BoolArray]:
+    assert rows.frame is not None
+    return (column.isna().to_numpy()[rows.kept] for _, column in rows.frame.items())
 
 
 def _is_unweighted(design: Design) -> bool:
