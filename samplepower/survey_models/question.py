@@ -72,7 +72,7 @@ class Part:
 class Question:
     """The ``design`` on ``rows``, and any domains among them.
 
-    ``calibrated`` names the variables that the design was built or calibrated on.
+    ``fixed`` names the variables that the design was built or calibrated on.
     """
 
     def __init__(
@@ -81,9 +81,9 @@ class Question:
         design: DesignVariance,
         by: Any,
         is_subset: bool,
-        calibrated: Collection[str] = (),
+        fixed: Collection[str] = (),
     ) -> None:
-        self.calibrated, self.call = set(calibrated), ""
+        self.fixed, self.call = set(fixed), ""
         self.rows, self.design, self.is_subset = rows, design, is_subset
         self.by = None if by is None else Domains.read(rows, by)
         self.notes: dict[str, Note] = {}
@@ -118,6 +118,8 @@ class Question:
             codes = np.where(missing, size, 0 if codes is None else codes)
         cells = Cells(codes, None, size)
         counts = cells.counts(len(missing))
+        if not (has_weight := design.has_weight).all():
+            counts = counts * (cells.sums(1.0 * has_weight) > 0)
         if not counts.any():
             raise ValueError(f"No usable row has {name!r}.")
         found = np.flatnonzero(counts)
@@ -281,12 +283,12 @@ class Question:
         noise = np.concatenate(noisy)
         return flagged("noisy_denominator", message, names, noise > _NOISY, noise, _NOISY)
 
-    def _is_calibrated(self, name: str) -> bool:
+    def _is_fixed(self, name: str) -> bool:
         """Whether a term, such as ``C(g)``, has no column but those of the design."""
         assert self.rows.frame is not None
         words = {name, *name.split(":"), *re.findall(r"\w+", name)}
         used = {word for word in words if word in self.rows.frame.columns}
-        return bool(used) and used <= self.calibrated
+        return bool(used) and used <= self.fixed
 
     def judged(
         self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
@@ -297,7 +299,7 @@ class Question:
         judged = np.isfinite(variances) & ~is_exact(variances, srs_variances)
         flat = judged & np.concatenate([part.is_flat for part in parts])
         events = Events.joined([part.events for part in parts])
-        fixed = np.concatenate([np.full(len(x.counts), self._is_calibrated(x.name)) for x in parts])
+        fixed = np.concatenate([np.full(len(x.counts), self._is_fixed(x.name)) for x in parts])
         events = replace(events, size=events.size * ~(fixed & ~judged))
         # The score intervals allow for rare events, for none, and for heavy rows.
         judged &= ~events.counted

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,8 +13,11 @@ from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
+from samplepower.inference.diagnostics.shape import is_exact
 from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
+from samplepower.sampling.designs.losses import unsaid
+from samplepower.survey_models import losses
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
@@ -23,12 +26,16 @@ from samplepower.survey_models.variables import Variable
 MAX_CELLS = 2_500
 
 
-def rao_scott(shares: FloatArray, cov: FloatArray, df: float) -> tuple[float, float, float]:
+def rao_scott(
+    shares: FloatArray, cov: FloatArray, df: float, nobs: int
+) -> tuple[float, float, float]:
     """The F statistic and its two degrees of freedom; NaN if the table allows no test.
 
     ``cov`` is that of the table of ``shares``, read row by row. Pearson's statistic is divided by
     the sum of the generalised design effects, whose spread gives Satterthwaite's correction.
     """
+    # A cell is empty if its rows count only in replicates.
+    shares = np.where(np.abs(shares) > 1e-12, shares, 0)
     rows, columns = shares.sum(axis=1) != 0, shares.sum(axis=0) != 0
     used = np.outer(rows, columns).ravel()
     shares, cov = shares[np.ix_(rows, columns)], cov[np.ix_(used, used)]
@@ -39,7 +46,8 @@ def rao_scott(shares: FloatArray, cov: FloatArray, df: float) -> tuple[float, fl
     scaled = contrasts / np.where(shares > 0, shares, np.inf).ravel()
     effects = linalg.pinvh(scaled @ contrasts.T) @ (scaled @ cov @ scaled.T)
     total = np.trace(effects)
-    if not total > 1e-12 * np.trace(cov):
+    # Under simple random sampling each effect is 1 / nobs.
+    if is_exact(total, np.array(len(effects) / nobs)):
         return np.nan, np.nan, np.nan
     df_num = total**2 / np.sum(effects * effects.T)
     return np.sum(np.square(shares - expected) / expected) / total, df_num, df_num * df
@@ -54,6 +62,8 @@ class TableFit(StatsFit):
     factor_levels: list[list[Any]]
     sizes: FloatArray
     tests: FloatArray
+    #: What is said when the totals are asked for.
+    of_totals: list[Diagnostic] = field(default_factory=list)
 
 
 def estimate(question: Question, first: Variable, second: Variable) -> tuple[Part, dict[str, Any]]:
@@ -81,19 +91,23 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
     fields, tests = question.judged([part], question.estimate([part])), []
     for j, df in enumerate(part.scope.dfs.tolist()):
         own = slice(j * count, (j + 1) * count)
-        tests.append(rao_scott(fields["params"][own].reshape(shape), fields["cov"][own, own], df))
+        shares = fields["params"][own].reshape(shape)
+        tests.append(rao_scott(shares, fields["cov"][own, own], df, part.scope.counts[j]))
     if (failed := np.isnan(tests).any(axis=1)).any():
         by, domains = question.by, np.array(part.scope.domains)[failed]
         message = (
             f"There is no test{f' in {listed(by.labels[j] for j in domains)}' if by else ''}: it "
             "needs two rows and two columns, shares that are not negative, and their variance."
         )
+        if is_exact(np.diag(fields["cov"]), np.diag(fields["srs_cov"])).any():
+            message += " A table that a calibration or a census fixes has none."
         fields["notes"] += report([Diagnostic("no_estimate", message, [part.name])])
     return part, fields | {
         "factors": [first.name, second.name],
         "factor_levels": levels,
         "sizes": part.scope.sizes,
         "tests": np.array(tests),
+        "of_totals": losses.of_totals(question, [part], fields),
     }
 
 
@@ -142,6 +156,7 @@ class SurveyTableResults(SurveyStatsResults[TableFit]):
     @property
     def table_totals(self) -> pd.DataFrame:
         fit = self._fit
+        report(unsaid(fit.of_totals, fit.notes))
         return self._as_table(fit.params.reshape(len(fit.sizes), -1) * fit.sizes[:, None])
 
     @property

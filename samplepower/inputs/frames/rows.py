@@ -160,6 +160,8 @@ class Rows:
     excerpt: Excerpt | None = field(default=None, metadata={"saved": False}, repr=False)
     #: What was found wrong with the choice of rows.
     notes: Sequence[Note] = ()
+    #: The positions that had a weight, before any row was dropped for its gaps.
+    weighted: IntArray | None = field(default=None, metadata={"saved": False}, repr=False)
 
     @classmethod
     def of(cls, data: Any, subset: PerRow = None) -> Rows:

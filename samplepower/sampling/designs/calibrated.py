@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +13,12 @@ import pandas as pd
 from samplepower.base.checks import check_number, check_option
 from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.summary import Printable, Summary
-from samplepower.base.types import FloatArray, PerRow
+from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.rows import Rows
 from samplepower.sampling.designs.base import Design, check_same_rows, remember, sampled_rows
 from samplepower.sampling.designs.drawn import of_draw
+from samplepower.sampling.designs.losses import Loss, unbalances
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 from samplepower.sampling.variance.replicated import Replicated
@@ -73,7 +74,8 @@ class Calibratable(Design):
             Every unit of the population.
         population_totals : dict, optional
             Or published counts and totals, such as ``{"sex": {"f": 520, "m": 480}, "income":
-            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples.
+            3.1e7}``. A joint table is named ``"sex:age_group"``, and its keys are tuples. A table
+            may also be a Series, or a frame with a column of counts.
         population_means : dict, optional
             Or shares and means, in the same form.
         population_size : float, optional
@@ -131,6 +133,8 @@ class CalibratedDesign(Calibratable, Printable):
     _bound: DesignVariance
     _before: FloatArray
     _built_for: dict[str, Any]
+    #: For each column with gaps, the rows that have them, packed into bits.
+    _gaps: list[Any]
 
     @classmethod
     def _of(
@@ -143,8 +147,11 @@ class CalibratedDesign(Calibratable, Printable):
         unweighted: bool,
     ) -> CalibratedDesign:
         design = base._bind(rows)
-        drawn = report(of_draw(rows, None) if unweighted else [])
-        raking = Raking(*targets.whitened(), targets.size, method, bounds)
+        # Calibration lets the other rows stand for lost ones.
+        drawn = report(
+            x for x in of_draw(rows, design) if x.code != "lost_rows" or not targets.size
+        )
+        raking = Raking(*targets.whitened(), targets.size, method, bounds, targets.unpopulated)
         # Without weights of its own, a design's bounds are relative to the average weight.
         growth = (targets.size or len(rows.kept)) / len(rows.kept) if unweighted else 1.0
         raking = replace(raking, bounds=(bounds[0] * growth, bounds[1] * growth))
@@ -165,6 +172,7 @@ class CalibratedDesign(Calibratable, Printable):
             pull = (inverse @ raking.columns * raking.columns).sum(axis=0) - 1 / counting.sum()
             projection = projected(design, raking, weights, inverse)
             design = replace(design, projection=projection, leverage=pull * counting)
+            design = design if weights.all() else design.without_df(weights == 0)
         else:
             assert isinstance(design, Replicated)
             design = recalibrated(design, raking, found, targets)
@@ -190,16 +198,48 @@ class CalibratedDesign(Calibratable, Printable):
             replace(design, weights=weights, facts=facts, notes=notes),
             before,
             remember(rows, [*base._columns, *targets.spec.variables]),
+            [np.packbits(x) for x in _gaps_by_column(rows) if x.any()],
         )
 
     @property
     def _columns(self) -> list[PerRow]:
         return list(self._built_for)
 
+    def _positions(self, rows: Rows) -> IntArray:
+        """Where each of these rows stands among those that were calibrated."""
+        return np.asarray(rows.take("The calibrated design", self.ratios.notna().cumsum() - 1))
+
+    def _in_replicates(self, rows: Rows) -> BoolArray:
+        found = super()._in_replicates(rows)
+        if isinstance(self._bound, Replicated):
+            known = np.asarray(rows.take("The calibrated design", self.ratios.notna()))
+            found[known] = self._bound.replicates.part(self._positions(rows)[known]).any(axis=0)
+        return found
+
+    def _is_unbalanced(self, rows: Rows, missing: BoolArray, outcome: Any) -> bool:
+        positions = self._positions(rows)
+        return unbalances(
+            self._targets.exog, positions, self._bound.weights[positions], missing, outcome
+        )
+
+    def _of_filtering(self, rows: Rows) -> list[Diagnostic]:
+        """The weight that is lost if the frame went through ``dropna`` after its calibration."""
+        if len(rows.index) >= len(self.weights):
+            return []
+        absent = ~self.weights.index.isin(rows.index)[self.ratios.notna().to_numpy()]
+        masks = (np.unpackbits(x, count=len(absent)) > 0 for x in self._gaps)
+        gone = np.logical_or.reduce([absent & False, *(x for x in masks if absent[x].all())])
+        weights, positions = self._bound.weights, np.arange(len(absent))
+        # Any other filter makes a domain.
+        if (gone != absent).any() or not unbalances(
+            self._targets.exog, positions, weights, gone, None
+        ):
+            return []
+        return Loss.of(weights, gone).of_calibrated(None, np.ones(1, dtype=bool))
+
     def _bind(self, rows: Rows) -> DesignVariance:
         check_same_rows(rows, self._built_for, "calibrate")
-        positions = self.ratios.notna().cumsum() - 1
-        kept = np.asarray(rows.take("The calibrated design", positions))
+        kept = self._positions(rows)
         if not np.array_equal(self._bound.weights[kept], rows.take("weights", self.weights)):
             raise ValueError(
                 "The calibrated design's weights were changed. Make a new design from them."
@@ -247,6 +287,11 @@ class CalibratedDesign(Calibratable, Printable):
         margins = self._targets.table(self._before).drop(columns="is_level")
         tables = [spread.T, effects, margins.rename_axis("Share or mean")]
         return Summary("Calibrated Weights", facts, tables, self._bound.notes)
+
+
+def _gaps_by_column(rows: Rows) -> Iterator[BoolArray]:
+    assert rows.frame is not None
+    return (column.isna().to_numpy()[rows.kept] for _, column in rows.frame.items())
 
 
 def _is_unweighted(design: Design) -> bool:

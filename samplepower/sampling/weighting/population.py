@@ -20,6 +20,7 @@ from samplepower.inputs.frames.spreadsheets import check_column
 from samplepower.inputs.partitions.passes import Partitions
 from samplepower.numerics.linalg import is_dependent, triangular_factor, upper_factor
 from samplepower.numerics.merging import added
+from samplepower.sampling.weighting.categories import Categories, no_sampled_row
 
 # A frame is read in blocks of about this many numbers, so that it is never copied whole.
 _CELLS = 500_000
@@ -56,6 +57,12 @@ class Population:
                 "slope='population' needs the auxiliaries' covariance in the population. Give "
                 "population_cov=, or the whole frame as population=."
             )
+        roots = np.sqrt(np.abs(np.diag(self.spread)))
+        if not roots.all() or np.linalg.eigvalsh(self.spread / np.outer(roots, roots))[0] < 1e-13:
+            raise ValueError(
+                "slope='population' needs auxiliaries that are not collinear in the population, as "
+                "they are if it lacks a sampled category. Use slope='sample'."
+            )
         return self.spread / (1 - ddof / (self.size or math.inf))
 
     def check_size(self, size: float | None, nobs: int, hint: str) -> None:
@@ -77,9 +84,18 @@ def read_size(size: Any) -> float | None:
     return float(size)
 
 
-def from_frame(frame: Any, spec: DesignSpec, exog: FloatArray) -> Population:
-    """Summarise a population's frame, in the columns ``exog`` that ``spec`` gave the sample."""
-    names, centre = spec.column_names[1:], exog[:, 1:].mean(axis=0)
+def from_frame(frame: Any, sample: Categories, exog: FloatArray) -> Population:
+    """Summarise a population's frame, in the sample's columns ``exog``."""
+    for term in sample.terms:
+        if (empty := ~sample.sampled(term.factors)).any():
+            shares, spec = np.zeros(empty.shape), sample.indicators(term, empty)
+            shares[empty] = _read_frame(frame, spec, shares[empty]).means
+            sample.refuse_unsampled(term, shares)
+    return _read_frame(frame, sample.spec, exog[:, 1:].mean(axis=0))
+
+
+def _read_frame(frame: Any, spec: DesignSpec, centre: FloatArray) -> Population:
+    names = spec.column_names[1:]
     if not is_dask(frame):
         return from_blocks(_frame_blocks(frame, spec), names, centre)
     if not hasattr(frame, "columns"):
@@ -114,16 +130,12 @@ def _built(population: Any, spec: DesignSpec) -> Iterator[FloatArray]:
                 :, 1:
             ]
         except UnseenLevelError as error:
-            raise no_sampled_row(error.code, error.levels) from None
+            factor = spec.factors.get(error.code)
+            raise no_sampled_row(
+                error.code, error.levels, (factor and factor.levels) or ()
+            ) from None
         except ValueError as error:
             raise ValueError(f"In the population: {error}") from None
-
-
-def no_sampled_row(code: str, levels: Iterable[Any]) -> ValueError:
-    return ValueError(
-        f"The population has the category {listed(levels)} of {code!r}, but no sampled row does, "
-        "so nothing is known of its outcome. Merge it with another category."
-    )
 
 
 def _sums(block: FloatArray, centre: FloatArray) -> list[Any]:
@@ -165,10 +177,11 @@ def independent(
 
     ``exog`` starts with a constant. Also return the positions of the columns that stay.
     """
-    categorical = np.array([np.isin(column[:50], (0, 1)).all() for column in exog.T])
+    of_levels = np.zeros(len(names), dtype=bool)
     for term in spec.terms if spec else []:
         if spec and all(spec.factors[code].levels is not None for code in term.factors):
-            categorical[term.start : term.stop] = True
+            of_levels[term.start : term.stop] = True
+    categorical = of_levels | [np.isin(column[:50], (0, 1)).all() for column in exog.T]
     kept, means = list(range(len(names))), np.append(1, population.means)
     if categorical[1:].sum() > 1 and len(exog) > 1:
         factor, j = triangular_factor([exog]), 1
@@ -187,7 +200,9 @@ def independent(
             factor = upper_factor(np.delete(factor, j, axis=1))
             del kept[j]
     population = population.take([j - 1 for j in kept[1:]])
-    if population.lowest is not None and (flat := population.lowest == population.highest).any():
+    # A category that the population lacks has the target zero.
+    flat = (population.lowest == population.highest) & ~of_levels[kept[1:]]
+    if population.lowest is not None and flat.any():
         raise ValueError(
             f"{listed(names[kept[j + 1]] for j in np.flatnonzero(flat))} is constant in the "
             "population, so it cannot calibrate the sample."
