@@ -27,7 +27,9 @@ def _outcome_variance(model: Working, predicted: FloatArray, sample: TwoPhaseSam
     if not np.ptp(sizes) > 1e-10 * np.ptp(sample.measured.endog):
         return lambda rows, mean: np.full(len(mean), np.mean(sizes**2))
     # Absolute residuals are far steadier than squared ones.
-    trend = fit_working("poisson", sizes / sizes.mean(), [], predicted[:, None], None, weights)
+    trend = fit_working(
+        "poisson", sizes / sizes.mean(), [], predicted[:, None], None, weights, mixes=False
+    )
 
     def shape(mean: FloatArray) -> FloatArray:
         return np.square(trend.predict(trend.features([], mean[:, None]), None))

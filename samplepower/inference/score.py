@@ -39,10 +39,10 @@ class Events:
         found = np.array([0.0, 1.0]) if values is None else few_values(values)
         if is_share := bool(len(found) and np.isin(found, (0, 1)).all()):
             step, low, high = 1.0, 0.0, 1.0
-        elif step := value_step(found):
+        elif values is not None and len(found) and (step := value_step(values)):
             low, high = found[0] - step, found[-1] + step
         else:
-            low, high = -np.inf, np.inf
+            step, low, high = 0.0, -np.inf, np.inf
         ones = np.ones(len(sizes))
         return cls(sizes * step, ones * low, ones * high, np.full(len(sizes), is_share))
 

@@ -23,8 +23,8 @@ from samplepower.numerics.merging import value_step
 
 # A surrogate's logarithm is taken from this share of its mean below its least value.
 _PAD = 0.1
-# Two working models whose log-likelihoods differ by less than this are mixed.
-_TIE = 2.0
+# Two working models whose log-likelihoods differ by less than this, or 2 in AIC, are mixed.
+_TIE = 1.0
 # The information of a working fit is not used, and its coefficients have the square of this error.
 _LAST_STEP = 1e-3
 
@@ -293,6 +293,8 @@ def fit_working(
     surrogates: FloatArray,
     offset: FloatArray | None,
     weights: FloatArray,
+    *,
+    mixes: bool = True,
 ) -> Working:
     """Regress ``values`` on a constant, the ``base`` columns and the surrogates.
 
@@ -323,7 +325,7 @@ def fit_working(
     starts = list(unfitted)
     fits = [_fit_features(each, values, base, surrogates, offset, weights) for each in starts]
     best = max(fits, key=lambda fit: fit[0])[1]
-    if len(fits) > 1:
+    if mixes and len(fits) > 1:
         # Choosing one of two that fit alike would make the estimate jump with a single value.
         mean = best.predict(best.features(base, surrogates), offset)
         noise = np.average(np.square(values - mean), weights=weights) / np.average(

@@ -100,7 +100,10 @@ def few_values(column: FloatArray) -> FloatArray:
 
 
 def value_step(column: FloatArray) -> float:
-    """The least gap between the values of a few-valued column, and 0 for any other."""
-    gaps = np.diff(few_values(column))
+    """The least gap between the values of a few-valued column, and 0 for any other.
+
+    A short column has few values in any case, so they must also repeat.
+    """
+    gaps = np.diff(found := few_values(column))
     gaps = gaps[gaps > 1e-9 * gaps.sum()]
-    return float(gaps.min()) if len(gaps) else 0.0
+    return float(gaps.min()) if len(gaps) and 2 * len(found) <= len(column) else 0.0

@@ -30,7 +30,7 @@ def of_dropped(
     They differ if that is beyond chance, and their loss moves the mean of a ``telling`` column by
     more than its standard error in ``nobs`` rows, by default all that are kept.
     """
-    if keep.all():
+    if keep.all() or rows.is_calibrated:
         return []
     lost, total = rows.count(~keep), rows.count()
     cause = max(gaps, key=lambda name: rows.count(gaps[name] & ~keep))

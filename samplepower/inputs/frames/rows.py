@@ -158,6 +158,8 @@ class Rows:
     dropped: dict[str, int] = field(default_factory=dict)
     frame: pd.DataFrame | None = field(default=None, metadata={"saved": False}, repr=False)
     excerpt: Excerpt | None = field(default=None, metadata={"saved": False}, repr=False)
+    #: Whether a calibration will judge the rows that are dropped.
+    is_calibrated: bool = field(default=False, metadata={"saved": False}, repr=False)
     #: What was found wrong with the choice of rows.
     notes: Sequence[Note] = ()
     #: The positions that had a weight, before any row was dropped for its gaps.

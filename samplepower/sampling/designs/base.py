@@ -115,7 +115,7 @@ def drop_weightless(rows: Rows, design: Design | None) -> Rows:
         if zero.any():
             zero[zero] = ~design._in_replicates(replace(rows, kept=rows.kept[zero]))
         rows = rows.drop(zero, "with zero weight")
-    return replace(rows, weighted=rows.kept)
+    return replace(rows, weighted=rows.kept, is_calibrated=hasattr(design, "_built_for"))
 
 
 def with_gaps(rows: Rows) -> tuple[Rows, BoolArray]:
