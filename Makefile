@@ -30,7 +30,7 @@ matrix: .venv-oldest/ready .venv-newest/ready .venv-interop/ready
 	$(SERIAL) .venv-oldest/bin/python $(PYTEST)
 	$(SERIAL) .venv-newest/bin/python $(PYTEST)
 	$(SERIAL) .venv-newest/bin/python $(PYTEST) --formula-engine=formulaic
-	.venv-interop/bin/python -m pytest -q tests/results/test_habits.py -k "marginaleffects or stargazer"
+	.venv-interop/bin/python -m pytest -q tests/results -k "marginaleffects or stargazer"
 
 check-install: .venv-test/ready
 	.venv-test/bin/python -m tests.installation

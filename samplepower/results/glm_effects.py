@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from samplepower.base.checks import check_probability
+from samplepower.base.errors import collect_warnings, warn
 from samplepower.base.summary import Printable, Summary, limit_headings
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimators.glm import FamilyName, mean_and_variance, variance_slope
+from samplepower.inputs.formula.jumps import find_jump
 from samplepower.numerics.distributions import f_sf, t_critical
 from samplepower.results.glm_model import GLMInputs
 
@@ -139,6 +141,17 @@ def changes(inputs: GLMInputs, rows: IntArray | slice, dummy: bool) -> Iterator[
     def built(name: str, values: Any) -> FloatArray:
         return spec.transform(frame.assign(**{name: values}))
 
+    def slope(name: str, start: FloatArray, stop: FloatArray) -> FloatArray:
+        # Splines are undefined outside the data, and a logarithm below them.
+        low, high = (np.clip(x, frame[name].min(), frame[name].max()) for x in (start, stop))
+        span = np.where(high > low, high - low, np.nan)[:, None]
+        return (built(name, high) - built(name, low)) / span
+
+    if not np.allclose(spec.transform(frame), exog, rtol=1e-4, atol=1e-6, equal_nan=True):
+        raise ValueError(
+            "The formula no longer gives the fitted columns, so it cannot give their changes. Fit "
+            "the model again."
+        )
     for name in spec.variables:
         column = frame[name]
         uses = [f for f in spec.factors.values() if name in f.expression.columns]
@@ -150,18 +163,27 @@ def changes(inputs: GLMInputs, rows: IntArray | slice, dummy: bool) -> Iterator[
             yield from (Change(f"{name}[T.{x}]", reference, built(name, x)) for x in others)
             continue
         values = column.to_numpy(float)
-        stepped = [f.expression.code for f in uses if f.levels is not None]
-        if (dummy or stepped) and _is_dummy(values):
+        stepped = next((f.expression.code for f in uses if f.levels is not None), None)
+        step = _STEP * np.minimum(values.std(), np.where(values == 0, np.inf, np.abs(values)))
+        step = np.maximum(step, _STEP**2 * values.std())
+        jump = stepped or find_jump(spec, frame, name)
+        remedy = "Put the categories in a column of their own, and use that in the formula."
+        if (dummy or jump) and _is_dummy(values):
             yield Change(name, built(name, 0.0), built(name, 1.0))
         elif stepped:
             raise ValueError(
-                f"{stepped[0]!r} jumps as {name!r} changes, so there is no slope to average. Put "
-                "the categories in a column of their own, and use that in the formula."
+                f"{stepped!r} jumps as {name!r} changes, so there is no slope to average. {remedy}"
             )
+        elif jump:
+            warn(
+                f"{jump!r} jumps as {name!r} changes, and the effect of {name!r} is only its slope "
+                f"between the jumps. For the effect of a jump: {remedy}"
+            )
+            with collect_warnings():
+                left, right = (
+                    slope(name, values + a * step, values + (a + 1) * step) for a in (-2, 1)
+                )
+            gentler = np.where(np.isnan(right) | (np.abs(left) < np.abs(right)), left, right)
+            yield Change(name, exog, rate=gentler)
         else:
-            # Splines are undefined outside the data, and a logarithm below them.
-            step = _STEP * np.minimum(values.std(), np.where(values == 0, np.inf, np.abs(values)))
-            step = np.maximum(step, _STEP**2 * values.std())
-            low, high = (np.clip(values + s, values.min(), values.max()) for s in (-step, step))
-            span = np.where(high > low, high - low, np.nan)[:, None]
-            yield Change(name, exog, rate=(built(name, high) - built(name, low)) / span)
+            yield Change(name, exog, rate=slope(name, values - step, values + step))

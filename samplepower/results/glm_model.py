@@ -54,7 +54,8 @@ def check_outcome(
     if family == "binomial" and (low < 0 or high > 1):
         raise ValueError(
             f"A binomial outcome lies between 0 and 1, but {name!r} runs from {low:g} to {high:g}. "
-            f"Recode it, as in I({name} == {high:g})."
+            "Set any code for no answer to NaN first, or it will count as a non-event. Then write "
+            f"I({name} == ...) with the code of the event."
         )
     if family == "poisson" and low < 0:
         raise ValueError(f"A Poisson outcome cannot be negative, but {name!r} reaches {low:g}.")

@@ -24,7 +24,9 @@ def predict_lazily(results: Any, frame: Any, transform: bool, **options: Any) ->
     if inputs.spec is not None and transform:
         inputs.spec.check_transferable()
         named = [*options.values(), *getattr(inputs, "offset_sources", {}).values()]
-        frame = frame[[c for c in frame.columns if c in (*inputs.spec.variables, *named)]]
+        used = [c for c in frame.columns if c in (*inputs.spec.variables, *named)]
+        # Some readers give no rows for no columns.
+        frame = frame[used or list(frame.columns[:1])]
 
     def predict(part: pd.DataFrame) -> pd.Series:
         if not len(part):

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import collect_warnings, listed
+from samplepower.base.errors import collect_warnings, listed, warn
 from samplepower.base.types import BoolArray, PerRow
-from samplepower.inputs.formula.factors import Factor
-from samplepower.inputs.formula.terms import read_terms
+from samplepower.inputs.formula.factors import AS_CATEGORIES, Factor
+from samplepower.inputs.formula.operators import operators
+from samplepower.inputs.formula.terms import Terms, read_terms
 from samplepower.inputs.frames.domains import Domains
 from samplepower.inputs.frames.labels import combine
-from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.frames.rows import Rows, find_column
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,25 @@ def _crossed(parts: list[Variable]) -> Variable:
     return Variable(name, values, missing, levels)
 
 
+def _read_as_meant(argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
+    """Text such as ``"y - z"`` or ``"y ** 2"`` is arithmetic, which a formula would ignore."""
+    is_column = isinstance(given, str) and rows.frame is not None and find_column(rows.frame, given)
+    used = operators(given) if isinstance(given, str) and not is_column else set()
+    if used & {"-", "**"} and "+" not in used:
+        with collect_warnings():
+            factors = read_terms(argument, given, rows, namespace).factors.values()
+        if all(f.levels is None or isinstance(f.levels[0], bool) for f in factors):
+            given = f"I({given})"
+    elif {"+", "ONE"} <= used:
+        warn(f"In {given!r}, + lists variables and 1 is ignored. For arithmetic write I(y + 1).")
+    return read_terms(argument, given, rows, namespace)
+
+
 def read_variables(
     argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]
 ) -> list[Variable]:
     """Read terms such as ``"y + np.log(x) + C(g)"``, or a list of column names."""
-    terms = read_terms(argument, given, rows, namespace)
+    terms = _read_as_meant(argument, given, rows, namespace)
     factors = {code: Variable.of(code, factor) for code, factor in terms.factors.items()}
     return [
         factors[term[0]] if len(term) == 1 else _crossed([factors[code] for code in term])
@@ -74,9 +89,12 @@ def read_numbers(
     argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]
 ) -> list[Variable]:
     """As ``read_variables``, but a factor with other levels than numbers is an error."""
-    # Numbers that come as categories can only be numbers here, so that needs no warning.
-    with collect_warnings():
+    with collect_warnings() as messages:
         found = read_variables(argument, given, rows, namespace)
+    for message in messages:
+        # Numbers that come as categories can only be numbers here, so that needs no warning.
+        if AS_CATEGORIES not in message:
+            warn(message)
     for j, each in enumerate(found):
         if each.levels is None:
             continue

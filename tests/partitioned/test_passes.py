@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import samplepower as sp
 from samplepower.inputs.partitions import clusters, digest, passes, stream
-from tests.partitioned.frames import assert_same, cut, fitted, simulate
+from tests.partitioned.frames import assert_same, compare, cut, fitted, simulate
 
 OLS, GLM, FIML = sp.DoubleSamplingOLS, sp.DoubleSamplingGLM, sp.MatrixSampledFIML
 FRAME = simulate(1500, 0.2)
@@ -248,3 +248,46 @@ def test_long_passes_show_progress_in_a_terminal(monkeypatch):
     OLS.from_formula("y ~ x", cut(FRAME), auxiliary="z")
     assert "Reading levels and gaps" in screen.getvalue()
     assert "/6" in screen.getvalue()
+
+
+@pytest.mark.parametrize("term", ["cap(x)", "x.clip(upper=3 * x.max())", "winsorise(x)"])
+def test_a_limit_that_few_rows_or_none_pass(term):
+    names = {
+        "cap": lambda v: v.clip(upper=v.mean() + 10 * v.std()),
+        "winsorise": lambda v: np.minimum(v, np.quantile(v, 0.999)),
+    }
+    with pytest.raises(ValueError, match="depends on other rows"):
+        OLS.from_formula(f"y ~ {term}", cut(FRAME), auxiliary="z", eval_env=names)
+
+
+def test_a_cubic_spline_needs_real_knots():
+    with pytest.raises(ValueError, match="Give knots="):
+        OLS.from_formula("y ~ cc(x, df=3, knots=None) - 1", cut(FRAME), auxiliary="z")
+
+
+@pytest.mark.parametrize("term", ["both(v, x)", "bins(v)", "filled(v)"])
+def test_a_function_of_a_column_with_few_gaps(term):
+    names = {
+        "both": lambda a, b: 1.0 * ((a > 0) & (b > 1)),
+        "bins": lambda a: np.digitize(a, [0, 1]),
+        "filled": lambda a: 1.0 * (a.fillna(0) > 0),
+    }
+    frame = FRAME.assign(v=FRAME.w.mask(FRAME.index % 300 == 7))
+    compare(FIML, f"y ~ {term}", frame, auxiliary="z", eval_env=names)
+
+
+def test_categories_that_each_partition_finds_for_itself():
+    frame = FRAME.sort_values("k", key=lambda k: (k + 2) % 4, ignore_index=True)
+    declared = frame.astype({"k": pd.CategoricalDtype([2, 0, 3, 1])})
+    for parts, whole in (
+        (cut(frame).astype({"k": "category"}), frame.astype({"k": "category"})),
+        (cut(declared).assign(k=lambda d: d.k.cat.as_unknown()), declared),
+    ):
+        assert_same(*(fitted(OLS, "y ~ k", data, auxiliary="z")[0] for data in (parts, whole)))
+
+
+def test_a_lazy_prediction_that_reads_no_column(tmp_path):
+    cut(FRAME[["x", "y"]]).to_parquet(tmp_path, write_index=False)
+    results = fitted(OLS, "y ~ 1", FRAME, auxiliary="z")[0]
+    lazy = results.predict(dd.read_parquet(str(tmp_path), filesystem="arrow"))
+    assert_allclose(lazy.compute(), results.fittedvalues)

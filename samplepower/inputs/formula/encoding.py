@@ -14,7 +14,12 @@ import pandas as pd
 from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray
-from samplepower.inputs.formula.expressions import Evaluated, Expression, reevaluate
+from samplepower.inputs.formula.expressions import (
+    Evaluated,
+    Expression,
+    depends_on_others,
+    reevaluate,
+)
 from samplepower.inputs.formula.factors import Factor, as_factor, as_numeric_factor
 from samplepower.inputs.frames.columns import refuse_numbers_as_text
 from samplepower.inputs.frames.rows import Rows, as_frame
@@ -146,11 +151,7 @@ class DesignSpec:
     ) -> None:
         """Raise if a column would silently mean something else on new rows."""
         if self.row_dependent:
-            raise ValueError(
-                f"{self.row_dependent!r} depends on all the rows that it is computed from, so it "
-                "would mean something else on new ones. Write its constants out, make it a column "
-                "of the data, or use center() or standardize(), which remember theirs."
-            )
+            raise depends_on_others(self.row_dependent)
 
     def without(self, names: Container[str]) -> DesignSpec:
         """The same columns, less those of the named terms."""

@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from samplepower.base.errors import collect_warnings, counted, listed, warn
+from samplepower.base.errors import UnseenLevelError, collect_warnings, counted, listed, warn
 from samplepower.base.storage import stored
-from samplepower.base.types import IntArray
+from samplepower.inputs.formula.comparisons import check_labels, check_matches
 from samplepower.inputs.formula.limits import SizeError
-from samplepower.inputs.formula.missingness import MAKES_MISSING, handles
 from samplepower.inputs.formula.names import FORMULA_NAMES, is_standard, recall, remember
 from samplepower.inputs.formula.syntax import CALL, parse
-from samplepower.inputs.formula.tracing import NothingObserved, Tracer, Unlearnt
+from samplepower.inputs.formula.tracing import HANDLES, NothingObserved, Tracer, Unlearnt, take
 from samplepower.inputs.frames.columns import (
     Column,
     as_argument,
@@ -33,6 +32,13 @@ from samplepower.inputs.frames.columns import (
 from samplepower.inputs.frames.rows import Excerpt, Rows, find_column, get_column
 
 _SKETCH_ROWS = 5
+#: A term with one of these words means to make missing values, or sees to those that it makes.
+_MEANS_MISSING = {"nan", "NA", "None", "mask", "where", "to_numeric", *HANDLES} - {
+    "count",
+    "dropna",
+}
+# No value is over (n - 1) / sqrt(n) standard deviations from the mean of n, so a crowd is large.
+_CROWD = 1000
 _NO_ROWS = Excerpt(np.arange(0))
 _VECTORS = (list, np.ndarray, pd.Index, pd.Series, pd.api.extensions.ExtensionArray)
 # pandas 2 fills an index's hash table on first use, and meanwhile another thread finds keys absent
@@ -60,6 +66,10 @@ class Expression:
     is_row_wise: bool = True
     #: What calls such as ``x.mean()`` gave in the fit, by their place among the steps.
     summaries: dict[int, Any] = field(default_factory=dict)
+    #: The categories, as an empty column, of each column whose order of categories it uses.
+    orders: dict[str, Any] = field(default_factory=dict)
+    #: True if it runs code that could look at other rows, though it did not in the fit.
+    is_opaque: bool = False
 
     @property
     def is_bare(self) -> bool:
@@ -151,10 +161,23 @@ def _in_row_order(expression: Expression, data: Any, tracer: Tracer) -> Any:
 def _check_new_missing(
     expression: Expression, column: Column, tracer: Tracer, tally: Callable[[Any], Any]
 ) -> None:
-    words = parse(expression.code).words | tracer.words
-    if words & MAKES_MISSING or any(map(handles, words)):
+    code, inputs = expression.code, listed(expression.columns) or "its input"
+    where = f"where {inputs} is observed"
+    for missing in (True, False):
+        if count := tally(tracer.unsure & (column.missing == missing)):
+            warn(
+                f"{code!r} gives an answer in {counted(count)} where {inputs} is missing, and it "
+                f"is not clear that it means to. Those are taken as "
+                f"{'missing' if missing else 'observed'}. To say which they are, have the function "
+                "return NaN there, or fill the gaps before it is called, as in f(x.fillna(0))."
+            )
+    if count := tally(column.missing & tracer.blanked):
+        warn(
+            f"{code!r} is undefined in {counted(count)} {where}, and is taken as missing there. "
+            "Correct those values or, if that is meant, make the term a column of the data."
+        )
+    if parse(code).words & _MEANS_MISSING:
         return
-    where = f"where {listed(expression.columns) or 'its input'} is observed"
     if count := tally(column.missing & tracer.undefined):
         raise ValueError(
             f"{expression.code!r} is undefined in {counted(count)} {where}. Correct those values, "
@@ -204,10 +227,15 @@ def _run(
         column = Column(column.values, column.missing | traced.doubtful)
     _check_new_missing(expression, column, tracer, tally)
     if learn:
+        check_matches(code, tracer.matches)
         outside = any(isinstance(x, (*_VECTORS, pd.DataFrame)) for x in expression.names.values())
         is_row_wise = tracer.is_row_wise and not outside
         expression = replace(
-            expression, states=tracer.states, summaries=tracer.summaries, is_row_wise=is_row_wise
+            expression,
+            states=tracer.states,
+            summaries=tracer.summaries,
+            is_row_wise=is_row_wise,
+            is_opaque=tracer.is_opaque,
         )
     if wrapped:
         return Evaluated(expression, column, True, value.contrast, value.levels)
@@ -216,10 +244,6 @@ def _run(
 
 def _has_labelled(expression: Expression) -> bool:
     return any(isinstance(x, pd.Series | pd.DataFrame) for x in expression.names.values())
-
-
-def _take(raw: Any, positions: IntArray) -> Any:
-    return raw.iloc[positions] if hasattr(raw, "iloc") else raw[positions]
 
 
 def _agree(one: Column, other: Column, positions: Any = slice(None)) -> bool:
@@ -248,23 +272,40 @@ def _telling_rows(columns: list[Column]) -> Iterator[int]:
             yield from seen[[order.argmin(), order.argmax()]].tolist()
 
 
-def _is_row_wise(found: Evaluated, columns: Mapping[str, Any]) -> bool:
-    """Whether some rows get the same values when they are evaluated alone, under other labels."""
+def _again(expression: Expression, columns: Mapping[str, Any], index: pd.Index) -> Column | None:
+    """Its values on other columns, without a word; None if it fails."""
+    try:
+        with collect_warnings():
+            return _run(expression, columns, index, learn=False).column
+    except ValueError:
+        return None
+
+
+def keeps_rows_apart(found: Evaluated, columns: Mapping[str, Any], *, crowds: bool = False) -> bool:
+    """Whether some rows get the same values when they are evaluated alone, under other labels.
+
+    With ``crowds``, each is also put among copies of another. That shows a limit, such as five
+    standard deviations, which none of these rows happens to pass.
+    """
     n_rows = len(found.column.missing)
-    afresh = replace(found.expression, summaries={})
     inputs = [_read(raw) for raw in columns.values()]
-    alone = dict.fromkeys(_telling_rows([found.column, *inputs]))
-    for some in [np.arange(n_rows)[:: -max(n_rows // 7, 2)], *(np.array([j]) for j in alone)]:
-        taken = {name: _take(raw, some) for name, raw in columns.items()}
-        try:
-            with collect_warnings():
-                again = _run(afresh, taken, -1 - pd.Index(some), learn=False)
-        except ValueError:
+    alone = list(dict.fromkeys(_telling_rows([found.column, *inputs])))
+    trials = [np.arange(n_rows)[:: -max(n_rows // 7, 2)], *(np.array([j]) for j in alone)]
+    if crowds:
+        trials += [np.array([j, *[k] * _CROWD]) for j in alone for k in alone if j != k]
+    # A row's gaps are judged from the others' values too, so alone it may be given an answer.
+    lacking = found.column.missing & np.logical_or.reduce([each.missing for each in inputs])
+    for some in trials:
+        taken = {name: take(raw, some) for name, raw in columns.items()}
+        again = _again(found.expression, taken, -1 - pd.Index(np.arange(len(some))))
+        if again is None:
             # Dividing by the spread of one row, say, fails outright.
             if not found.column.missing[some].all():
                 return False
         else:
-            if not _agree(again.column, found.column, some):
+            if found.expression.is_opaque:
+                again = Column(again.values, again.missing | lacking[some])
+            if not _agree(again, found.column, some):
                 return False
     return True
 
@@ -273,10 +314,24 @@ def _learn(code: str, columns: dict[str, Any], names: dict[str, Any], rows: Rows
     states = [] if rows.excerpt is None else rows.excerpt.states.get(code, [])
     start = Expression(code, list(columns), names, states, own_types=True)
     found = _run(start, columns, rows.labels, learn=True, tally=rows.count)
-    is_row_wise = found.expression.is_row_wise or _is_row_wise(found, columns)
+    afresh, orders = replace(found.expression, summaries={}), {}
+    for name, raw in columns.items():
+
+        def changes(values: Any, name: str = name) -> bool:
+            again = _again(afresh, {**columns, name: values}, rows.labels)
+            return again is None or not _agree(again, found.column)
+
+        if found.expression.is_variable or (column := _read(raw)).is_numeric:
+            continue
+        check_labels(code, name, column, found.column.missing, rows.count(), changes)
+        if isinstance(values := column.values, pd.Categorical):
+            may_count = values.ordered or afresh.is_opaque or "cat" in parse(code).words
+            if may_count and changes(np.asarray(values, dtype=object)):
+                orders[name] = values[:0]
+    is_row_wise = afresh.is_row_wise or keeps_rows_apart(replace(found, expression=afresh), columns)
     # A table that cannot serve for new rows is not worth saving, and may be private.
     kept = {name: remember(value, by_name=not is_row_wise) for name, value in names.items()}
-    expression = replace(found.expression, names=kept, is_row_wise=is_row_wise)
+    expression = replace(found.expression, names=kept, is_row_wise=is_row_wise, orders=orders)
     return replace(found, expression=expression)
 
 
@@ -330,6 +385,10 @@ def evaluate(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Evaluated:
     columns, names = _resolve(code, rows, namespace)
     if parse(code).is_bare:
         return Evaluated(Expression(code, list(columns)), _read(*columns.values()))
+    if "^" in parse(code).words:
+        raise ValueError(
+            f"In {code!r}, ^ is Python's exclusive or. For a power write **, as in I(x ** 2)."
+        )
     vectors = {n: _on_kept_rows(n, x, rows) for n, x in names.items() if _may_be_per_row(x, rows)}
     if not vectors:
         return _learn(code, columns, names, rows)
@@ -364,7 +423,7 @@ def estimate_width(code: str, rows: Rows, namespace: Mapping[str, Any]) -> int:
     for raw in columns.values():
         missing |= _read(raw).missing
     some = np.flatnonzero(~missing)[:_SKETCH_ROWS] if not missing.all() else np.arange(1)
-    taken = {name: _take(raw, some) for name, raw in columns.items()}
+    taken = {name: take(raw, some) for name, raw in columns.items()}
     tracer = _tracer(Expression(code, [], names), taken, rows.labels[some], sketching=True)
     try:
         with np.errstate(all="ignore"):
@@ -399,7 +458,30 @@ def next_transform(expression: Expression, frame: pd.DataFrame) -> Unlearnt | No
     return None
 
 
+def _in_order(name: str, raw: Any, order: pd.Categorical) -> pd.Categorical:
+    column = read_column(raw)
+    codes = order.categories.get_indexer(np.asarray(column.values, dtype=object))
+    if unseen := list(pd.unique(column.values[(codes < 0) & ~column.missing])):
+        message = f"{name!r} has the value {listed(unseen)}, which is not among its levels"
+        raise UnseenLevelError(f"{message}: {listed(order.categories)}.", name, unseen)
+    return pd.Categorical.from_codes(np.where(column.missing, -1, codes), dtype=order.dtype)
+
+
+def depends_on_others(code: str) -> ValueError:
+    return ValueError(
+        f"{code!r} depends on all the rows that it is computed from, so it would mean something "
+        "else on new ones. Write its constants out, make it a column of the data, or use center() "
+        "or standardize(), which remember theirs."
+    )
+
+
 def reevaluate(expression: Expression, frame: pd.DataFrame) -> Evaluated:
     """Evaluate a learnt expression on new rows."""
     columns = {name: get_column(frame, name) for name in expression.columns}
-    return _run(expression, columns, frame.index, learn=False)
+    for name, order in expression.orders.items():
+        columns[name] = _in_order(name, columns[name], order)
+    found = _run(expression, columns, frame.index, learn=False)
+    is_doubtful = expression.is_opaque and expression.is_row_wise and len(frame) > 1
+    if is_doubtful and not keeps_rows_apart(found, columns):
+        raise depends_on_others(expression.code)
+    return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Container
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from samplepower.inputs.frames.columns import (
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 # More numbers than this, held as categories, are seldom codes.
 _FEW_LEVELS = 12
+AS_CATEGORIES = "as pandas reads a Stata or SPSS column that has a value label"
 
 
 @dataclass(frozen=True)
@@ -79,24 +80,27 @@ def as_numeric_factor(evaluated: Evaluated) -> Factor | None:
     return None if numbers is None else _numeric(evaluated.expression, numbers)
 
 
-def _is_measurement(name: str, values: pd.Categorical, *, labelled: bool) -> bool:
+def _is_measurement(name: str, values: pd.Categorical, labels: Mapping[Any, str]) -> bool:
     """Whether categories that are all numbers stand for those numbers.
 
     One value label, even an unused one, makes pandas read a whole Stata or SPSS column so. It
-    orders Stata's categories, and notes SPSS's labels in the frame's ``attrs``.
+    orders Stata's categories, and notes SPSS's ``labels`` in the frame's ``attrs``.
     """
-    levels = values.categories
-    if labelled or any(isinstance(level, str) for level in levels):
-        return True
-    if infer_dtype(levels) == "boolean" or not (values.ordered or len(levels) > _FEW_LEVELS):
+    levels, is_many = values.categories, len(values.categories) > _FEW_LEVELS
+    # pandas puts a label in place of its code, so a code that is still there was made a category.
+    if any(level in labels for level in levels):
         return False
-    numbers = np.asarray(levels, dtype=float)
-    is_measurement = len(levels) > _FEW_LEVELS and (values.ordered or bool((numbers % 1).any()))
+    if (labels and is_many) or any(isinstance(level, str) for level in levels):
+        return True
+    if infer_dtype(levels) == "boolean" or not (labels or values.ordered or is_many):
+        return False
+    is_fractional = bool((np.asarray(levels, dtype=float) % 1).any())
+    is_measurement = bool(labels) or (is_many and (values.ordered or is_fractional))
     # Two categories give the same fit either way.
     if len(levels) > 2:
         warn(
-            f"Column {name!r} holds numbers as {len(levels):,} categories, as pandas reads a Stata "
-            f"or SPSS column that has a value label. It is taken as "
+            f"Column {name!r} holds numbers as {len(levels):,} categories, {AS_CATEGORIES}. "
+            f"It is taken as "
             f"{'a number' if is_measurement else 'categories'}. To say which it is, write "
             f"C({quote(name)}) for categories, or convert it with .astype(float)."
         )
@@ -104,11 +108,14 @@ def _is_measurement(name: str, values: pd.Categorical, *, labelled: bool) -> boo
 
 
 def as_factor(
-    evaluated: Evaluated, *, known_levels: list[Any] | None = None, labelled: Container[str] = ()
+    evaluated: Evaluated,
+    *,
+    known_levels: list[Any] | None = None,
+    labelled: Mapping[str, Mapping[Any, str]] | None = None,
 ) -> Factor:
     """Classify and check an evaluated expression. New data must keep to ``known_levels``.
 
-    ``labelled`` names the columns that are known to have had value labels.
+    ``labelled`` has the value labels of the columns that are known to have had some.
     """
     expression, column = evaluated.expression, evaluated.column
     code = expression.code
@@ -119,7 +126,7 @@ def as_factor(
             return _numeric(expression, column)
         is_categorical = isinstance(column.values, pd.Categorical)
         numbers = as_numbers(column) if is_categorical and expression.is_bare else None
-        if numbers and _is_measurement(name, column.values, labelled=name in labelled):
+        if numbers and _is_measurement(name, column.values, (labelled or {}).get(name, {})):
             return _numeric(expression, numbers)
 
     codes, uniques = pd.factorize(column.values[~column.missing], sort=not column.is_text)

@@ -43,6 +43,8 @@ class Parsed:
     functions: list[str]
     #: Every name of a function, an attribute or an operator in it.
     words: frozenset[str]
+    #: The text that it quotes.
+    texts: frozenset[str | bytes]
 
     @property
     def is_bare(self) -> bool:
@@ -149,6 +151,12 @@ def _whole(node: ast.expr) -> Step:
     return Step("whole", type(node).__name__, operands, program=_compile(node))
 
 
+def _looks_like_a_power(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    return isinstance(node.right, ast.Constant) and node.right.value not in (0, 1)
+
+
 @lru_cache(maxsize=4096)
 def parse(code: str) -> Parsed:
     """Take a factor's code apart."""
@@ -159,7 +167,7 @@ def parse(code: str) -> Parsed:
             f"Cannot read {code!r} in the formula. Write a column name that has spaces or "
             'punctuation, or is a word of Python, as Q("its name").'
         ) from None
-    words, local_names = set(), set()
+    words, local_names, texts = set(), set(), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute):
             words.add(node.attr)
@@ -169,8 +177,11 @@ def parse(code: str) -> Parsed:
             local_names.add(node.id)
         elif isinstance(node, ast.Constant) and node.value is None:
             words.add("None")
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str | bytes):
+            texts.add(node.value)
+        elif _looks_like_a_power(node):
+            words.add("^")
     renamer = _Renamer(code, local_names)
     root = _step(renamer.visit(tree).body)
-    return Parsed(
-        root, renamer.variables, renamer.functions, frozenset({*words, *renamer.functions})
-    )
+    words.update(renamer.functions)
+    return Parsed(root, renamer.variables, renamer.functions, frozenset(words), frozenset(texts))

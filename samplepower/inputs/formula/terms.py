@@ -24,6 +24,7 @@ from samplepower.inputs.formula.expressions import estimate_width, evaluate
 from samplepower.inputs.formula.factors import Factor, as_factor, as_numeric_factor
 from samplepower.inputs.formula.layout import TermCodes, plan_columns
 from samplepower.inputs.formula.limits import MAX_COLUMNS, check_expansion, count_columns
+from samplepower.inputs.formula.operators import idle_operator, operators
 from samplepower.inputs.formula.syntax import quote
 from samplepower.inputs.frames.columns import read_column
 from samplepower.inputs.frames.rows import Rows, find_column
@@ -59,6 +60,15 @@ def _parse(formula: str) -> tuple[TermCodes, TermCodes]:
         for terms in (description.lhs_termlist, description.rhs_termlist)
     )
     return left, right
+
+
+def _warn_if_idle(formula: str) -> None:
+    if part := idle_operator(formula):
+        warn(
+            f"{part!r} is not arithmetic in a formula, where - removes a term and ** crosses "
+            "several, so here the sign does nothing. For arithmetic, wrap it as in I(x ** 2) or "
+            "I(x - w)."
+        )
 
 
 def _count(
@@ -107,7 +117,7 @@ class Terms:
         codes = dict.fromkeys(code for term in terms for code in term)
         widths = {code: estimate_width(code, rows, namespace) for code in codes}
         wide = {code: width for code, width in widths.items() if width > 1}
-        labelled = getattr(rows.frame, "attrs", {}).get("variable_value_labels") or ()
+        labelled = getattr(rows.frame, "attrs", {}).get("variable_value_labels")
 
         def read(code: str) -> Factor:
             return as_factor(evaluate(code, rows, namespace), labelled=labelled)
@@ -230,9 +240,13 @@ def _read_outcome(code: str, rows: Rows, namespace: Mapping[str, Any]) -> Outcom
     elif factor.levels is None:
         raise ValueError(f"The outcome {code!r} has {factor.values.shape[1]} columns; give one.")
     else:
+        expression = factor.expression
+        inner = quote(expression.columns[0]) if expression.is_variable else code
+        first = "set any that means no answer to NaN, and " * (len(factor.levels) > 2)
         raise ValueError(
             f"The outcome {code!r} must be numeric or boolean, but has the categories "
-            f"{listed(factor.levels)}. For a proportion write I({code} == {factor.levels[-1]!r})."
+            f"{listed(factor.levels)}. For a proportion {first}write "
+            f"I({inner} == {factor.levels[-1]!r})."
         )
     return Outcome(
         code, values, set(factor.expression.columns), factor.expression.is_bare and not is_boolean
@@ -259,6 +273,8 @@ def _sides(formula: str) -> tuple[str, TermCodes]:
     left, right = _parse(formula)
     if len(left) != 1 or len(left[0]) != 1:
         raise ValueError(f"The formula needs exactly one outcome left of the ~; got {formula!r}.")
+    if operators(written := formula.partition("~")[0].strip()) & {"-", "**"}:
+        raise ValueError(f"For arithmetic in the outcome, write I({written}).")
     if not right:
         raise ValueError(f"The formula {formula!r} has no terms. For a mean, write 'y ~ 1'.")
     return left[0][0], right
@@ -282,6 +298,7 @@ def read_formula(
     ``check`` is given the number of columns before any wide factor, such as a spline, is built.
     """
     code, right = _sides(formula)
+    _warn_if_idle(formula)
     outcome = _read_outcome(code, rows, namespace)
     terms = Terms.evaluate(right, rows, namespace, check)
     return outcome, replace(terms, drop_cols=getattr(formula, "drop_cols", ()))
@@ -291,7 +308,9 @@ def read_right_side(formula: str, rows: Rows, namespace: Mapping[str, Any]) -> T
     """Evaluate a formula's predictors, for planning before there is an outcome."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
-    return Terms.evaluate(_parse(formula)[1], rows, namespace)
+    right = _parse(formula)[1]
+    _warn_if_idle(formula)
+    return Terms.evaluate(right, rows, namespace)
 
 
 def _auxiliary_terms(name: str, terms: str | Sequence[str], rows: Rows) -> TermCodes:
@@ -324,7 +343,10 @@ def read_terms(
 
     The result starts with an intercept, so that its factors have reduced coding.
     """
-    return Terms.evaluate(_auxiliary_terms(name, terms, rows), rows, namespace, check)
+    right = _auxiliary_terms(name, terms, rows)
+    if isinstance(terms, str) and right[1:] != ((quote(terms),),):
+        _warn_if_idle(terms)
+    return Terms.evaluate(right, rows, namespace, check)
 
 
 def check_terms(

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import types
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,14 @@ import pandas as pd
 
 from samplepower.base.types import BoolArray
 from samplepower.inputs.formula.limits import SizeError, check_step, sketch
-from samplepower.inputs.formula.missingness import handles, own_words, words_of
+from samplepower.inputs.formula.missingness import (
+    Redo,
+    blanks_on_purpose,
+    is_own,
+    judge_gaps,
+    same_rows,
+    table,
+)
 from samplepower.inputs.formula.syntax import Step
 from samplepower.inputs.frames.columns import as_numbers, read_column
 
@@ -28,6 +35,12 @@ _GROWS = frozenset({"Pow", "Mult", "power", "pow", "square", "multiply", "mul", 
 _MOVES = frozenset({"shift", "diff", "rolling", "expanding", "ewm", "groupby", "cumsum", "rank"})
 _SUMMARISES = frozenset({"quantile", "percentile", "nanquantile", "nanpercentile", "polyfit"})
 _LOOKS_UP = frozenset({"cut", "map"})
+_MATCHES = frozenset({"Compare", "eq", "ne", "isin", "equal", "not_equal"})
+#: The libraries' functions that are written for missing values, as are ``np.nanmean`` and its kin.
+HANDLES = frozenset(
+    {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "count", "dropna"}
+    | {"fillna", "combine_first", "ffill", "bfill", "interpolate", "fmax", "fmin"}
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,8 @@ class Traced:
     variables: frozenset[str] = frozenset()
     #: The variables whose missing values it has seen to.
     handled: frozenset[str] = frozenset()
+    #: How to make a container again from other rows.
+    redo: Redo | None = None
 
     @property
     def doubtful(self) -> BoolArray | None:
@@ -55,6 +70,10 @@ def _union(masks: Iterable[BoolArray | None]) -> BoolArray | None:
 
 def _or_none(mask: Any) -> BoolArray | None:
     return mask if mask.any() else None
+
+
+def take(rows: Any, positions: Any) -> Any:
+    return rows.iloc[positions] if hasattr(rows, "iloc") else rows[positions]
 
 
 def _kind(value: Any) -> str:
@@ -107,10 +126,16 @@ class Tracer:
         self.undefined = np.zeros(len(index), dtype=bool)
         #: The rows whose observed value was in no bin, or was not a key of a table.
         self.unmatched = np.zeros(len(index), dtype=bool)
-        #: The words in the caller's own functions.
-        self.words: set[str] = set()
+        #: The rows with a gap that a function of the caller's may or may not have meant to fill.
+        self.unsure = np.zeros(len(index), dtype=bool)
+        #: The rows in which such a function made a gap that it may not have meant to.
+        self.blanked = np.zeros(len(index), dtype=bool)
+        #: Each column that was matched against constants, and those constants.
+        self.matches: list[tuple[Any, list[Any]]] = []
         #: Whether every step is known to take each row by itself.
         self.is_row_wise = True
+        #: Whether a step ran the caller's own code.
+        self.is_opaque = False
 
     def per_row(self, value: Any) -> Any:
         """``value`` in the order of the rows, or None if it has not one entry for each."""
@@ -171,7 +196,7 @@ class Tracer:
         cut = list(values)
         for j, rows in enumerate(map(self.per_row, values[:n_cut])):
             if rows is not None:
-                cut[j] = rows.iloc[seen] if hasattr(rows, "iloc") else rows[seen]
+                cut[j] = take(rows, seen)
         value = self._apply(step, cut)
         if np.ndim(value) == 0 or len(value) != len(seen):
             return value
@@ -187,10 +212,13 @@ class Tracer:
         return value
 
     def _compute(
-        self, step: Step, operands: list[Traced], *, aware: bool
+        self, step: Step, operands: list[Traced], *, aware: bool, own: bool
     ) -> tuple[Any, BoolArray | None]:
         """A step's value, and the rows that had to be left out to get it."""
         values = [operand.value for operand in operands]
+        if own:
+            # It may write to its arguments, which are needed again.
+            values = [v if self.per_row(v) is None else v.copy() for v in values]
         function = _function(step, values)
         is_pandas = step.kind == "method" and not isinstance(values[0], types.ModuleType)
         if step.kind == "list" or (function and not is_pandas and step.word not in ("C", "I")):
@@ -241,20 +269,76 @@ class Tracer:
             doubts = {key: mask & sides.get(j, True) for key, mask in each.doubts.items()}
             if j == 1:
                 doubts = _add(doubts, each.variables, each.missing)
-            chosen[j] = Traced(each.value, each.missing, doubts, each.variables, each.handled)
+            chosen[j] = replace(each, doubts=doubts)
         return chosen
 
-    def _nature(self, step: Step, values: list[Any]) -> set[str] | None:
-        """The words of the caller's own code that this step runs, or None if it runs none."""
-        if step.kind == "whole" and step.word not in ("Constant", "Lambda", "Dict", "Set"):
-            assert step.program is not None
-            found = [words_of(step.program), *(own_words(v) for v in values if callable(v))]
-        elif step.kind in ("function", "method"):
-            functions = [_function(step, values), *filter(callable, values[1:])]
-            found = [own_words(function) for function in functions]
-        else:
-            return None
-        return None if all(f is None for f in found) else set().union(*filter(None, found))
+    def _redo(self, step: Step, operands: list[Traced]) -> Redo:
+        def redo(convert: Callable[[Any], Any]) -> Any:
+            values = []
+            for each in operands:
+                if (rows := self.per_row(each.value)) is not None:
+                    values.append(convert(_as_floats(rows) if _is_nullable(rows) else rows))
+                else:
+                    values.append(each.redo(convert) if each.redo else each.value)
+            return Tracer(self.lookup, self.index)._apply(step, values)
+
+        return redo
+
+    def _gaps(self, operands: list[Traced]) -> BoolArray:
+        """A column for each column that the operands hold, true where it is missing."""
+        found: list[BoolArray] = []
+
+        def note(rows: Any) -> Any:
+            found.append(np.asarray(pd.isna(rows)).reshape(len(rows), -1))
+            return rows
+
+        for each in operands:
+            if (rows := self.per_row(each.value)) is not None:
+                note(rows)
+            elif each.redo:
+                each.redo(note)
+        return np.column_stack(found or [np.zeros(len(self.index), dtype=bool)])
+
+    def _is_spoilt(self, redo: Redo, answers: Any, absent: BoolArray) -> bool:
+        """Whether gaps change the other rows' answers, and any number of them does so alike."""
+        seen, gaps = np.flatnonzero(~absent), np.flatnonzero(absent)
+
+        def agrees(some: Any) -> bool:
+            found = table(redo(partial(take, positions=some)))
+            return bool(same_rows(found[: len(seen)], answers[seen]).all())
+
+        try:
+            return not agrees(seen) and agrees(np.append(seen, [gaps[0]] * (1 + (len(gaps) == 1))))
+        except Exception:
+            return False
+
+    def _try_out(
+        self, step: Step, operands: list[Traced], value: Any
+    ) -> tuple[Any, BoolArray | None]:
+        """The value of the caller's own code, and the rows in which it only hides a gap."""
+        is_listed = isinstance(value, list | tuple) and len(value) == len(self.index)
+        if (rows := value if is_listed else self.per_row(value)) is None:
+            return value, None
+        redo, gaps, answers = self._redo(step, operands), self._gaps(operands), table(rows)
+        given, blank = gaps.any(axis=1), pd.isna(answers).any(axis=1)
+        if (blank & ~given).any() and not blanks_on_purpose(redo):
+            self.blanked |= blank & ~given
+        hidden = given & ~blank
+        if hidden.any():
+            hidden, unsure = judge_gaps(redo, gaps, hidden)
+            self.unsure |= unsure
+        absent = hidden | (given & blank)
+        if absent.any() and not absent.all() and self._is_spoilt(redo, answers, absent):
+            values = [operand.value for operand in operands]
+            return self._on_observed(step, values, absent, len(values)), absent
+        return value, _or_none(hidden)
+
+    def _note_match(self, values: list[Any]) -> None:
+        columns = [rows for rows in map(self.per_row, values) if np.ndim(rows) == 1]
+        groups = [v if isinstance(v, list | tuple | set | frozenset) else [v] for v in values]
+        constants = [x for group in groups for x in group if np.isscalar(x) and not pd.isna(x)]
+        if len(columns) == 1 and constants:
+            self.matches.append((columns[0], constants))
 
     def _is_summary(self, step: Step, values: list[Any], value: Any) -> bool:
         """Whether a call turned rows into a few numbers."""
@@ -275,17 +359,21 @@ class Tracer:
             value = _as_floats(operands[0].value).mask(operands[0].doubtful)
             operands[0] = Traced(value, self._missing(value), {}, operands[0].variables)
         values = [operand.value for operand in operands]
-        own = self._nature(step, values)
-        self.words |= own or set()
-        aware = handles(step.word) or any(map(handles, own or ()))
+        own = _runs_own_code(step, values)
+        aware = not own and (step.word in HANDLES or step.word.startswith("nan"))
+        if step.word in _MATCHES and not own:
+            self._note_match(values)
         self._steps += 1
         if self._steps in self.summaries:
             return Traced(self.summaries[self._steps])
-        value, left_out = self._compute(step, operands, aware=aware)
+        value, left_out = self._compute(step, operands, aware=aware, own=own)
+        if own and left_out is None and not self.sketching:
+            value, left_out = self._try_out(step, operands, value)
         if self._is_summary(step, values, value):
             self.summaries[self._steps] = value
         self.is_row_wise &= _keeps_rows_apart(step, values)
-        chooses = step.word in ("where", "mask") and own is None
+        self.is_opaque |= own
+        chooses = step.word in ("where", "mask") and not own
         if chooses:
             operands = self._choose(step, operands)
         variables = frozenset[str]().union(*(operand.variables for operand in operands))
@@ -293,23 +381,25 @@ class Tracer:
         given, missing = _union(operand.missing for operand in operands), self._missing(value)
         if missing is not None:
             new = missing if given is None else missing & ~given
-            if step.word in _LOOKS_UP:
+            if step.word in _LOOKS_UP and not own:
                 self.unmatched |= new
-            elif own is not None or _is_arithmetic(step, values):
+            elif _is_arithmetic(step, values):
                 self.undefined |= new
+        redo = None
         if self.per_row(value) is None:
+            # A summary such as np.nanmedian(x) sees to no row's gap.
             if not _is_container(value, len(self.index)):
-                return Traced(value, None, {}, variables, handled)
-            missing = given
+                return Traced(value, None, {}, variables)
+            missing, redo = given, self._redo(step, operands)
         doubts: dict[frozenset[str], BoolArray] = {}
-        hides = not chooses and _hides_missing(step, value, own)
+        hides = not (chooses or own) and _hides_missing(step, value)
         for j, operand in enumerate(() if aware else operands):
             others = frozenset[str]().union(*(o.handled for i, o in enumerate(operands) if i != j))
             found = _add(operand.doubts, operand.variables, operand.missing if hides else None)
             for key, mask in found.items():
-                if not (key and key <= others):
+                if step.word == "Compare" or not (key and key <= others):
                     doubts = _add(doubts, key, mask)
-        return Traced(value, missing, _add(doubts, variables, left_out), variables, handled)
+        return Traced(value, missing, _add(doubts, variables, left_out), variables, handled, redo)
 
 
 class NothingObserved(Exception):
@@ -341,6 +431,18 @@ def _function(step: Step, values: list[Any]) -> Any:
     return values[0] if step.kind == "function" else None
 
 
+def _runs_own_code(step: Step, values: list[Any]) -> bool:
+    if step.kind == "whole":
+        return step.word not in ("Constant", "Lambda", "Dict", "Set")
+    function = _function(step, values)
+    if function is None or hasattr(function, "__patsy_stateful_transform__"):
+        return False
+    # The type in astype(int), and the contrast in C(g, Sum), are not applied to the rows.
+    passed = () if step.word in ("astype", "C") else filter(callable, values[1:])
+    applied = (f for f in passed if step.word in ("map", "apply") or not isinstance(f, type))
+    return any(map(is_own, [function, *applied]))
+
+
 def _is_arithmetic(step: Step, values: list[Any]) -> bool:
     return step.kind == "operator" or isinstance(_function(step, values), np.ufunc)
 
@@ -352,11 +454,11 @@ def _is_container(value: Any, n_rows: int) -> bool:
     return not (np.isscalar(value) or isinstance(value, pd.Series | pd.Index | _Array))
 
 
-def _hides_missing(step: Step, value: Any, own: set[str] | None) -> bool:
+def _hides_missing(step: Step, value: Any) -> bool:
     """Whether a step gives an answer for a missing value without knowing that it was missing."""
-    if step.word in _MOVES or step.word == "I" or (step.word == "transform" and own is None):
+    if step.word in _MOVES or step.word in ("I", "transform"):
         return False
-    if step.word == "astype" or "Compare" in (own or ()):
+    if step.word == "astype":
         return True
     if _is_nullable(value):
         return _kind(value) == "b" and step.word != "replace"

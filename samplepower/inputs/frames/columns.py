@@ -27,9 +27,7 @@ _HAS_UNIT, _FEW_DOSES = re.compile(_DIGITS + r"\s*[^\W\d]{1,4}\.?\s*"), 8
 # pandas reads a zero in a SAS transport file as 16 ** -65, which a CSV may then round.
 _SAS_ZERO, _BLOCK = (5.39e-79, 5.41e-79), 1 << 16
 _EXACT = 2**53
-_SPREADSHEET_ERRORS = frozenset(
-    {"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
-)
+SPREADSHEET_ERRORS = frozenset({"#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"})
 
 
 @dataclass(frozen=True)
@@ -108,6 +106,8 @@ def read_column(raw: Any) -> Column:
     series = raw if isinstance(raw, pd.Series) else pd.Series(raw)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _categorical_column(series.array)
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        return _categorical_column(series.array.__arrow_array__().to_pandas().array)
     missing = series.isna().to_numpy(dtype=bool, copy=True)
     kind = getattr(series.dtype, "kind", "O")
     if kind in "mM":
@@ -119,7 +119,12 @@ def read_column(raw: Any) -> Column:
 
 
 def _is_blank(value: object) -> bool:
-    return isinstance(value, str) and not value.strip()
+    return isinstance(value, str | bytes) and not value.strip()
+
+
+def _text(label: object) -> str:
+    """A label as text. ``pd.read_sas`` gives bytes unless it is told the encoding."""
+    return label.decode("latin-1") if isinstance(label, bytes) else str(label)
 
 
 def _surely_finite(values: FloatArray) -> bool:
@@ -247,7 +252,9 @@ def as_argument(raw: Any, index: pd.Index, name: str, *, narrow: bool) -> Any:
         return np.array(raw, dtype=float)
     column = read_column(raw)
     values, dtype = column.values.copy(), getattr(raw, "dtype", None)
-    if column.is_numeric and values.dtype.kind == "f":
+    if column.is_numeric and pd.api.types.is_string_dtype(dtype) and column.missing.all():
+        values = values.astype(object)
+    elif column.is_numeric and values.dtype.kind == "f":
         dtype = getattr(dtype, "numpy_dtype", dtype)
         if narrow and isinstance(dtype, np.dtype) and dtype.kind == "f":
             values = values.astype(dtype)
@@ -261,7 +268,7 @@ def as_argument(raw: Any, index: pd.Index, name: str, *, narrow: bool) -> Any:
 
 def refuse_numbers_as_text(name: str, levels: Any) -> None:
     """Raise if the distinct values of a text column are mostly numbers."""
-    texts = [str(level) for level in levels]
+    texts = [_text(level) for level in levels]
     patterns = [_LOOKS_NUMERIC, _HAS_UNIT][: 1 + (len(texts) > _FEW_DOSES)]
     numeric = [text for text in texts if any(each.fullmatch(text) for each in patterns)]
     if not numeric or 2 * len(numeric) < len(texts):
@@ -284,8 +291,9 @@ def refuse_numbers_as_text(name: str, levels: Any) -> None:
     )
 
 
-def _look(label: object, *, case_from: float) -> str:
-    text = str(label)
+def look_of(label: object, *, case_from: float = 0) -> str:
+    """What is left of a label without its case, spacing, Unicode form and final full stop."""
+    text = _text(label)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
         text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
@@ -302,12 +310,12 @@ def refuse_near_duplicates(name: str, levels: Any, *, identifiers: bool = False)
     seen: dict[str, object] = {}
     case_from = 0 if not identifiers else 2 if len(levels) <= 100 else np.inf
     for level in levels:
-        if level in _SPREADSHEET_ERRORS:
+        if level in SPREADSHEET_ERRORS:
             raise ValueError(
                 f"Column {name!r} has the spreadsheet error {level!r} as a label. Correct it, or "
                 "read the file again with na_values=."
             )
-        look = _look(level, case_from=case_from)
+        look = look_of(level, case_from=case_from)
         if (first := seen.setdefault(look, level)) is not level:
             raise ValueError(
                 f"Column {name!r} has both {first!a} and {level!a}, which differ only in case, "

@@ -56,6 +56,15 @@ def _level_codes(values: Any) -> IntArray:
     return pd.factorize(values)[0] + 1
 
 
+def _each_level(cells: IntArray, values: Any) -> IntArray:
+    """A row for each level in each cell."""
+    codes = _level_codes(values)
+    if (size := int(codes.max()) + 1) > (most := 2 * MAX_COLUMNS):
+        # So many levels are refused whatever the rest may be.
+        codes, size = np.minimum(pd.factorize(codes)[0], most), most + 1
+    return _examples(_refined(cells, codes, size))
+
+
 def _extremes(cells: IntArray, values: Any, missing: BoolArray) -> list[IntArray]:
     """The rows that have the least and the greatest value of each cell."""
     seen = np.flatnonzero(~missing)
@@ -86,6 +95,12 @@ class Reader:
         subset = [] if self.subset is None else [self.subset]
         return list(dict.fromkeys([*names, *self.numbers, *self.labels, *subset]))
 
+    @property
+    def computed(self) -> list[str]:
+        """The columns that some code reads."""
+        names = (n for e in self.expressions.values() if not e.is_variable for n in e.columns)
+        return list(dict.fromkeys(names))
+
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows in the subset."""
         if self.subset is None or not len(frame):
@@ -99,11 +114,10 @@ class Reader:
 
     def coded(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The frame with text as categories, which is far faster, where no code can tell."""
-        computed = {n for e in self.expressions.values() if not e.is_variable for n in e.columns}
         text = [
             name
             for name, dtype in frame.dtypes.items()
-            if isinstance(dtype, pd.StringDtype) and name not in computed
+            if isinstance(dtype, pd.StringDtype) and name not in self.computed
         ]
         return frame.astype(dict.fromkeys(text, "category")) if text else frame
 
@@ -111,8 +125,7 @@ class Reader:
         """Each factor, and the masks that make up a row's pattern."""
         found = {code: reevaluate(each, frame) for code, each in self.expressions.items()}
         masks = [each.column.missing for each in found.values()]
-        inner = (n for e in self.expressions.values() if not e.is_variable for n in e.columns)
-        masks += [read_column(frame[name]).missing for name in dict.fromkeys(inner)]
+        masks += [read_column(frame[name]).missing for name in self.computed]
         for values in (as_floats(name, frame[name]) for name in self.numbers):
             masks += [np.isnan(values), values <= 0, values == 1]
         return found, masks
@@ -142,13 +155,15 @@ class Reader:
             if np.ndim(column.values) > 1:
                 continue
             if wrapped or not column.is_numeric or column.values.dtype.kind == "b":
-                codes = _level_codes(column.values)
-                if (size := int(codes.max()) + 1) > (most := 2 * MAX_COLUMNS):
-                    # So many levels are refused whatever the rest may be.
-                    codes, size = np.minimum(pd.factorize(codes)[0], most), most + 1
-                shown.append(_examples(_refined(cells, codes, size)))
+                shown.append(_each_level(cells, column.values))
             elif j == 0 or not self.has_intercept:
                 shown += _extremes(cells, column.values, column.missing)
+        # What a term does wrong shows in the labels and the extremes of the columns that it reads.
+        for column in (read_column(frame[name]) for name in self.computed):
+            if not column.is_numeric:
+                shown.append(_each_level(np.zeros_like(cells), column.values))
+            elif len(seen := np.flatnonzero(~column.missing)):
+                shown.append(seen[[column.values[seen].argmin(), column.values[seen].argmax()]])
         for values in (as_floats(name, frame[name]) for name in self.numbers):
             shown += _extremes(cells, values, np.isnan(values))
         rows = np.unique(np.concatenate(shown))

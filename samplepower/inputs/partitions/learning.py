@@ -16,7 +16,13 @@ from patsy.state import Center, Standardize
 
 from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
-from samplepower.inputs.formula.expressions import Expression, evaluate, next_transform, unlearnt
+from samplepower.inputs.formula.expressions import (
+    Expression,
+    evaluate,
+    keeps_rows_apart,
+    next_transform,
+    unlearnt,
+)
 from samplepower.inputs.formula.names import recall, remember
 from samplepower.inputs.formula.syntax import CALL, Step, parse
 from samplepower.inputs.frames.columns import refuse_infinite
@@ -39,6 +45,13 @@ def refuse_pooled(code: str) -> ValueError:
         f"{code!r} depends on other rows than its own, so it cannot be built from a Dask frame one "
         "partition at a time. Write its constants out, make it a column of the frame, or use "
         "center() or standardize()."
+    )
+
+
+def _refuse_cubic(code: str) -> ValueError:
+    return ValueError(
+        f"{code!r} takes its knots or constraints from all the rows at once, which a Dask frame "
+        "does not allow. Give knots= and no constraints=, or use bs()."
     )
 
 
@@ -69,10 +82,7 @@ def prepare(code: str, empty: pd.DataFrame, namespace: Mapping[str, Any]) -> Exp
     for step, kind in _transforms(expression):
         if issubclass(kind, CubicRegressionSpline):
             if "knots" not in step.keywords or "constraints" in step.keywords:
-                raise ValueError(
-                    f"{code!r} takes its knots or constraints from all the rows at once, which a "
-                    "Dask frame does not allow. Give knots= and no constraints=, or use bs()."
-                )
+                raise _refuse_cubic(code)
         elif kind not in (Center, Standardize, BS):
             raise refuse_pooled(code)
     # The caller may change a value before the last pass has read it.
@@ -119,6 +129,8 @@ class _Seen:
             moments = {"current_mean": spread.mean, "current_M2": spread.squares}
             return {"current_n": spread.count, **moments}
         spline, options = self.kind(), dict(self.options)
+        if self.kind is not BS and options["knots"] is None:
+            raise _refuse_cubic(code)
         if self.kind is BS and options["knots"] is None and options["df"] is not None:
             count = max(options["df"] - options["degree"] - options["include_intercept"], 0)
             options["knots"] = quantiles(total, spread, np.linspace(0, 1, count + 2)[1:-1])
@@ -169,7 +181,11 @@ def check_row_wise(
     """Raise if some rows of the frame show that a factor needs more than each row by itself."""
     for code, prepared in expressions.items():
         with collect_warnings():
-            found = evaluate(code, rows, namespace).expression
-        same = found.columns == prepared.columns and len(found.states) == len(prepared.states)
-        if not (same and found.is_row_wise):
+            found = evaluate(code, rows, namespace)
+        learnt = found.expression
+        same = learnt.columns == prepared.columns and len(learnt.states) == len(prepared.states)
+        if not (same and learnt.is_row_wise) or learnt.summaries:
+            raise refuse_pooled(code)
+        columns = {name: rows.take(name, name) for name in learnt.columns}
+        if not (learnt.is_variable or keeps_rows_apart(found, columns, crowds=True)):
             raise refuse_pooled(code)

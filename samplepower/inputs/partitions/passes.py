@@ -110,7 +110,16 @@ class Partitions:
 
 
 def concatenated(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    """Join frames as ``compute`` would, which unites their categories."""
+    """Join frames, and unite their categories.
+
+    Categories that each partition found for itself are sorted, as they are for the rows together.
+    """
     from dask.dataframe.dispatch import concat
 
-    return concat(frames, uniform=True)
+    joined = concat(frames, uniform=True)
+    for name in joined.select_dtypes("category"):
+        parts = [pd.Categorical(frame[name]).categories for frame in frames]
+        if not joined[name].cat.ordered and all(each.is_monotonic_increasing for each in parts):
+            united = pd.Categorical(joined[name].cat.categories.to_numpy()).categories
+            joined[name] = joined[name].cat.reorder_categories(united)
+    return joined
