@@ -177,7 +177,7 @@ def changes(inputs: GLMInputs, rows: IntArray | slice, dummy: bool) -> Iterator[
         elif jump:
             warn(
                 f"{jump!r} jumps as {name!r} changes, and the effect of {name!r} is only its slope "
-                f"between the jumps. For the effect of a jump: {remedy}"
+                f"between the jumps. {remedy}"
             )
             with collect_warnings():
                 left, right = (

@@ -5,7 +5,6 @@ A fault counts only where it changes the term, so ``g.str.lower() == "yes"`` may
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -63,20 +62,20 @@ def check_labels(
 
     def alters(table: dict[Any, Any]) -> bool:
         values = pd.Series(column.values).mask(column.missing)
-        for old, new in table.items():
-            values = values.mask(values == old, new)
-        return changes(values.array)
+        chosen = values.isin(list(table))
+        return changes(values.mask(chosen, values[chosen].astype(object).map(table)).array)
 
-    unnamed = [label for label in labels if label not in parsed.texts]
+    named = set(map(look_of, parsed.texts))
+    unnamed = [label for label in labels if look_of(label) not in named]
     if column.is_text:
-        spellings = defaultdict(list)
-        for label in labels:
-            spellings[look_of(label)].append(label)
-        for first, *others in spellings.values():
-            if others and alters(dict.fromkeys(others, first)):
-                refuse_near_duplicates(name, [first, *others])
+        firsts: dict[str, Any] = {}
+        pairs = [(x, first) for x in labels if (first := firsts.setdefault(look_of(x), x)) is not x]
+        if pairs and alters(dict(pairs)):
+            while half := len(pairs) // 2:
+                pairs = pairs[:half] if alters(dict(pairs[:half])) else pairs[half:]
+            refuse_near_duplicates(name, pairs[0][::-1])
         refuse_near_duplicates(name, [x for x in unnamed if x in SPREADSHEET_ERRORS])
-    marks = [label for label in _placeholders(labels) if label in unnamed]
+    marks = [label for label in _placeholders(labels) if look_of(label) not in named]
     if marks and alters(dict.fromkeys(marks, np.nan)):
         warn(
             f"Column {name!r} has the label {listed(sorted(marks, key=str))}, which {code!r} "
@@ -96,7 +95,7 @@ def check_matches(code: str, matches: list[tuple[Any, list[Any]]]) -> None:
         if not (column.is_numeric or column.is_text or isinstance(column.values, pd.Categorical)):
             continue
         labels = list(pd.unique(column.values[~column.missing]))
-        if not all(are_texts) and any(_is_text(x) and x not in named for x in labels):
+        if not any(are_texts) and any(_is_text(x) and x not in named for x in labels):
             refuse_numbers_as_text(name, labels)
         absent = {look_of(x): x for x in set(constants) - set(labels)}
         for label in (x for x in labels if absent and x not in named):

@@ -132,7 +132,7 @@ class _Trial:
             # It passes a gap on, or has no use for it.
             passed = pd.isna(blocks[1:]).any(axis=2)
             clear = (np.array([same_rows(blocks[0], b) for b in blocks[1:]]) | passed).all(axis=1)
-            clear &= passed.any(axis=1) | (watch.looked or not watch.left)
+            clear &= passed.any(axis=1) | (watch.asked or not watch.left)
         return (low | high) & ~clear, low & high & shared & ~clear
 
 
@@ -148,10 +148,14 @@ def judge_gaps(redo: Redo, gaps: BoolArray, answered: BoolArray) -> tuple[BoolAr
     _, firsts, patterns = np.unique(keys, return_index=True, return_inverse=True)
     trial, watch = _Trial(redo, rows[firsts]), Watch()
     tested = trial.tested(watch)
-    looked = tested is not None and watch.looked
+    # Whether there is a sign that it sees to gaps, such as a test of one that decided nothing.
+    if tested is None:
+        looked = watch.asked and not watch.tested
+    else:
+        looked = watch.asked or watch.tested or (watch.handed and not watch.left)
     hidden = np.zeros(len(firsts), dtype=bool) if tested is None else tested
     unsure = np.zeros(len(firsts), dtype=bool)
-    if not hidden.all() and (watch.left or not looked):
+    if not hidden.all() and (tested is None or watch.left or not looked):
         flat, lumped = trial.levels_off(watch)
         unsure, hidden = flat & ~hidden, hidden | (lumped & (not looked))
     found = np.zeros((2, len(answered)), dtype=bool)

@@ -15,7 +15,7 @@ _ORDER = ("eq", "ne", "lt", "le", "gt", "ge")
 _COMPARISONS = [f"__{name}__" for name in _ORDER]
 _ASKS = frozenset({"isna", "isnull", "notna", "notnull", "fillna", "combine_first"})
 _PICKS = frozenset({"replace", "shift", "diff", "rolling"})
-_EXITS = frozenset({"values", "array", "to_numpy", "tolist", "to_list", "str", "dt"})
+_EXITS = frozenset({"values", "array", "to_numpy", "tolist", "to_list"})
 
 
 @dataclass
@@ -23,8 +23,11 @@ class Watch:
     """One call of a function, in which each test of a gap is reversed with probability ``flip``."""
 
     flip: float = 0.0
-    #: Whether it looked at a gap here, and whether it took one to where it cannot be watched.
-    looked: bool = False
+    #: Whether it asked where the gaps are, tested one, or was handed one by itself.
+    asked: bool = False
+    tested: bool = False
+    handed: bool = False
+    #: Whether it took a gap to where it cannot be watched, such as a NumPy array.
     left: bool = False
     #: Whether it picked out values, by a test, by ``replace`` or by their place.
     picked: bool = False
@@ -38,7 +41,7 @@ class Watch:
             _WATCH.reset(token)
 
     def flips(self, gaps: Any) -> Any:
-        self.looked |= bool(np.any(gaps))
+        self.tested |= bool(np.any(gaps))
         return gaps & (self.rng.random(np.shape(gaps)) < self.flip)
 
 
@@ -59,8 +62,18 @@ class _Gap(float):
         _watch().left = True
         return 0
 
+    def __int__(self) -> int:
+        _watch().left = True
+        return super().__int__()
+
     def __str__(self) -> str:
-        return "nan" if self else ""
+        _watch().left = True
+        return "" if _watch().flip else "nan"
+
+    def __getattribute__(self, name: str) -> Any:
+        # isinstance(gap, str) reads this. It avoids an error, and need not mean an answer.
+        _watch().left |= name == "__class__"
+        return super().__getattribute__(name)
 
 
 def _gaps(value: Any) -> Any:
@@ -73,7 +86,7 @@ def _test(base: Any, name: str) -> Callable[..., Any]:
         watch.picked = True
         # Comparing a value with itself is a way to ask whether it is missing.
         if other is self:
-            watch.looked = True
+            watch.asked = True
             return answer
         if base is float:
             return (answer is True or (answer is NotImplemented and name == "__ne__")) != bool(
@@ -98,18 +111,18 @@ class Watched(pd.Series):
         if name in _PICKS:
             _watch().picked = True
         elif name in _ASKS and _gaps(self).any():
-            _watch().looked = True
+            _watch().asked = True
         elif name in _EXITS and _gaps(self).any():
             _watch().left = True
-        elif name == "cat" and _watch().flips(_gaps(self)).any():
-            return pd.Series(self).fillna(self.dtype.categories[0]).cat
+        elif name in ("cat", "str", "dt"):
+            return _Accessor(self, getattr(pd.Series(self), name))
         return super().__getattribute__(name)
 
     def _objects(self) -> Any:
         values, gaps = pd.Series(self).to_numpy(object, copy=True), _gaps(self)
         values[gaps] = [_Gap(math.nan)] * int(gaps.sum())
         _watch().picked = True
-        _watch().looked |= bool(gaps.any())
+        _watch().handed |= bool(gaps.any())
         return values
 
     def __iter__(self) -> Iterator[Any]:
@@ -122,7 +135,7 @@ class Watched(pd.Series):
         return np.array(pd.Series(self), dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        _watch().looked |= ufunc in (np.isnan, np.isfinite)
+        _watch().asked |= ufunc in (np.isnan, np.isfinite)
         return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
 
     def _each(self, name: str, function: Any, *args: Any, **kwargs: Any) -> Any:
@@ -137,9 +150,32 @@ class Watched(pd.Series):
         return self._each("apply", *args, **kwargs)
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
-        cast = super().astype(dtype, *args, **kwargs)
-        lost = _gaps(self) & ~_gaps(cast)
-        return cast.mask(_watch().flips(lost)) if lost.any() else cast
+        return self.follow(super().astype(dtype, *args, **kwargs))
+
+    def follow(self, result: Any) -> Any:
+        """Watch what was made of this column. To turn a gap into a value is to test it."""
+        if not (isinstance(result, pd.Series) and len(result) == len(self)):
+            _watch().left |= bool(_gaps(self).any())
+            return result
+        flips = _watch().flips(_gaps(self) & ~_gaps(result))
+        if result.dtype == bool:
+            return Watched(result ^ flips)
+        return Watched(result.mask(flips) if flips.any() else result)
+
+
+class _Accessor:
+    """``str``, ``cat`` or ``dt`` of a watched column."""
+
+    def __init__(self, column: Watched, accessor: Any) -> None:
+        self._column, self._accessor = column, accessor
+
+    def __getattr__(self, name: str) -> Any:
+        if not callable(found := getattr(self._accessor, name)):
+            return self._column.follow(found)
+        return lambda *args, **kwargs: self._column.follow(found(*args, **kwargs))
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._column.follow(self._accessor[key])
 
 
 for _name in _COMPARISONS:

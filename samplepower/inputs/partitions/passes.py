@@ -116,7 +116,7 @@ def concatenated(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """
     from dask.dataframe.dispatch import concat
 
-    joined = concat(frames, uniform=True)
+    joined = concat(frames, uniform=True).copy()
     for name in joined.select_dtypes("category"):
         parts = [pd.Categorical(frame[name]).categories for frame in frames]
         if not joined[name].cat.ordered and all(each.is_monotonic_increasing for each in parts):
