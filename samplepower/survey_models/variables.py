@@ -61,11 +61,11 @@ def _crossed(parts: list[Variable]) -> Variable:
 def _read_as_meant(argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
     """Text such as ``"y - z"`` or ``"y ** 2"`` is arithmetic, which a formula would ignore."""
     is_column = isinstance(given, str) and rows.frame is not None and find_column(rows.frame, given)
-    used = operators(given) if isinstance(given, str) and not is_column else set()
+    used = operators(given) if isinstance(given, str) and not is_column else frozenset()
     if used & {"-", "**"} and "+" not in used:
         with collect_warnings():
-            factors = read_terms(argument, given, rows, namespace).factors.values()
-        if all(f.levels is None or isinstance(f.levels[0], bool) for f in factors):
+            factors = read_terms(argument, given, rows, namespace).factors
+        if all(Variable.of(code, factor).levels is None for code, factor in factors.items()):
             given = f"I({given})"
     elif {"+", "ONE"} <= used:
         warn(f"In {given!r}, + lists variables and 1 is ignored. For arithmetic write I(y + 1).")

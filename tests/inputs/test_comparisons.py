@@ -74,8 +74,8 @@ def test_the_remedies_for_odd_labels():
 @pytest.mark.parametrize(
     ("term", "column", "message"),
     [
-        ("I(v == 'For')", FRAME.vote, "looks for 'For', which no row has, but 'v' has 'for'"),
-        ("v.isin(['for '])", FRAME.vote.astype("category"), "which no row has"),
+        ("I(v == 'For')", FRAME.vote, "looks for 'For', but 'v' has 'for'"),
+        ("v.isin(['for '])", FRAME.vote.astype("category"), "looks for 'for '"),
         ("I(v == 'for')", FRAME.vote.map(str.encode), "has b'for'"),
         ("I(v == '2')", FRAME.k * 1.0, "looks for '2'"),
         ("I(v == 2)", FRAME.k.astype(str), "numbers stored as text"),
@@ -86,6 +86,18 @@ def test_the_remedies_for_odd_labels():
 def test_a_constant_written_unlike_the_data(term, column, message):
     with pytest.raises(ValueError, match=message):
         mean(term, FRAME.assign(v=column))
+
+
+def test_a_population_and_new_rows_must_spell_labels_as_the_fit_did():
+    def fit(sample, population):
+        build = sp.PermutationRegressionEstimator.from_formula
+        return build("y ~ I(vote == 'for')", sample, population=population).fit()
+
+    with pytest.raises(ValueError, match=r"In the population.*has 'For'"):
+        fit(FRAME[:99], with_label("For"))
+    distinct = with_label("For").astype({"vote": "category"})
+    results = sp.SurveyGLM.from_formula("y ~ I(vote == 'for')", distinct, design=SRS).fit()
+    assert_allclose(results.predict({"vote": "For"}), results.params["Intercept"])
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])

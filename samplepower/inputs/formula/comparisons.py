@@ -84,8 +84,12 @@ def check_labels(
         )
 
 
-def check_matches(code: str, matches: list[tuple[Any, list[Any]]]) -> None:
-    """Raise if a column is matched against a constant that is written unlike its own values."""
+def check_matches(code: str, matches: list[tuple[Any, list[Any]]], *, strict: bool = False) -> bool:
+    """Raise if a column is matched against a constant that is written unlike its own values.
+
+    Unless ``strict``, a look-alike may stand beside the constant itself. Return whether none does.
+    """
+    is_clean = True
     named = {x for _, constants in matches for x in constants} | parse(code).texts
     for raw, constants in matches:
         column, name = read_column(raw), getattr(raw, "name", None) or code
@@ -97,16 +101,20 @@ def check_matches(code: str, matches: list[tuple[Any, list[Any]]]) -> None:
         labels = list(pd.unique(column.values[~column.missing]))
         if not any(are_texts) and any(_is_text(x) and x not in named for x in labels):
             refuse_numbers_as_text(name, labels)
-        absent = {look_of(x): x for x in set(constants) - set(labels)}
-        for label in (x for x in labels if absent and x not in named):
+        looks = {look_of(x): x for x in constants}
+        for label in (x for x in labels if x not in named):
             spelt = int(label) if isinstance(label, float) and label.is_integer() else label
-            if (meant := absent.get(look_of(spelt))) is not None:
+            if (meant := looks.get(look_of(spelt))) is None:
+                continue
+            if strict or meant not in labels:
                 raise ValueError(
-                    f"{code!r} looks for {meant!a}, which no row has, but {name!r} has "
-                    f"{getattr(label, 'item', lambda x=label: x)()!a}. Write it as the data do."
+                    f"{code!r} looks for {meant!a}, but {name!r} has "
+                    f"{getattr(label, 'item', lambda x=label: x)()!a}. Write both the same way."
                 )
+            is_clean = False
         if not any(are_texts) and all(map(_is_text, labels)) and not named & set(labels):
             raise ValueError(
                 f"{code!r} looks for {listed(constants)}, but {name!r} holds labels, such as "
                 f"{listed(sorted(labels, key=str)[:3])}. Compare it with one of those."
             )
+    return is_clean

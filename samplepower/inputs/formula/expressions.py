@@ -70,6 +70,8 @@ class Expression:
     orders: dict[str, Any] = field(default_factory=dict)
     #: True if it runs code that could look at other rows, though it did not in the fit.
     is_opaque: bool = False
+    #: True if no fitted label was a look-alike of one that it tests for, so that no new one may be.
+    has_clean_labels: bool = False
 
     @property
     def is_bare(self) -> bool:
@@ -226,8 +228,9 @@ def _run(
     if traced.doubtful is not None:
         column = Column(column.values, column.missing | traced.doubtful)
     _check_new_missing(expression, column, tracer, tally)
+    if expression.has_clean_labels:
+        check_matches(code, tracer.matches, strict=True)
     if learn:
-        check_matches(code, tracer.matches)
         outside = any(isinstance(x, (*_VECTORS, pd.DataFrame)) for x in expression.names.values())
         is_row_wise = tracer.is_row_wise and not outside
         expression = replace(
@@ -236,6 +239,7 @@ def _run(
             summaries=tracer.summaries,
             is_row_wise=is_row_wise,
             is_opaque=tracer.is_opaque,
+            has_clean_labels=check_matches(code, tracer.matches),
         )
     if wrapped:
         return Evaluated(expression, column, True, value.contrast, value.levels)
@@ -314,7 +318,7 @@ def _learn(code: str, columns: dict[str, Any], names: dict[str, Any], rows: Rows
     states = [] if rows.excerpt is None else rows.excerpt.states.get(code, [])
     start = Expression(code, list(columns), names, states, own_types=True)
     found = _run(start, columns, rows.labels, learn=True, tally=rows.count)
-    afresh, orders = replace(found.expression, summaries={}), {}
+    afresh, orders = replace(found.expression, summaries={}, has_clean_labels=False), {}
     for name, raw in columns.items():
 
         def changes(values: Any, name: str = name) -> bool:

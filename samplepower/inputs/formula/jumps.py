@@ -24,9 +24,10 @@ def _has_jump(
 ) -> bool:
     """Halve each row's interval, keeping the half that changes more, and see what is left."""
     first, last = (_values(factor, rows, name, at) for at in (low, high))
-    size = np.nanmax(np.abs([first, last]), axis=(0, 1), initial=0)
+    size = np.nanmax(np.abs([first, last]), initial=0)
     for _ in range(_HALVINGS):
         middle = _values(factor, rows, name, at := (low + high) / 2)
+        size = np.nanmax(np.abs(middle), initial=size)
         lower = np.abs(middle - first).sum(axis=1) > np.abs(last - middle).sum(axis=1)
         low, first = np.where(lower, low, at), np.where(lower[:, None], first, middle)
         high, last = np.where(lower, at, high), np.where(lower[:, None], middle, last)

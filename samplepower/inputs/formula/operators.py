@@ -47,9 +47,10 @@ def idle_operator(formula: str) -> str | None:
         return None
 
 
-def operators(formula: str) -> set[str]:
-    """The operators between a formula's terms, with "ONE" for a 1; none if it cannot be read."""
+@lru_cache(maxsize=256)
+def operators(formula: str) -> frozenset[str]:
+    """The operators in a formula's first side, with "ONE" for a 1; none if it cannot be read."""
     try:
-        return {node.type for node in _nodes(parse_formula(formula))} - {"~"}
+        return frozenset(node.type for node in _nodes(parse_formula(formula).args[0]))
     except (patsy.PatsyError, RecursionError):
-        return set()
+        return frozenset()

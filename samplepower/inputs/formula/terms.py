@@ -273,7 +273,8 @@ def _sides(formula: str) -> tuple[str, TermCodes]:
     left, right = _parse(formula)
     if len(left) != 1 or len(left[0]) != 1:
         raise ValueError(f"The formula needs exactly one outcome left of the ~; got {formula!r}.")
-    if operators(written := formula.partition("~")[0].strip()) & {"-", "**"}:
+    if operators(formula) & {"-", "**"}:
+        written = formula.rpartition("~")[0].strip()
         raise ValueError(f"For arithmetic in the outcome, write I({written}).")
     if not right:
         raise ValueError(f"The formula {formula!r} has no terms. For a mean, write 'y ~ 1'.")

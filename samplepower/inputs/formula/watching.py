@@ -62,10 +62,6 @@ class _Gap(float):
         _watch().left = True
         return 0
 
-    def __int__(self) -> int:
-        _watch().left = True
-        return super().__int__()
-
     def __str__(self) -> str:
         _watch().left = True
         return "" if _watch().flip else "nan"
