@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -63,7 +64,9 @@ def _read_as_meant(argument: str, given: Any, rows: Rows, namespace: Mapping[str
     is_column = isinstance(given, str) and rows.frame is not None and find_column(rows.frame, given)
     used = operators(given) if isinstance(given, str) and not is_column else frozenset()
     if used & {"-", "**"} and "+" not in used:
-        with collect_warnings():
+        factors: dict[str, Factor] = {}
+        # A formula cannot read "y - 2" at all.
+        with collect_warnings(), contextlib.suppress(ValueError):
             factors = read_terms(argument, given, rows, namespace).factors
         if all(Variable.of(code, factor).levels is None for code, factor in factors.items()):
             given = f"I({given})"

@@ -138,7 +138,9 @@ def test_labelled_codes_that_were_made_categories_stay_so(tmp_path):
         assert size({9.0: "Refused"}) == 2
 
 
-@pytest.mark.parametrize("text", ["y - x", "x ** 2", "k - 1", "(y - x) ** 2", "np.exp(x) - y - z"])
+@pytest.mark.parametrize(
+    "text", ["y - x", "x ** 2", "k - 1", "4 - k", "(y - x) ** 2", "np.exp(x) - y - z"]
+)
 def test_arithmetic_in_a_statistic(text):
     stats, values = sp.SurveyStats(FRAME, SRS), eval(text, {"np": np}, dict(FRAME.items()))
     assert_allclose(stats.mean(text).params, [values.mean()])

@@ -92,7 +92,8 @@ def check_matches(code: str, matches: list[tuple[Any, list[Any]]], *, strict: bo
     is_clean = True
     named = {x for _, constants in matches for x in constants} | parse(code).texts
     for raw, constants in matches:
-        column, name = read_column(raw), getattr(raw, "name", None) or code
+        column = read_column(pd.Series(raw).drop_duplicates() if raw.dtype.kind == "O" else raw)
+        name = getattr(raw, "name", None) or code
         are_texts = [_is_text(constant) for constant in constants]
         if column.missing.all() or (column.is_numeric and not all(are_texts)):
             continue
