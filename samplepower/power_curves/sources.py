@@ -75,6 +75,14 @@ class CombinedSources(Results[SourcesFit]):
 
     _title: ClassVar[str] = "Combined Estimate from Several Sources"
 
+    def __init__(self, model: Any, fit: SourcesFit) -> None:
+        super().__init__(model, fit)
+        self.estimate, self.model_variance = float(fit.params[0]), float(fit.model_cov[0, 0])
+        self.replicate_variance = (
+            None if fit.replicate_cov is None else float(fit.replicate_cov[0, 0])
+        )
+        self.weights = pd.Series(fit.weights.copy(), fit.sources)
+
     def fit_test(self) -> ContrastResults:
         """Test that the sources differ only by the declared biases.
 
@@ -123,10 +131,6 @@ class CombinedSources(Results[SourcesFit]):
 
     def _call(self) -> str:
         return "combine_sources(...)"
-
-    def __init__(self, model: Any, fit: SourcesFit) -> None:
-        super().__init__(model, fit)
-        model._found = type(self), fit
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         fit = self._fit

@@ -126,6 +126,6 @@ def _welch(estimates: Estimates) -> tuple[FloatArray, Satterthwaite]:
     raw = LeastSquares.of(exog, endog, weights[weights > 0])
     check_full_rank(raw.factor, estimates.names, "the data")
     back = np.linalg.inv(raw.factor[:-1, :-1])
-    welch = WelchErrors(LeastSquares.of(exog @ back, endog, raw.weights), exog)
-    found = welch.covariance(Errors("HC2")).transformed(back)
+    welch = WelchErrors.of(exog @ back, exog, endog, raw.weights)
+    found = welch.covariance(Errors("HC2", small_sample=True)).transformed(back)
     return np.asarray(found.cov_root), cast(Satterthwaite, found.satterthwaite)

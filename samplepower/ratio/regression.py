@@ -145,13 +145,14 @@ class LinearModel(Model[RatioInputs]):
             # The jackknife cannot leave out a row that has a coefficient to itself.
             jackknife = reason and welch.cells is None and welch.fit.informative.all()
             errors = errors.choosing("HC3" if jackknife else "HC2" if reason else "nonrobust")
+        found = welch.covariance(errors, data.exog_names)
+        has_failures = any(getattr(x, "code", "") == "failed_replicates" for x in found.notes)
         sides = np.vstack([data.numerator.contrasts, data.denominator.contrasts])
-        if lone_contrasts(self._source.examples, errors, sides).any():
+        if not has_failures and lone_contrasts(self._source.examples, errors, sides).any():
             raise ValueError(
                 "One of the means rests on a single cluster or PSU, which gives it no variance. "
                 "Each group needs at least two."
             )
-        found = welch.covariance(errors, data.exog_names)
         if found.is_linearized:
             notes += report(of_weights(data.design.weights, k))
         srs_root = None if found.srs_cov is None else back @ square_root(found.srs_cov)

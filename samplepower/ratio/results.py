@@ -143,7 +143,7 @@ class RatioOfMeansResults(Results[RatioFit]):
         found = [Quotient.of(*pair, linear.params, linear.cov_root) for pair in pairs]
         if linear.arms is None:
             return found
-        risks = (np.array(pairs) @ linear.params).round(13).clip(0, 1)
+        risks = (np.array(pairs) @ linear.params).round(13).clip(0, 1) + 0.0
         return [
             RiskQuotient(**vars(x), risks=p, arms=n)
             for x, p, n in zip(found, risks, linear.arms, strict=True)

@@ -178,7 +178,9 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return of_errors(self._fit)
 
     def _call(self) -> str:
-        given = ["..."] if self._fit.options is None else keywords(self.fit_options)
+        options = self._fit.options
+        named = {k: v for k, v in (options or {}).items() if isinstance(v, str) and v != NOT_KEPT}
+        given = ["..."] if options is None else keywords(self.fit_options | named)
         call = self.model._inputs.call or "(...)"
         return f"{type(self.model).__name__}{call}.fit({', '.join(given)})"
 
@@ -428,7 +430,9 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     def remove_data(self) -> None:
         """Forget every row. Tests, ``summary`` and prediction for new rows keep working."""
-        self._fit = replace(self._fit.without_rows(), notes=self._notes())
+        self._fit = replace(
+            self._fit.without_rows(), notes=self._notes()[len(self.model._inputs.rows.notes) :]
+        )
         self.model = self.model._without_data()
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:

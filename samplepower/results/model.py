@@ -53,7 +53,7 @@ class Inputs:
                 empty[each.name] = None
             elif isinstance(value := getattr(self, each.name), np.ndarray):
                 empty[each.name] = value[:0].copy()
-        rows = Rows(pd.RangeIndex(0), np.arange(0), self.rows.dropped)
+        rows = Rows(pd.RangeIndex(0), np.arange(0), self.rows.dropped, notes=self.rows.notes)
         return replace(self, rows=rows, **empty)
 
     def sourced(self: _Inputs, source: dict[str, Any]) -> _Inputs:

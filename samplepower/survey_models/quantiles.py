@@ -24,14 +24,14 @@ from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
 
-QuantileInterval = Literal["tied", "woodruff", "adjusted"]
+QuantileInterval = Literal["woodruff", "adjusted"]
 
 # A result keeps the distribution function this many standard errors either side of a quantile.
 _REACH = 15
 # Rounding must not carry a cumulated share past a probability that it equals.
 _ROUNDING = 1e-12
-# Woodruff's interval is extended if it is this many standard errors off centre, and flagged if the
-# weights predict this rate of non-coverage.
+# Woodruff's interval is flagged if it is this many standard errors off centre, or if the weights
+# predict this rate of non-coverage.
 _OVERSHOOT, _NON_COVERAGE = 0.7, 0.07
 # Without the data, intervals at these levels stay exact.
 _ALPHAS = np.array([0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6])
@@ -85,19 +85,14 @@ class Curve:
 class QuantileFit(StatsFit):
     """``below`` is the share at or below each quantile, and ``below_bse`` its standard error.
 
-    A lower limit starts from the share ``start``, which differs where values are tied. Those also
-    add the variances ``lumps`` to any comparison of quantiles.
+    Tied values add the variances ``lumps`` to any comparison of quantiles.
     """
 
     curves: list[Curve]
     below: FloatArray
     below_bse: FloatArray
-    start: FloatArray | None = None
-    lumps: FloatArray | None = None
 
-    @property
-    def lower_centre(self) -> FloatArray:
-        return self.below if self.start is None else self.start
+    lumps: FloatArray | None = None
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         compared = matrix * (np.count_nonzero(matrix, axis=1) > 1)[:, None]
@@ -188,15 +183,14 @@ def estimate(
     tied, rate = (overshoot > _OVERSHOOT) & (adjusted[:, 0] < limits[:, 0]), shape.non_coverage(df)
     variances = np.diag(fields["cov"])
     lumps = np.square(_lumps(curves, params, adjusted, critical * bse) / critical)
-    fields |= {"start": np.where(tied, asked, below), "lumps": np.fmax(lumps - variances, 0)}
-    failed = (rate > _NON_COVERAGE) & np.isfinite(variances) & (bse > 0)
+    fields["lumps"] = np.fmax(lumps - variances, 0)
+    failed = (tied | (rate > _NON_COVERAGE)) & np.isfinite(variances) & (bse > 0)
     message = (
-        "{Each} rests on few heavy rows, so Woodruff's interval may cover too seldom. Use "
-        "conf_int(method='adjusted')."
+        "{Each} rests on tied values or on few heavy rows, so Woodruff's interval may cover too "
+        "seldom. Use conf_int(method='adjusted')."
     )
-    fields["notes"] += report(
-        flagged("influential_rows", message, names, failed, rate, _NON_COVERAGE)
-    )
+    figures = np.where(tied, overshoot, rate), np.where(tied, _OVERSHOOT, _NON_COVERAGE)
+    fields["notes"] += report(flagged("tied_values", message, names, failed, *figures))
     reach = np.nan_to_num(bse) * np.maximum(_REACH, critical) + np.abs(below - fields["levels"])
     reach = np.maximum(reach, 3 / np.sqrt(fields["domain_sizes"]))
     return parts, fields | {
@@ -212,7 +206,7 @@ def estimate(
 class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
     """Quantiles from ``SurveyStats``, named as in ``"y[0.5]"`` and ``"y[0.5][north]"``.
 
-    The intervals are Woodruff's, extended for ties, and the test of one quantile rejects the values
+    The intervals are Woodruff's, and the test of one quantile rejects the values
     outside its interval. ``bse`` is the interval's width over twice the t value, and serves for
     contrasts.
     """
@@ -224,24 +218,20 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         self,
         alpha: float = 0.05,
         *,
-        method: QuantileInterval = "tied",
+        method: QuantileInterval = "woodruff",
         alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
         """Confidence intervals. An end is NaN if too few rows lie beyond the quantile.
 
-        "woodruff" is centred on the share at or below the estimate, as in R survey. "tied" is
-        the same, but its lower limit starts from the probability where tied values carry that share
-        well past it. "adjusted" is centred on the probability itself, and allows for heavy rows.
+        "woodruff" is centred on the share at or below the estimate, as in R survey. "adjusted" is
+        centred on the probability itself, which suits tied values, and allows for heavy rows.
         ``alternative="larger"`` gives lower limits, and "smaller" upper ones.
         """
         check_option("method", method, QuantileInterval)
         return one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
 
     def _procedure(self) -> list[str]:
-        found = (
-            "Intervals invert those for the share below it {woodruff}, and are extended for tied "
-            "values."
-        )
+        found = "Intervals invert those for the share below it {woodruff}."
         return [*super()._procedure(), found]
 
     def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
@@ -255,8 +245,8 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
             )
         half = t_critical(check_probability("alpha", alpha) / 2, df) * fit.below_bse
         half[fit.below > 1 - _ROUNDING] = np.nan
-        start = fit.lower_centre if method == "tied" else fit.below
-        return pd.DataFrame(_limits(fit.curves, start - half, fit.below + half), fit.names)
+
+        return pd.DataFrame(_limits(fit.curves, fit.below - half, fit.below + half), fit.names)
 
     def _statistic(self, j: int, value: float) -> float:
         """The t value at which quantile j's interval would just reach ``value``."""
@@ -264,13 +254,13 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         gap, bse = fit.params[j] - value, np.sqrt(fit.cov[j, j])
         if not gap or np.isnan(bse):
             return float(0 * bse)
-        centre = (fit.lower_centre if gap > 0 else fit.below)[j]
+
         with np.errstate(divide="ignore", invalid="ignore"):
             if not curve.values[0] <= value <= curve.values[-1]:
-                edge = abs(centre - curve.shares[0 if gap > 0 else -1]) / fit.below_bse[j]
+                edge = abs(fit.below[j] - curve.shares[0 if gap > 0 else -1]) / fit.below_bse[j]
                 return float(np.sign(gap) * np.fmax(edge, abs(gap) / bse))
             share = curve.share(value, "right" if gap > 0 else "left")
-            return float((centre - share) / fit.below_bse[j])
+            return float((fit.below[j] - share) / fit.below_bse[j])
 
     @property
     def tvalues(self) -> pd.Series:
@@ -311,7 +301,6 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         fit, curves = self._fit, []
         for j, (curve, df) in enumerate(zip(fit.curves, self.df_inference, strict=True)):
             half = t_critical(_ALPHAS / 2, df) * np.nan_to_num(fit.below_bse[j])
-            shares = np.concatenate([fit.lower_centre[j] - half, fit.below[j] + [*-half, 0, *half]])
-            shares = np.unique(np.clip(shares, 0, 1))
+            shares = np.unique(np.clip(fit.below[j] + np.concatenate([-half, [0], half]), 0, 1))
             curves.append(Curve(curve.quantile(shares), shares, thinned=True))
         self._fit = replace(fit, curves=curves)

@@ -241,8 +241,15 @@ class Question:
 
     def of_missing(self, kept: Rows, missing: Mapping[str, int]) -> list[Diagnostic]:
         """The variables that many of the rows in the domains lack."""
-        total = self.rows.count() - kept.dropped.get("in no domain", 0)
-        shares = np.array(list(missing.values())) / total
+        total, counts = (
+            self.rows.count() - kept.dropped.get("in no domain", 0),
+            np.array([*missing.values()]),
+        )
+        if counts.max() <= MANY * total:
+            return []
+        # A row with nothing in it is no loss.
+        blank = 0 if self.by else self.rows.count(self.rows.blank(np.ones(total, dtype=bool)))
+        shares = (counts - blank) / (total - blank)
         message = (
             f"{{Each}} is missing in {'up to ' * int((shares > MANY).sum() > 1)}{shares.max():.0%} "
             "of the rows. The estimates describe the rest, and may be biased for the whole. If "

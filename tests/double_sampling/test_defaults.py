@@ -79,7 +79,7 @@ def test_a_chosen_subsample_warns_and_the_remedies_work(by):
     data = simulated_frame(3000).assign(stratum=lambda d: d.eval(by))
     data["p"] = np.where(data.stratum, 0.2, 0.03)
     truth, data["y"] = data.y.mean(), data.y.where(np.random.default_rng(1).random(3000) < data.p)
-    with pytest.warns(sp.InferenceWarning, match="subsample_prob=.*subsample_strata="):
+    with pytest.warns(sp.InferenceWarning, match="subsample_strata=.*subsample_prob="):
         model(data).fit()
     glm = sp.DoubleSamplingGLM.from_formula(
         "y ~ 1", data, auxiliary="z", family="gaussian", subsample_strata="stratum"

@@ -82,6 +82,7 @@ def test_known_variances_give_explicit_gls():
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
 @pytest.mark.parametrize("auxiliary", ["z", "z + z2 + I(w ** 2)"])
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_complete_data_give_ols(cov_type, auxiliary):
     data = simulated_frame(40)
     options = {"cov_kwds": {"groups": data.cluster}} if cov_type == "cluster" else {}
@@ -154,7 +155,8 @@ def test_unequal_probabilities_give_the_weighted_regression_estimator():
     measured = data.dropna()
     second = smf.wls("y ~ x + z", measured, weights=1 / measured.p).fit()
     expected = smf.ols("guess ~ x", data.assign(guess=second.predict(data))).fit().params
-    results = fit(data, "y ~ x", subsample_prob="p")
+    with pytest.warns(sp.InferenceWarning, match="stand for 94 rows"):
+        results = fit(data, "y ~ x", subsample_prob="p")
     assert results.cov_type == "HC3"
     assert_allclose(results.params, expected)
     assert_allclose(fit(subsample_prob=0.25).bse, fit().bse)

@@ -315,9 +315,9 @@ def test_an_outcome_filled_in_for_unmeasured_rows_warns():
 
 def test_losing_most_rows_to_a_predictor_warns():
     frame = FRAME.assign(x=FRAME.x[:30], one=1.0)
-    with pytest.warns(sp.DroppedRowsWarning, match="60 rows of 90 because 'x'"):
+    with pytest.warns(sp.DroppedRowsWarning, match="60 rows of 90, mostly because 'x'"):
         sp.DoubleSamplingOLS.from_formula("y ~ x + w", frame, auxiliary="z")
-    with pytest.warns(sp.DroppedRowsWarning, match="60 rows of 90 because 'x'"):
+    with pytest.warns(sp.DroppedRowsWarning, match="60 rows of 90, mostly because 'x'"):
         sp.DoubleSamplingOLS(frame.y, frame[["one", "x"]], frame.z)
 
 

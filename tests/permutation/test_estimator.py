@@ -202,17 +202,16 @@ def test_a_population_is_read_in_pieces(monkeypatch):
 
 
 def test_proportions_stay_between_0_and_1():
-    with pytest.warns(sp.InferenceWarning, match="few rows or PSUs with the rarer outcome.*wilson"):
-        rare = Estimator(np.arange(400) < 2).fit()
-    assert rare.conf_int().iloc[0, 0] < 0 < rare.conf_int(method="logit").iloc[0, 0]
+    rare = Estimator(np.arange(400) < 2).fit()
+    assert_allclose(rare.conf_int(), rare.conf_int(method="wilson"))
+    assert rare.conf_int(method="t").iloc[0, 0] < 0 < rare.conf_int(method="logit").iloc[0, 0]
     assert_allclose(
         rare.conf_int(method="wilson").iloc[0],
         proportion_confint(2, 400, method="wilson"),
         rtol=0.01,
     )  # t, not z
-    with pytest.warns(sp.InferenceWarning, match="wilson"):
-        none = Estimator(np.zeros(400)).fit()
-    assert_allclose(none.conf_int(method="wilson").iloc[0], [0, 0.0095], atol=1e-4)
+    none = Estimator(np.zeros(400)).fit()
+    assert_allclose(none.conf_int().iloc[0], [0, 0.0095], atol=1e-4)
 
 
 def test_census():

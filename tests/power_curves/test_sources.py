@@ -77,7 +77,7 @@ def test_fits_supply_their_replicates_and_scale():
         for name, rows in (("even", data.index % 2 == 0), ("odd", data.index % 2 == 1))
     }
     alone = sp.combine_sources(fits, unbiased="even")
-    assert_allclose(alone.conf_int().iloc[0], fits["even"].conf_int().iloc[0])
+    assert_allclose(alone.conf_int().iloc[0], fits["even"].conf_int(method="t").iloc[0])
 
 
 @pytest.mark.parametrize(

@@ -214,9 +214,9 @@ def test_imputation_with_a_design_is_near_its_twin(method):
 def test_a_finite_population_correction_spares_the_second_phase():
     data, census = double_sample(), sp.SurveyDesign(fpc=240)
     results = sp.DoubleSamplingOLS.from_formula("y ~ 1", data, auxiliary="z", design=census).fit()
-    expected = sp.PermutationRegressionEstimator.from_formula("y ~ z", data, population=data).fit(
-        cov_type="linearized"
-    )
+    expected = sp.PermutationRegressionEstimator.from_formula(
+        "y ~ z", data.dropna(), population=data
+    ).fit(cov_type="linearized")
     assert results.bse.iloc[0] == pytest.approx(expected.bse["mean"] * np.sqrt(59 / 60))
     fiml = sp.MatrixSampledFIML.from_formula("y ~ 1", data, auxiliary="z", design=census).fit()
     assert fiml.bse.iloc[0] == pytest.approx(results.bse.iloc[0], rel=0.1)

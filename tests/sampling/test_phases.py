@@ -52,7 +52,8 @@ def test_costly_predictors_are_among_the_columns():
 def test_a_declared_phase_is_not_guessed_again():
     """The predictor's own gaps outnumber the outcome's, and are no subsample."""
     data = FULL.assign(y=FULL["y"].where(FULL.index >= 100), x=FULL["x"].where(FULL.index < 600))
-    declared = fit(sp.DoubleSamplingGLM, data, phases=sp.Phase("y"))
+    with pytest.warns(sp.DroppedRowsWarning, match="300 rows of 900"):
+        declared = fit(sp.DoubleSamplingGLM, data, phases=sp.Phase("y"))
     assert (declared.nobs, declared.nobs_total, *declared.dropped.values()) == (500, 600, 300)
     assert_same(declared, fit(sp.DoubleSamplingGLM, data[:600]))
 
@@ -139,7 +140,7 @@ def test_results_of_every_format_have_phases(path):
     ("options", "message"),
     [
         ({"phases": "y"}, "must be a Phase"),
-        ({"phases": [sp.Phase("y"), sp.Phase("z")]}, "only one subsample"),
+        ({"phases": [sp.Phase("y"), sp.Phase("z")]}, "must be known before that"),
         ({"phases": sp.Phase("y"), "subsample_prob": "p"}, "cannot be used with phases="),
         ({"phases": sp.Phase("yy")}, "'yy'"),
         ({"phases": sp.Phase("w")}, "Name the costly ones among those"),

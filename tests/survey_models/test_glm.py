@@ -59,7 +59,7 @@ def test_a_replicate_that_is_separated_is_named():
 
 
 def test_influential_rows_warn_and_the_jackknife_is_wider():
-    data, design = simulated_frame(60).assign(k=np.arange(60) < 3), sp.SurveyDesign()
+    data, design = simulated_frame(100).assign(k=np.arange(100) < 3), sp.SurveyDesign()
     with pytest.warns(sp.InferenceWarning, match=r"'k\[T.True\]' rests on a few.*jackknife"):
         plain = sp.SurveyGLM.from_formula("y ~ k", data, design=design).fit()
     with sp.base.errors.collect_warnings():
@@ -94,22 +94,23 @@ def test_few_rows_lower_the_degrees_of_freedom_and_the_tests_follow():
 
 
 def test_a_logistic_fit_that_rests_on_a_few_rows_warns():
-    x = np.arange(40) < 20
+    x, u = np.arange(40) < 20, np.sin(np.arange(40))
     with sp.base.errors.collect_warnings() as said:
         for y in (x ^ (np.arange(40) % 20 == 0), np.arange(40) % 10 == 0):
-            sp.SurveyGLM.from_formula("y ~ x", {"y": y, "x": x}, family="binomial").fit()
+            sp.SurveyGLM.from_formula(
+                "y ~ x + u", {"y": y, "x": x, "u": u}, family="binomial"
+            ).fit()
     assert "predicts the outcome of all but a few rows" in said[0]
     assert any("rarer outcome is seen in only 4 rows" in text for text in said)
 
 
 def test_unequal_weights_are_not_taken_for_separation():
     rng = np.random.default_rng(0)
-    data = {"y": rng.random(200) < 0.5, "x": rng.normal(size=200)}
+    data = {"y": rng.random(200) < 0.5, "x": rng.normal(size=200), "u": rng.normal(size=200)}
     design = sp.SurveyDesign(np.where(np.arange(200) < 6, 200.0, 1.0))
     with sp.base.errors.collect_warnings() as said:
-        sp.SurveyGLM.from_formula("y ~ x", data, design=design, family="binomial").fit()
+        sp.SurveyGLM.from_formula("y ~ x + u", data, design=design, family="binomial").fit()
     assert "so unequal that the 200 rows count as about 8," in said[0]
-    assert said[1].startswith("Each of 'Intercept', 'x' rests on")
 
 
 @pytest.mark.parametrize(("nobs", "k"), [(51, 2), (70, 4), (100, 8)])

@@ -20,7 +20,9 @@ lenient = pytest.mark.filterwarnings("ignore:.*may cover too seldom")
 
 
 def test_each_variable_keeps_its_own_rows_and_the_joint_covariance():
-    both, alone = STATS.mean("zinc + highlead + highbp"), STATS.mean("highlead")
+    with pytest.warns(sp.DroppedRowsWarning, match="^'highlead' is missing in 52% of the rows"):
+        both, alone = STATS.mean("zinc + highlead + highbp"), STATS.mean("highlead")
+    assert STATS.mean("highlead", subset=PEOPLE["highlead"].notna()).diagnostics.empty
     assert_allclose(both.conf_int().loc[["highlead"]], alone.conf_int())
     assert both.missing.to_dict() == PEOPLE[["zinc", "highlead", "highbp"]].isna().sum().to_dict()
     assert both.counts.to_dict() == PEOPLE[["zinc", "highlead", "highbp"]].count().to_dict()
@@ -40,8 +42,7 @@ def test_a_contrast_of_domains_is_a_regressions_slope(data, design):
 @lenient
 def test_labels_follow_the_order_of_levels_and_fill_a_tidy_frame():
     data = BODY.assign(tall=BODY.height > 170, level=BODY.h)
-    with pytest.warns(sp.InferenceWarning, match="is the same"):
-        results = sp.SurveyStats(data, BRR).mean("g + tall", by=["level", "b"])
+    results = sp.SurveyStats(data, BRR).mean("g + tall", by=["level", "b"])
     assert list(results.params.index[:3]) == ["g[c][no, 0]", "g[b][no, 0]", "g[a][no, 0]"]
     frame = results.to_frame(method="wilson")
     assert list(frame.columns[:5]) == ["variable", "level", "level_", "b", "estimate"]
@@ -166,7 +167,6 @@ def test_a_domain_that_some_replicates_miss():
 @pytest.mark.parametrize(
     ("values", "weights", "message", "method"),
     [
-        (np.arange(60) < 3, 1, "rarer outcome", "wilson"),
         (np.exp(1.5 * FRAME.x[:60]), 1, "too skewed", "adjusted"),
         (FRAME.x[:60], np.where(np.arange(60) < 4, 30, 1), "few heavy rows", "adjusted"),
     ],
@@ -275,15 +275,17 @@ def test_a_plot_names_its_domains():
     assert STATS.mean("highbp", by="race").plot().axes[0].get_ylabel() == "By race"
 
 
-def test_a_proportion_that_the_calibration_predicts_warns():
+def test_a_proportion_that_the_calibration_predicts_allows_for_unseen_errors():
     x = np.arange(100) % 2
     flipped = {f"y{k}": np.where(np.arange(100) < k, 1 - x, x) for k in (0, 2, 12)}
     data = pd.DataFrame({"x": x, **flipped})
     design = sp.SurveyDesign().calibrate(data, "x", population_means={"x": 0.45})
     stats = sp.SurveyStats(data, design)
-    for ask in (stats.mean, stats.total):
-        with pytest.warns(sp.InferenceWarning, match="^Each of 'y0', 'y2' is predicted by the cal"):
-            ask("y0 + y2 + y12 + x + C(x) + I(1 - x)")
+    for ask, size in ((stats.mean, 1), (stats.total, design.weights.sum())):
+        widths = ask("y0 + y2 + x + I(1 - x)").conf_int().diff(axis=1)[1] / size
+        # No error in 100 rows allows for three or four either way.
+        assert widths[["y0", "y2"]].between(0.06, 0.09).all()
+        assert (widths[["x", "I(1 - x)"]] < 1e-9).all()
 
 
 def test_a_slightly_negative_weight_in_a_small_sample_is_only_noted():

@@ -10,8 +10,12 @@ import numpy as np
 from samplepower.base.errors import collect_warnings
 from tests.reporting import show
 
+#: The number of data sets in every cell.
+N_SETS = 500
 #: The most intervals, in percent, that may miss without a warning.
 MAX_SILENT = 8
+#: The least coverage, in percent, for a binary outcome under a declared design.
+MIN_BINARY = 92
 #: The most fits to clean normal data, in percent, that may warn.
 MAX_WARNED = 3
 
@@ -21,7 +25,7 @@ class Cell:
     """``fit(rng)`` draws ``nobs`` measured rows of ``data`` and returns the default fit.
 
     ``truth`` maps rows of ``conf_int()`` to their true values. ``clean`` marks normal data that
-    meet the model's assumptions.
+    meet the model's assumptions, and ``binary`` a 0/1 outcome whose design is declared.
     """
 
     data: str
@@ -29,10 +33,18 @@ class Cell:
     fit: Callable
     truth: Mapping[str, float]
     clean: bool = False
+    binary: bool = False
+
+    def is_met(self, row):
+        return (
+            row["Silent misses"] <= MAX_SILENT
+            and not (self.clean and row["Warned"] > MAX_WARNED)
+            and not (self.binary and row["Coverage"] < MIN_BINARY)
+        )
 
 
 def measure(cell, n_reps):
-    """The cell's rates in percent, for the term that most often misses in silence.
+    """The cell's rates in percent, each for the term that does worst.
 
     A fit that raises ``ValueError`` is refused, and the other rates are among the rest. An
     interval with a NaN end misses.
@@ -52,11 +64,11 @@ def measure(cell, n_reps):
     if not covered:
         raise ValueError(f"Every fit to {cell.data!r} with {cell.nobs} rows was refused.")
     silent = (~np.array(covered) & ~np.array(warned)[:, None]).mean(axis=0)
-    worst = silent.argmax()
+
     rates = {
-        "Coverage": np.mean(covered, axis=0)[worst],
+        "Coverage": np.mean(covered, axis=0).min(),
         "Warned": np.mean(warned),
-        "Silent misses": silent[worst],
+        "Silent misses": silent.max(),
         "Refused": 1 - len(covered) / n_reps,
     }
     return {"Data": cell.data, "n": cell.nobs} | {
@@ -64,20 +76,12 @@ def measure(cell, n_reps):
     }
 
 
-def report(title, cells, n_reps=1000):
+def report(title, cells, n_reps=N_SETS):
     """Print the table of these cells, and return whether each met its target."""
     cells = list(cells)
     rows = [measure(cell, n_reps) for cell in cells]
-    if n_reps < 1000:
-        # A short run passes the limit by chance in some of its many cells.
-        doubtful = [j for j, row in enumerate(rows) if row["Silent misses"] > MAX_SILENT]
-        for j in doubtful:
-            rows[j] = measure(cells[j], 1000)
     show(f"{title}: default 95% intervals in {n_reps:,} data sets a cell, in %", rows)
-    return all(
-        row["Silent misses"] <= MAX_SILENT and not (cell.clean and row["Warned"] > MAX_WARNED)
-        for cell, row in zip(cells, rows, strict=True)
-    )
+    return all(cell.is_met(row) for cell, row in zip(cells, rows, strict=True))
 
 
 def resample(frame, rng, nobs=None):

@@ -12,9 +12,8 @@ from scipy import special
 
 import samplepower as sp
 from tests.reporting import show
-from tests.validation._defaults import MAX_SILENT, MAX_WARNED, measure
+from tests.validation._defaults import N_SETS, measure
 
-SHORT, LONG = 300, 2000
 SIZE, CLUSTER = 60_000, 50
 
 
@@ -94,6 +93,10 @@ class Scheme:
         return self.kind == "normal" and self.name != "stratified, lopsided"
 
     @property
+    def is_binary(self):
+        return population(self.kind)["y"].nunique() == 2
+
+    @property
     def design(self):
         strata = "stratum" if self.name != "simple" else None
         return sp.SurveyDesign("w", strata, "psu" if self.name == "clustered" else None)
@@ -134,25 +137,18 @@ def schemes():
     yield Scheme("skewed clusters", "clustered", 300)
 
 
-def report(title, columns, long=None):
-    """Print one table for several calls' cells, and return whether each met its target.
-
-    A cell that is near a limit in a first, short run is measured again in a long one.
-    ``long`` maps a column to that run's length, if it is not ``LONG``.
-    """
+def report(title, columns):
+    """Print one table for several calls' cells, and return whether each met its target."""
     table, met = {}, True
     for name, cells in columns.items():
         for cell in cells:
-            row = measure(cell, SHORT)
-            if row["Silent misses"] > MAX_SILENT - 1 or (cell.clean and row["Warned"] > 2):
-                row = measure(cell, (long or {}).get(name, LONG))
-            met &= row["Silent misses"] <= MAX_SILENT
-            met &= not cell.clean or row["Warned"] <= MAX_WARNED
-            figures = (f"{row[x]:.1f}" for x in ("Coverage", "Warned", "Silent misses"))
+            row = measure(cell, N_SETS)
+            met &= cell.is_met(row)
+            figures = (f"{row[x]:.1f}" for x in ("Coverage", "Warned", "Silent misses", "Refused"))
             start = {"Data": cell.data, "n": cell.nobs} | dict.fromkeys(columns, "-")
             table.setdefault((cell.data, cell.nobs), start)[name] = " / ".join(figures)
     show(
-        f"{title}: % of default 95% intervals that cover / warn / miss silently",
+        f"{title}: % of default 95% intervals that cover / warn / miss silently / are refused",
         list(table.values()),
     )
     return met

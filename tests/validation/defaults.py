@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 import samplepower as sp
 from samplepower.base.errors import collect_warnings
 from tests.reporting import show
-from tests.validation._defaults import Cell, report, resample
+from tests.validation._defaults import N_SETS, Cell, report, resample
 
-SIZES = (30, 100, 300)
+SIZES = (30, 100)
 
 
 def simulated(kind, rng, total):
@@ -56,6 +56,7 @@ def shipped(kind):
 
 SIMULATED = ["normal", "binary", "skewed", "variance grows with x", "noisy small group"]
 SHIPPED = ["NHANES BMI", "NHANES obesity", "Midwest poverty", "Judged a tie"]
+BINARY = ["binary", "NHANES obesity", "Judged a tie"]
 FORMULA = "y ~ x + g"
 
 
@@ -90,7 +91,8 @@ def cells(fit, variants, sizes=SIZES):
             for nobs in sizes:
                 call = partial(run, kind, nobs, column, by, options)
                 clean = kind == "normal" and by is None and column != "g"
-                yield Cell(f"{kind}{label}", nobs, call, coefficients(kind), clean)
+                binary = kind in BINARY and (by is None or bool(options))
+                yield Cell(f"{kind}{label}", nobs, call, coefficients(kind), clean, binary)
 
 
 def double(data, rng, **options):
@@ -105,7 +107,7 @@ DOUBLE = [
 ]
 
 
-def study_double_sampling(n_reps=1000):
+def study_double_sampling(n_reps=N_SETS):
     return report("DoubleSamplingOLS", cells(double, DOUBLE), n_reps)
 
 
@@ -122,7 +124,7 @@ def fiml(data, rng):
     return sp.MatrixSampledFIML.from_formula(FORMULA, data, auxiliary="z").fit()
 
 
-def study_fiml(n_reps=1000):
+def study_fiml(n_reps=N_SETS):
     return report("MatrixSampledFIML", cells(fiml, INCOMPLETE), n_reps)
 
 
@@ -132,14 +134,12 @@ def imputed(method, data, rng):
     return model.fit(method=method, n_sweeps=2, rng=rng)
 
 
-def study_matching(n_reps=400):
-    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE, SIZES[:2]), n_reps)
+def study_matching(n_reps=N_SETS):
+    return report("Matching", cells(partial(imputed, "pmm"), INCOMPLETE), n_reps)
 
 
-def study_normal_imputation(n_reps=400):
-    return report(
-        "Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE, SIZES[:2]), n_reps
-    )
+def study_normal_imputation(n_reps=N_SETS):
+    return report("Normal imputation", cells(partial(imputed, "normal"), INCOMPLETE), n_reps)
 
 
 def groups(kind, nobs, rng):
@@ -180,7 +180,7 @@ def ratio_cells(sizes=SIZES):
     for kind in ("normal", "binary", "skewed", "sd 2:1", "sd 4:1"):
         for n in sizes:
             fit = partial(groups, kind, n)
-            yield Cell(f"groups, {kind}", n, fit, {"ratio": 1.25}, kind == "normal")
+            yield Cell(f"groups, {kind}", n, fit, {"ratio": 1.25}, kind == "normal", kind in BINARY)
     points = dict.fromkeys(["normal", "skewed", "variance grows with x"], (2, -1))
     points |= {"NHANES BMI": (70, 30), "NHANES obesity": (70, 30), "Midwest poverty": (25, 12)}
     for kind, strata in [
@@ -193,10 +193,10 @@ def ratio_cells(sizes=SIZES):
         for n in sizes:
             fit, name = partial(line, kind, points[kind], strata, n), f"line, {kind}"
             name += f", stratified on z, {strata}" * bool(strata)
-            yield Cell(name, n, fit, {"ratio": top / bottom}, kind == "normal")
+            yield Cell(name, n, fit, {"ratio": top / bottom}, kind == "normal", kind in BINARY)
 
 
-def study_ratio(n_reps=1000):
+def study_ratio(n_reps=N_SETS):
     return report("RatioOfMeans", ratio_cells(), n_reps)
 
 

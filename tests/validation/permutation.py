@@ -62,7 +62,14 @@ def default_cells(formula):
         frame = _surveys.population(scheme.kind)
         known = {"population_means": {"x": frame.x.mean()}, "population_size": math.inf}
         call = partial(fit, scheme, known if "x" in formula else {})
-        yield Cell(scheme.label, scheme.nobs, call, {"mean": frame.y.mean()}, scheme.is_clean)
+        yield Cell(
+            scheme.label,
+            scheme.nobs,
+            call,
+            {"mean": frame.y.mean()},
+            scheme.is_clean,
+            scheme.is_binary,
+        )
 
 
 def study_defaults():

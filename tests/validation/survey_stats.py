@@ -109,9 +109,16 @@ def default_cells(name):
             continue
         with collect_warnings():
             truth = CALLS[name](frame, sp.SurveyDesign(), frame).params.to_dict()
-        yield Cell(scheme.label, scheme.nobs, partial(fit, scheme), truth, scheme.is_clean)
+        yield Cell(
+            scheme.label,
+            scheme.nobs,
+            partial(fit, scheme),
+            truth,
+            scheme.is_clean,
+            scheme.is_binary,
+        )
 
 
 def study_defaults():
-    long = {name: 1000 for name in CALLS if name != "regression"}
-    return _surveys.report("Survey statistics", {name: default_cells(name) for name in CALLS}, long)
+
+    return _surveys.report("Survey statistics", {name: default_cells(name) for name in CALLS})

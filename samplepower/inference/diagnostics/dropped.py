@@ -32,8 +32,12 @@ def of_dropped(
     """
     if keep.all() or rows.is_calibrated:
         return []
-    lost, total = rows.count(~keep), rows.count()
-    cause = max(gaps, key=lambda name: rows.count(gaps[name] & ~keep))
+    # A row with nothing in it is no loss.
+    gone = ~keep & ~rows.blank(~keep)
+    if not (lost := rows.count(gone)):
+        return []
+    total = lost + rows.count(keep)
+    cause = max(gaps, key=lambda name: rows.count(gaps[name] & gone))
     message = f"Dropped {counted(lost)} of {total:,}, mostly because {cause!r} is missing there."
     advice = f"The estimates describe the rest, and may be biased for the whole. {remedy}"
     if lost > MANY * total:

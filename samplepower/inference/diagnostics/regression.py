@@ -123,8 +123,9 @@ def of_regression(
     if left is not None:
         if len(left) < 2 * FEW_ROWS and len(shapes) > 1:
             df = lowered = replace(shape, shortfall=np.array(expected)).eased(df, len(left))
-        # Rows tell of a binary outcome as far as it is in doubt: fully at even odds.
-        nobs = float(4 * (weights @ variance) ** 2 / (np.square(weights) @ variance))
+        # A binary outcome is known as well as about eight rows are for each event of the rarer
+        # kind.
+        nobs = float(8 * (weights @ variance) ** 2 / (np.square(weights) @ variance))
         if glm.family == "binomial" and nobs < 2 * FEW_ROWS:
             # A sandwich misses the events that its heavy rows happened not to have.
             ratios = np.array(modelled) * (1 - found.sampled) / np.maximum(variances, 1e-300)

@@ -42,9 +42,16 @@ def before_subset(
     """
     if phase.prob is not None or not columns or "outside the subset" not in rows.dropped:
         return {}, []
-    if phase.strata is None and rows.excerpt is not None:
+    frame: Any = rows.frame if rows.excerpt is None else rows.excerpt.whole
+    # A term that has no column of its own cannot be counted outside the subset.
+    if not set(columns + before) <= set(frame.columns) or (rows.excerpt and phase.strata is None):
         return {}, []
-    ours, whole = phase.tally(rows, columns, before), _whole(phase, rows, columns, before)
+    # A Dask frame's digest lacks a column that only the subset reads, and its rows all have.
+    held = (
+        [x for x in each if rows.frame is not None and x in rows.frame]
+        for each in (columns, before)
+    )
+    ours, whole = phase.tally(rows, *held), _whole(phase, rows, columns, before)
     labels = list(dict.fromkeys(label for label, _ in ours))
     (seen, unseen), (all_seen, all_unseen) = (
         np.array([[each[label, x] for label in labels] for x in (True, False)], dtype=float)

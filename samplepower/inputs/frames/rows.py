@@ -215,6 +215,18 @@ class Rows:
             return len(self.kept) if mask is None else int(np.count_nonzero(mask))
         return int(self.excerpt.counts[self.kept if mask is None else self.kept[mask]].sum())
 
+    def blank(self, among: BoolArray) -> BoolArray:
+        """Which of the kept rows in ``among`` have nothing in any column of the frame."""
+        empty = among & (self.frame is not None)
+        for _, column in () if self.frame is None else self.frame.items():
+            if not empty.any():
+                break
+            is_whole = len(column) == len(empty) and empty.all()
+            empty[empty] = read_column(
+                column if is_whole else column.iloc[self.kept[empty]]
+            ).missing
+        return empty
+
     def drop(self, mask: BoolArray, reason: str) -> Rows:
         """Drop the kept rows where ``mask`` is true, and count them under ``reason``."""
         if not mask.any():

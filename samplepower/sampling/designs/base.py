@@ -11,7 +11,6 @@ import numpy as np
 from samplepower.base.diagnostics import Diagnostic, report
 from samplepower.base.errors import counted, listed
 from samplepower.base.types import BoolArray, FloatArray, PerRow
-from samplepower.inputs.frames.columns import read_column
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows, get_column
 from samplepower.sampling.designs.drawn import of_draw
@@ -129,17 +128,11 @@ def with_gaps(rows: Rows) -> tuple[Rows, BoolArray]:
 def sampled_rows(rows: Rows, design: Design) -> Rows:
     """Every row that has a weight, whatever it lacks of the variables. Empty rows are dropped."""
     check_design(design)
-    assert rows.frame is not None
-    empty = np.ones(len(rows.index), dtype=bool)
-    for _, column in rows.frame.items():
-        empty[empty] = read_column(column if empty.all() else column[empty]).missing
-        if not empty.any():
-            break
-    if empty.all():
+    if (empty := rows.blank(np.ones(len(rows.kept), dtype=bool))).all():
         raise ValueError("Every row of the data is empty.")
     # Without a design's columns, a blank row is a sampled unit that gave no answers.
     if any(isinstance(x, str) for each in design._columns for x in columns_of(rows, each)):
-        rows = rows.drop(empty[rows.kept], "with no values")
+        rows = rows.drop(empty, "with no values")
     return drop_weightless(rows, design)
 
 

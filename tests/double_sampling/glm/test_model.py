@@ -35,6 +35,7 @@ def full_fit(data, family, formula=FORMULA, **options):
 
 
 @every_family
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_with_every_row_measured_it_is_statsmodels(family):
     data = two_phase(family, 500)
     ours = fit(data, FAMILIES[family], offset="t")
@@ -152,6 +153,7 @@ def test_useless_surrogates_cost_next_to_nothing():
     assert ours < 1.05 * alone
 
 
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_a_case_control_subsample_with_an_interaction():
     data = two_phase(n_rows=6000)
     measured = data.groupby(["y", "zb"]).cumcount() < 100
@@ -199,6 +201,7 @@ def test_products_are_found_in_any_order(seed):
 
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 @pytest.mark.parametrize("costly", ["y", "b"])
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_a_surrogate_that_never_errs_is_not_taken_for_perfect(family, costly):
     data = two_phase(n_rows=20_000).assign(z=lambda frame: frame[costly])
     results = fit(hidden(data, costly, 100), family, "z", "y ~ b")
@@ -224,6 +227,7 @@ def test_surrogate_levels_that_the_subsample_lacks_are_harmless():
     assert_allclose(fit(data, auxiliary="label").params, fit(data).params, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_designs():
     data = two_phase(n_rows=1200).assign(weight=lambda frame: 1 + frame["cluster"] % 3, one=1)
     sample, design = hidden(data, "y", 300), sp.SurveyDesign("weight", psu="cluster")
@@ -260,18 +264,20 @@ def test_partly_measured_rows_count_as_unmeasured():
     assert_allclose(results.params, fit(hidden(data, "y", 300), auxiliary="zy + zx").params)
     assert "5 rows with only some" in str(results.summary())
     with pytest.warns(sp.InferenceWarning, match="Some but not all"):
-        fit(hidden(data, "x", 200), auxiliary="zy + zx")
+        fit(hidden(data, "x", 200), auxiliary="zy + zx", phases=sp.Phase(["x", "y"]))
 
 
-@pytest.mark.parametrize("costly", ["y", "x"])
-def test_separation_warns_in_a_subsample_and_is_an_error_in_full_data(costly):
+def test_separation_warns_in_a_subsample_and_is_an_error_in_full_data():
     data = two_phase()
     data.loc[(data["g"] == "c") & (data.index < 100), "y"] = 0
     with pytest.warns(sp.ConvergenceWarning, match=r"separation in the measured rows: 'g\[T.c\]'"):
-        results = fit(hidden(data, costly, 100), auxiliary="zx", formula="y ~ x + g")
+        results = fit(hidden(data, "x", 100), auxiliary="zx", formula="y ~ x + g")
     assert np.isfinite(results.conf_int()).all().all()
     assert results.subsample_params.isna().all()
     assert "separation" in str(results.summary())
+    results = fit(hidden(data, "y", 100), auxiliary="zx", formula="y ~ x + g")
+    assert np.isfinite(results.conf_int()).all().all()
+    assert "all alike in a category of 'g[T.c]'" in str(results.summary())
     with pytest.raises(ValueError, match="Perfect separation in the data"):
         fit(data[:100], formula="y ~ x + g")
 
@@ -314,9 +320,13 @@ def test_bad_input_is_named(change, options, message):
         ({"s": lambda d: d.index >= 299}, {"subsample_strata": "s"}, "single measured row"),
         ({"p": lambda d: d["t"] / 2}, {"subsample_prob": "p"}, "stand for"),
         ({"p": lambda d: np.where(d.index > 2990, 1, 0.1)}, {"subsample_prob": "p"}, "is 1 in 9"),
-        ({"zy": lambda d: d["zy"].where(d.index > 2)}, {}, "3 rows that were measured"),
-        ({"zy": lambda d: d["zy"].where(d.index < 400)}, {}, "because a surrogate is missing"),
-        ({"t": lambda d: d["t"].where(d.index < 300)}, {"offset": "t"}, "because the offset"),
+        ({"zy": lambda d: d["zy"].where(d.index > 2)}, {}, "3 measured rows with no surrogate"),
+        (
+            {"zy": lambda d: d["zy"].where(d.index < 400)},
+            {"phases": sp.Phase("y")},
+            "because 'zy' is missing",
+        ),
+        ({"t": lambda d: d["t"].where(d.index < 300)}, {"offset": "t"}, "because 'offset'"),
         ({"zy": lambda d: "z" + (d.index % 150).astype(str)}, {}, "only the first 100"),
     ],
 )
@@ -351,6 +361,7 @@ def test_summary_and_criteria():
 
 
 @pytest.mark.parametrize("dummy", [False, True])
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_effects_at_the_mean_are_statsmodels(dummy):
     data = two_phase(n_rows=500)
     ours, theirs = fit(data), smf.logit(FORMULA, data).fit(disp=0)
