@@ -18,6 +18,9 @@ from samplepower.base.types import BoolArray, FloatArray, Numbers
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.merging import few_values, value_step
 
+# Other estimates than counts allow for at most this many unseen events, as a 95% limit does.
+_MOST_UNSEEN = 4
+
 
 @stored("events")
 @dataclass(frozen=True)
@@ -112,11 +115,17 @@ class Score:
             single & self.is_bounded[j],
         )
 
+    @property
+    def _most(self) -> FloatArray:
+        """The most variance that unseen events may bring."""
+        return np.where(self.is_bounded, np.inf, _MOST_UNSEEN * self.size**2)
+
     def statistic(self, values: Numbers) -> FloatArray:
         gap = values - self.estimate
         room = np.where(gap > 0, self.room[1], self.room[0])
         with np.errstate(divide="ignore", invalid="ignore"):
             least = np.fmax(self.size * np.abs(gap) * (1 - np.abs(gap) / room), 0)
+            least = np.minimum(least, self._most)
             variance = np.maximum(self.variance + (self.slope - self.bend * gap) * gap, least)
             variance[self.is_bounded & (np.abs(gap) >= room) & np.isfinite(variance)] = 0
             return np.where((gap == 0) & (self.size > 0), 0 * variance, -gap / np.sqrt(variance))
@@ -127,7 +136,9 @@ class Score:
         curve, lean = 1 + pull * self.bend, pull * self.slope / 2
         half = np.sqrt(lean**2 + curve * pull * self.variance)
         with np.errstate(divide="ignore"):
-            least = 1 / (1 / (pull * self.size) + 1 / self.room)
+            least = np.minimum(
+                1 / (1 / (pull * self.size) + 1 / self.room), np.sqrt(pull * self._most)
+            )
         reach = np.maximum(np.array([half - lean, half + lean]) / curve, least)
         reach = np.where(self.is_bounded, np.minimum(reach, self.room), reach)
         return self.estimate[:, None] + reach.T * [-1, 1]

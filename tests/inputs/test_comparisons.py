@@ -173,7 +173,8 @@ def test_the_advice_for_a_coded_outcome():
 
     with pytest.raises(ValueError, match="no answer to NaN first"):
         fit("k ~ 1", frame)
-    found = fit("I(k == 1) ~ 1", frame.replace({"k": {9: np.nan}})).params
+    with pytest.warns(sp.DroppedRowsWarning):
+        found = fit("I(k == 1) ~ 1", frame.replace({"k": {9: np.nan}})).params
     assert_allclose(np.exp(found), (frame.k == 1).sum() / (frame.k == 2).sum())
     with pytest.raises(ValueError, match=r"write I\(vote == 'for'\)"):
         fit("C(vote) ~ 1", frame)

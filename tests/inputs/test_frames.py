@@ -94,6 +94,7 @@ def builders(data, formula, x, population):
 
 
 @pytest.mark.parametrize("name", ["größe", "âge moyen", "a.b-c", "<b>R&D_50%</b>", "class", "C"])
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_odd_column_names_work_and_stay_text(name):
     data, population = (
         frame.rename(columns={"x": name}) for frame in (simulated_frame(), POPULATION)
@@ -113,6 +114,7 @@ def test_odd_column_names_work_and_stay_text(name):
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean", "bool[pyarrow]", object])
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_boolean_columns_are_zero_and_one(dtype):
     def coded(frame, kind):
         return frame.assign(y=(frame.y > 4).astype(kind), x=(frame.x > 0).astype(kind))

@@ -129,6 +129,7 @@ def test_least_squares_takes_negative_weights(seed):
     assert_allclose(factor.T @ factor, matrix.T * weights @ matrix)
 
 
+@pytest.mark.filterwarnings("ignore:Every row has every variable")
 def test_every_model_takes_negative_replicate_weights():
     data, design = replicated(), sp.ReplicateDesign("weight", NAMES, "sdr")
     exog = np.column_stack([np.ones(400), data.x])

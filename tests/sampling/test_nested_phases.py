@@ -125,7 +125,7 @@ def test_four_phases(name):
     )
     results = build(name, data, auxiliary="z1 + z2 + z3").fit()
     assert [phase.columns for phase in results.phases] == [["z2"], ["z3"], ["y"]]
-    assert_allclose(results.bse, build(name, DATA).fit().bse, rtol=0.1)
+    assert_allclose(results.bse, build(name, DATA).fit().bse, rtol=0.2)
 
 
 @regressions

@@ -143,12 +143,23 @@ def _by_cluster(n, whole):
         return FIRST.fit(np.concatenate(drawn), measured, groups)
 
     return Cell(
-        f"first answer, labelled by {'task' if whole else 'row'}", n, fit, dict(FIRST.truth)
+        f"first answer, labelled by {'task' if whole else 'row'}",
+        n,
+        fit,
+        dict(FIRST.truth),
+        binary=True,
     )
 
 
 def _resampled(task, n, clean=False):
-    return Cell(task.name, n, lambda rng: task.fit(task.rows(rng), n), dict(task.truth), clean)
+    return Cell(
+        task.name,
+        n,
+        lambda rng: task.fit(task.rows(rng), n),
+        dict(task.truth),
+        clean,
+        task.family == "binomial",
+    )
 
 
 def _case_control(n):
@@ -160,7 +171,7 @@ def _case_control(n):
         measured = pd.Series(strata).groupby(strata).cumcount().to_numpy() < n // 4
         return task.fit(rows, measured, subsample_strata=strata)
 
-    return Cell("case-control, simulated", n, fit, dict(task.truth))
+    return Cell("case-control, simulated", n, fit, dict(task.truth), binary=True)
 
 
 def _not_random(n):
@@ -197,7 +208,7 @@ def study_defaults():
     cells += [_resampled(task, n) for task in others for n in (30, 100)]
     cells += [make(n) for make in (_case_control, _not_random) for n in (32, 100)]
     cells += [_by_cluster(n, whole) for whole in (False, True) for n in (50, 300)]
-    return report("DoubleSamplingGLM", cells, n_reps=400)
+    return report("DoubleSamplingGLM", cells)
 
 
 def two_waves(task, first, second, n_reps=3000):
