@@ -42,6 +42,8 @@ class Covariance:
     satterthwaite: Satterthwaite | None = None
     #: The share of the variance that a design's finite-population correction removed.
     sampled: float = 0.0
+    #: Whether it allows for rare values that the rows may lack.
+    padded: bool = False
 
     def fields(self, before: Sequence[Note] = (), after: Sequence[Note] = ()) -> dict[str, Any]:
         """The same as keywords of a fit, with other notes ``before`` and ``after`` its own."""
@@ -94,7 +96,7 @@ def covariance(influence: Influence, errors: Errors) -> Covariance:
         if found.srs_cov is None
         else found.srs_cov + srs_unseen * unseen[: influence.k, : influence.k]
     )
-    return replace(found, cov=found.cov + unseen, srs_cov=srs_cov)
+    return replace(found, cov=found.cov + unseen, srs_cov=srs_cov, padded=bool(unseen.any()))
 
 
 def _clustered(influence: Influence, errors: Errors) -> Covariance:

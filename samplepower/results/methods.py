@@ -93,7 +93,7 @@ def written_call(function: Any, given: Mapping[str, Any]) -> str:
 
 def of_errors(fit: Fit) -> list[str]:
     """How the standard errors, and the degrees of freedom of the tests, were found."""
-    kind, options = fit.cov_type, fit.options or {}
+    kind = fit.cov_type
     if fit.design_facts is not None:
         how = _ERRORS[kind] if fit.is_linearized else f"are from {kind} replicate weights"
         facts = "; ".join(f"{name.lower()}: {value}" for name, value in fit.design_facts.items())
@@ -103,8 +103,11 @@ def of_errors(fit: Fit) -> list[str]:
     else:
         how = _ERRORS.get(kind, f"are heteroskedasticity-robust, of type {kind} {{mackinnon}}")
     found = [f"Standard errors {how}."]
-    if options.get("small_sample") and kind != "nonrobust":
-        found.append(PADDED)
+    if fit.padded:
+        found.append(
+            "Pseudo-observations like those of Firth's penalty {firth} add the variance of rare "
+            "values that the sample may lack."
+        )
     if np.isinf(fit.df):
         return [*found, "Tests and intervals use the normal distribution."]
     if fit.satterthwaite is not None:
@@ -115,12 +118,6 @@ def of_errors(fit: Fit) -> list[str]:
         dict.fromkeys(f"{x:,.1f}".removesuffix(".0") for x in (dfs.min(), dfs.max()))
     )
     return [*found, f"Tests and intervals use the t distribution, on {span} degrees of freedom."]
-
-
-PADDED = (
-    "Where an outcome has few values, pseudo-observations like those of Firth's penalty {firth} "
-    "add the variance of rare values that the sample may lack."
-)
 
 
 def paragraph(sentences: Sequence[str], call: str) -> str:

@@ -169,11 +169,9 @@ class TwoPhaseResults(Results[_Fit]):
         )
         return [
             f"Of {counted(self.nobs_total)}, the study measured {'; and '.join(steps)}.",
-            f"The other rows entered {how}, with {helped}."
-            + (
-                "The augmented inverse-probability estimator {robins} is consistent whatever the "
-                "working models."
-            ),
+            f"The other rows entered {how}, with {helped}.",
+            "The augmented inverse-probability estimator {robins} is consistent whatever the "
+            "working models.",
         ]
 
     @property

@@ -13,7 +13,6 @@ from samplepower.base.storage import stored
 from samplepower.base.types import FloatArray, IntArray
 from samplepower.double_sampling.spread import RegressionSpread
 from samplepower.results.glm import GLMResults
-from samplepower.results.methods import PADDED
 from samplepower.results.regression import RegressionFit
 from samplepower.results.two_phase import SubsampleFit, TwoPhaseResults
 from samplepower.sampling.two_phase import TwoPhaseSample
@@ -99,10 +98,6 @@ class DoubleSamplingGLMResults(
             self._model_sentence,
             *self._phase_sentences("through working regressions of the costly variables"),
         ]
-
-    def _inference(self) -> list[str]:
-        errors, *others = super()._inference()
-        return [errors, *[PADDED] * (self.nobs < self.nobs_total), *others]
 
     def _summary_facts(self) -> dict[str, object]:
         return super()._summary_facts() | self._subsample_facts

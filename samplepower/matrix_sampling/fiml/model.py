@@ -146,6 +146,7 @@ class MatrixSampledFIML(MatrixSampledModel):
         elif errors.is_adjusted:
             cov, satterthwaite = adjusted_sandwich(scores, k)
             found = Covariance(cov=cov, df=df, cov_type="HC1", satterthwaite=satterthwaite)
+            found = replace(found, padded=problem.patterns.two_values(-1))
         else:
             influence = LikelihoodInfluence(
                 params=estimates,
