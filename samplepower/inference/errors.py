@@ -76,7 +76,9 @@ class Errors:
         """The errors that a default fit settles on. By default, robust ones are adjusted."""
         if not self.is_default:
             return self
-        adjusted = True if self.small_sample is None else self.small_sample
+        adjusted = (
+            True if self.small_sample is None and cov_type != "nonrobust" else self.small_sample
+        )
         return replace(self, cov_type=cov_type, small_sample=adjusted)
 
     @property

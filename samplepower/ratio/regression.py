@@ -83,6 +83,9 @@ class LinearResults(RegressionResults[LinearFit]):
             f"{counted(self.nobs)} by least squares."
         ]
 
+    def _call(self) -> str:
+        return super()._call().replace("LinearModel", "RatioOfMeans", 1) + ".regression"
+
     def _summary_facts(self) -> dict[str, object]:
         return {
             "No. observations": self.nobs,

@@ -163,7 +163,7 @@ class TwoPhaseResults(Results[_Fit]):
             )
         ]
         helped = (
-            f"the surrogate {listed(data.auxiliary_names)}"
+            f"the surrogate{'s' * (len(data.auxiliary_names) > 1)} {listed(data.auxiliary_names)}"
             if data.auxiliary_names
             else "no surrogate"
         )

@@ -139,8 +139,8 @@ def _of_census(data: Any) -> Iterator[Diagnostic]:
     )
     if "outside the subset" in data.rows.dropped:
         message += (
-            "If subset reads a costly column, name that in phases=sp.Phase(column, strata=...), so "
-            "that the rows keep their weights."
+            " If subset reads a costly column, name that in phases=sp.Phase(column, strata=...), "
+            "so that the rows keep their weights."
         )
     yield Diagnostic("nothing_unmeasured", message)
 

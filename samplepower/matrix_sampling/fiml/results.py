@@ -188,7 +188,8 @@ class MatrixSampledFIMLResults(IncompleteResults[FIMLFit]):
             f"random, and with the {self.information} information."
         )
         ridge = f"The fit adds {self.ridge:g} pseudo-observations with uncorrelated predictors."
-        return [found, *[ridge] * bool(self.ridge)]
+        adjusted = "Each row's influence is corrected for its leverage, as in HC3."
+        return [found, *[ridge] * bool(self.ridge), *[adjusted] * bool(self._fit.satterthwaite)]
 
     def _summary_facts(self) -> dict[str, object]:
         state = "yes" if self.converged else "NO (boundary)" if self.on_boundary else "NO"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -176,8 +177,9 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
 
     def _procedure(self) -> list[str]:
         how = "predictive mean matching {little}" if self.method == "pmm" else "normal draws"
+        gappy = itertools.compress(self._fit.variables, ~self._fit.masks.all(axis=0))
         imputed = (
-            f"Missing values of {listed(self._fit.variables, 20)} in {counted(self.nobs)} were "
+            f"Missing values of {listed(gappy, 20) or 'no column'} in {counted(self.nobs)} were "
             f"imputed {self.n_imputations} times by {how}, each after "
             f"{counted(self.n_sweeps, 'sweep')} of chained equations."
         )
