@@ -74,10 +74,24 @@ class Regressions:
         regressors[:, :k], regressors[:, k:] = rows.exog, rows.auxiliary
         fit = LeastSquares.of(regressors, rows.endog, weights)
         total = fit.factor[:-1, :-1].copy()
-        if not is_one_phase:
+        if not (is_one_phase or (sample.is_census and is_uneven)):
             total = sample.gathered.totals[0].factor
             total[0] += total[0, 0] / (shown.exog[0, 0] or 1) * origin
         return cls(sample, fit, Moments(fit.factor, total, k, sample.nobs, sample.nobs_total))
+
+    @cached_property
+    def _census_scale(self) -> float:
+        """If only measured rows are left, their weights serve the first phase too, times this."""
+        sample = self.sample
+        is_uneven = (
+            sample.is_census and sample.measured.prob is not None and np.ptp(sample.inverse_odds)
+        )
+        return 1 / float(sample.weights.mean()) if is_uneven else 0.0
+
+    def _first_weights(self, rows: Block) -> FloatArray:
+        if not self._census_scale or rows.prob is None:
+            return rows.weights
+        return rows.weights / rows.prob * self._census_scale
 
     def subsample_weights(self, replicate: FloatArray) -> FloatArray:
         """Both phases' weights together, with mean 1, given other weights for the first."""
@@ -90,7 +104,8 @@ class Regressions:
         """The estimates, and then those of the subsample alone, under other first-phase weights."""
         rows = self.sample.held
         fit = LeastSquares.of(self.fit.exog, self.fit.endog, self.subsample_weights(replicate))
-        total = triangular_factor([rows.exog, rows.auxiliary], replicate / replicate.mean())
+        weights = fit.weights if self._census_scale else replicate / replicate.mean()
+        total = triangular_factor([rows.exog, rows.auxiliary], weights)
         check_full_rank(fit.factor, names, "the rows with an outcome and weight")
         moments = replace(self.moments, subsample=fit.factor, total=total)
         return np.append(moments.params, moments.subsample_params)
@@ -110,14 +125,16 @@ class Regressions:
         explained = rows.auxiliary.dot(moments.gamma) - rows.exog @ (
             moments.auxiliary_params @ moments.gamma
         )
-        values = unit_influence(rows.exog, moments.total[:k, :k], rows.weights, leave_out=leave_out)
+        values = unit_influence(
+            rows.exog, moments.total[:k, :k], self._first_weights(rows), leave_out=leave_out
+        )
         values *= (explained - moved)[:, None]
         return values
 
     def halved(self, rows: Block) -> FloatArray:
         """The same with HC2's half of the correction for leverage."""
         k = self.moments.k
-        spare = 1 - leverage(rows.exog, self.moments.total[:k, :k], rows.weights)
+        spare = 1 - leverage(rows.exog, self.moments.total[:k, :k], self._first_weights(rows))
         return self.first_phase(rows) / np.sqrt(np.maximum(spare, 1e-10))[:, None]
 
     def influence(self, errors: Errors) -> TwoPhaseInfluence:
@@ -229,7 +246,5 @@ class Regressions:
         steady = steady * np.sqrt(explained * (1 - share))
         if not is_halved:
             return Satterthwaite.of(rows, 1 / fit.one_minus_leverage, limit, steady)
-        fit = self.alone if self.sample.is_census else fit
-        basis = fit.exog @ np.linalg.inv(fit.factor[:-1, :-1])
-        basis *= 1 if fit.weights is None else np.sqrt(fit.weights)[:, None]
+        basis = (self.alone if self.sample.is_census else fit).basis
         return Satterthwaite.bell_mccaffrey(rows, basis, limit, steady)

@@ -129,6 +129,12 @@ class LeastSquares:
     def leverages(self) -> FloatArray:
         return leverage(self.exog, self.factor[:-1, :-1], self.weights)
 
+    @property
+    def basis(self) -> FloatArray:
+        """Orthonormal columns that span the weighted predictors."""
+        basis = self.exog @ np.linalg.inv(self.factor[:-1, :-1])
+        return basis if self.weights is None else basis * np.sqrt(self.weights)[:, None]
+
     @cached_property
     def informative(self) -> BoolArray:
         """The rows whose residuals say something of their errors."""

@@ -160,3 +160,22 @@ def variances_of_totals(
     with collect_warnings():
         influence = Influence(params=np.zeros(values.shape[1]), values=values, refit=refit, k=0)
         return np.diag(covariance(influence, errors).cov)
+
+
+def with_unseen_events(found: Covariance, fit: LeastSquares) -> Covariance:
+    """Add pseudo-observations to the coefficients that rest on next to no events, and to no other.
+
+    Their variance fades out as the coefficient's own reaches eight times as much.
+    """
+    if not fit.rare_variances.any():
+        return found
+    unseen = fit.cov_of(fit.rare_variances)
+    shares = np.sqrt(
+        np.clip(1 - np.diag(found.cov) / np.maximum(8 * np.diag(unseen), 1e-300), 0, 1)
+    )
+    added = unseen * np.outer(shares, shares) * (1 - found.sampled)
+    if not added.any() or found.srs_cov is None:
+        return found
+    return replace(
+        found, cov=found.cov + added, srs_cov=found.srs_cov + added, cov_root=None, padded=True
+    )

@@ -78,6 +78,8 @@ class Satterthwaite(DegreesOfFreedom):
     root: FloatArray
     rows: FloatArray | None = None
     quartic: FloatArray | None = None
+    #: Whether these are exactly the degrees of freedom of Bell and McCaffrey.
+    is_exact: bool = False
 
     @classmethod
     def of(
@@ -117,7 +119,9 @@ class Satterthwaite(DegreesOfFreedom):
         squares = _squares(rows @ inverse) / spare[:, None]
         shared = _squares(basis).T @ squares
         return replace(
-            found, quartic=(squares.T * (1 - 2 * leverage)) @ squares + shared.T @ shared
+            found,
+            quartic=(squares.T * (1 - 2 * leverage)) @ squares + shared.T @ shared,
+            is_exact=True,
         )
 
     def transformed(self, jacobian: FloatArray) -> Satterthwaite:

@@ -8,13 +8,17 @@ where one event moves the estimate by b, and r is the room that it has to move i
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
+from samplepower.base.diagnostics import Diagnostic, flagged
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, Numbers
+from samplepower.inputs.frames.columns import read_column
+from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.merging import few_values, value_step
 
@@ -65,6 +69,31 @@ class Events:
     @property
     def are_shares(self) -> BoolArray:
         return self.counted & (self.high == 1)
+
+
+def wider_values(rows: Rows, name: str, values: FloatArray) -> tuple[FloatArray, bool]:
+    """The values that show what kind of variable this is, and whether that is still in doubt.
+
+    Zeros alone, or ones alone, may be of a share or of an amount. The column's type may tell, or
+    its other rows.
+    """
+    if not len(values) or values[0] not in (0, 1) or (values != values[0]).any():
+        return values, False
+    if rows.frame is None or name not in rows.frame.columns:
+        return values, not re.search(r"[<>=]|\.(isin|isna|notna)\(", name)
+    column = read_column(rows.frame[name])
+    if not column.is_numeric or column.values.dtype.kind == "b":
+        return values, False
+    wider = np.asarray(column.values[~column.missing], dtype=float)
+    return wider, not np.ptp(wider)
+
+
+def of_doubt(names: Sequence[str], doubtful: BoolArray) -> list[Diagnostic]:
+    message = (
+        "{Each} has one value in every row, and its interval takes it for a yes/no variable. If it "
+        "is one, make it boolean. If it is an amount, the interval says nothing: measure more rows."
+    )
+    return flagged("constant_outcome", message, names, doubtful, 0, 0)
 
 
 def event_sizes(domains: Cells, weights: FloatArray, sampled: Numbers) -> FloatArray:

@@ -12,7 +12,7 @@ from samplepower.base.types import IntArray
 from samplepower.inference.covariance import Covariance
 from samplepower.inference.diagnostics.residuals import of_leverage
 from samplepower.inference.diagnostics.shape import Groups, is_exact, of_constant_outcomes
-from samplepower.inference.score import Events, event_sizes
+from samplepower.inference.score import Events, event_sizes, of_doubt, wider_values
 from samplepower.numerics.distributions import f_sf
 from samplepower.numerics.merging import few_values
 from samplepower.permutation.inputs import PermutationInputs
@@ -112,11 +112,13 @@ def of_estimates(
         else data.design.sampled
     )
     values = data.endog if calibration.is_whole else data.endog[data.domain >= 0]
+    values, doubtful = wider_values(data.rows, data.endog_name, values)
     events = Events.of(
         event_sizes(domains, weights, sampled) if len(few_values(values)) else 0 * variances, values
     )
     judged &= ~events.counted
     flat = judged & (events.size == 0) & domains.is_constant(data.endog)
     diagnostics = shape.diagnose(data.names, df, judged & ~flat, *shapes[1:])
+    diagnostics += of_doubt(data.names, (events.size > 0) & doubtful)
     fields = {"domain_df": df, "events": events if events.size.any() else None}
     return shape.fields() | fields, of_constant_outcomes(data.names, flat) + diagnostics

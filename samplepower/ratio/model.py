@@ -159,7 +159,9 @@ class RatioOfMeans(Model[RatioInputs]):
         small_sample : bool, optional
             Whether the "HC" errors give each test Satterthwaite's degrees of freedom, and allow for
             rare values of a binary outcome. By default they do for "HC2", and when the fit chose
-            them itself. For clusters or a design it is as in ``DoubleSamplingOLS.fit``.
+            them itself. With "HC2", True gives any other regression than one of groups Bell and
+            McCaffrey's exact degrees of freedom. For clusters or a design it is as in
+            ``DoubleSamplingOLS.fit``.
         method : {"fieller", "score"}, optional
             "score" gives Koopman's tests and intervals for the risks of two groups. It is the
             default for those, unless ``cov_type`` is given.

@@ -135,6 +135,7 @@ class LinearModel(Model[RatioInputs]):
     ) -> LinearResults:
         """Fit, with the arguments of ``RatioOfMeans.fit``."""
         errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
+        is_exact = errors.cov_type == "HC2" and bool(small_sample)
         if errors.cov_type == "HC2" and small_sample is None:
             errors = replace(errors, small_sample=True)
         data, raw = self._data, self._least_squares
@@ -149,6 +150,8 @@ class LinearModel(Model[RatioInputs]):
             jackknife = reason and welch.cells is None and welch.fit.informative.all()
             errors = errors.choosing("HC3" if jackknife else "HC2" if reason else "nonrobust")
         found = welch.covariance(errors, data.exog_names)
+        if is_exact and welch.cells is None:
+            found = replace(found, satterthwaite=welch.bell_mccaffrey)
         has_failures = any(getattr(x, "code", "") == "failed_replicates" for x in found.notes)
         sides = np.vstack([data.numerator.contrasts, data.denominator.contrasts])
         if not has_failures and lone_contrasts(self._source.examples, errors, sides).any():
@@ -178,9 +181,10 @@ class LinearModel(Model[RatioInputs]):
             mean_weight=float(weights.mean()),
             **fields,
         )
-        return LinearResults(self, replace(result, arms=arms_of(data, welch, errors)))._fitted(
-            errors, use_t
-        )
+        result = replace(result, arms=arms_of(data, welch, errors))
+        if errors.cov_type == "HC2" and errors.small_sample and not is_exact:
+            errors = replace(errors, small_sample=None)
+        return LinearResults(self, result)._fitted(errors, use_t)
 
     def _of_ratios(
         self, welch: WelchErrors, back: FloatArray

@@ -34,10 +34,13 @@ _OPPOSITE: dict[Alternative, Alternative] = {
 }
 
 
-def _means(contrasts: FloatArray, params: FloatArray) -> FloatArray:
-    """A mean that is only rounding error is zero."""
-    means = contrasts @ params
-    return np.where(np.abs(means) > 1e-14 * (np.abs(contrasts) @ np.abs(params)), means, 0.0)
+def _ratios(top: FloatArray, bottom: FloatArray, linear: LinearFit) -> FloatArray:
+    """A mean that is only rounding error, beside the other and beside its own error, is zero."""
+    means = np.array([top @ linear.params, bottom @ linear.params])
+    errors = np.array([np.linalg.norm(each @ linear.cov_root, axis=1) for each in (top, bottom)])
+    tiny = 1e-14 * np.abs(means).max(axis=0)
+    is_zero = (np.abs(means) <= tiny) & ((errors <= tiny) | (np.abs(means) <= 1e-10 * errors))
+    return np.divide(*np.where(is_zero, 0.0, means))
 
 
 @stored("ratio.fit")
@@ -55,7 +58,7 @@ class RatioFit(Fit):
             srs_root = None if linear.srs_root is None else jacobian @ linear.srs_root
             return cls(
                 names=names,
-                params=_means(top, linear.params) / _means(bottom, linear.params),
+                params=_ratios(top, bottom, linear),
                 groups=linear.groups,
                 cov=root @ root.T,
                 cov_root=root,

@@ -26,12 +26,7 @@ def arms_of(data: Any, welch: WelchErrors, errors: Errors) -> FloatArray | None:
     variance is NaN if the rows are independent.
     """
     fit, cells = welch.fit, welch.cells
-    if (
-        cells is None
-        or data.weights is not None
-        or not is_binary(fit.endog)
-        or not np.ptp(fit.endog)
-    ):
+    if cells is None or data.weights is not None or not is_binary(fit.endog):
         return None
     points = data.exog[np.unique(cells, return_index=True)[1]]
     sides = np.stack([data.numerator.contrasts, data.denominator.contrasts], axis=1)
@@ -66,9 +61,9 @@ class RiskQuotient(Quotient):
         """The statistic at the null value ``top / bottom``, where the larger of the two is 1."""
         (p1, p2), (n1, n2), own = self.risks, *self.arms.T
         # The likeliest risks are ``top`` and ``bottom`` times the lesser root of a quadratic.
-        middle, events = top * (n1 + n2 * p2) + bottom * (n1 * p1 + n2), n1 * p1 + n2 * p2
-        root = np.sqrt(np.maximum(middle**2 - 4 * (n1 + n2) * top * bottom * events, 0))
-        q1, q2 = (each * 2 * events / (middle + root) for each in (top, bottom))
+        first, second, events = top * (n1 + n2 * p2), bottom * (n1 * p1 + n2), n1 * p1 + n2 * p2
+        root = np.sqrt((first - second) ** 2 + 4 * top * bottom * n1 * n2 * (1 - p1) * (1 - p2))
+        q1, q2 = (each * 2 * events / (first + second + root) for each in (top, bottom))
         variance = bottom**2 * q1 * (1 - q1) / n1 + top**2 * q2 * (1 - q2) / n2
         gap = bottom * p1 - top * p2
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -73,6 +73,11 @@ class WelchErrors:
         noise = np.where(fit.informative, 1 / fit.one_minus_leverage, 1 / fit.df_resid)
         return Satterthwaite.of(self._unit * np.sqrt(self._variances)[:, None], noise, fit.df_resid)
 
+    @property
+    def bell_mccaffrey(self) -> Satterthwaite:
+        rows = self._unit * np.sqrt(self._variances)[:, None]
+        return Satterthwaite.bell_mccaffrey(rows, self.fit.basis, self.fit.df_resid, rows[:0])
+
     def covariance(self, errors: Errors, names: Sequence[str] = ()) -> Covariance:
         """That of ``fit``. For groups, "HC2" gives each mean its own group's variance."""
         found = of_least_squares(self.fit, errors, names)

@@ -20,7 +20,7 @@ from statsmodels.stats.contrast import ContrastResults
 from samplepower.base import storage
 from samplepower.base.checks import check_probability
 from samplepower.base.diagnostics import Diagnostic, Note, tabulate
-from samplepower.base.errors import counted
+from samplepower.base.errors import counted, listed
 from samplepower.base.summary import Summary, Summary2, limit_headings, number
 from samplepower.base.types import FloatArray
 from samplepower.inference.errors import Errors
@@ -168,6 +168,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         dropped = [f"{counted(count)} {reason}" for reason, count in self.dropped.items()]
         sentences = [*self._procedure(), *self._inference()]
         sentences += [f"The analysis leaves out {', and '.join(dropped)}."] * bool(dropped)
+        codes = list(dict.fromkeys(self.diagnostics["code"]))
+        sentences += [f"The fit gave the diagnostic {listed(codes, 12)}."] * bool(codes)
         return paragraph(sentences, self._call())
 
     def _procedure(self) -> list[str]:

@@ -212,7 +212,9 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         remarks: list[Note] = []
         diagnostics = [*of_phases(data, sample)]
         if sample.root.is_census:
-            best = alone = Influence.of(estimator, columns, sample.weights)
+            alone = Influence.of(estimator, columns, sample.weights)
+            start, odds = alone.params, sample.inverse_odds
+            best = replace(alone, refit=lambda w: estimator.fit(columns, w * (1 + odds), start))
             if isinstance(data.design, Replicated) and not estimator.is_smooth(
                 columns, sample.weights, best.params
             ):

@@ -98,6 +98,7 @@ def of_errors(fit: Fit) -> list[str]:
         how = _ERRORS[kind] if fit.is_linearized else f"are from {kind} replicate weights"
         facts = "; ".join(f"{name.lower()}: {value}" for name, value in fit.design_facts.items())
         how += f", under the survey design ({facts})"
+        how += ", with a finite-population correction" * bool(fit.sampled)
     elif kind == "cluster":
         how = f"are cluster-robust {{liang}}, with {fit.n_groups:,} clusters"
     else:
@@ -111,7 +112,7 @@ def of_errors(fit: Fit) -> list[str]:
     if np.isinf(fit.df):
         return [*found, "Tests and intervals use the normal distribution."]
     if fit.satterthwaite is not None:
-        source = "{bell}" if kind == "HC2" else "{satterthwaite}"
+        source = "{bell}" if fit.satterthwaite.is_exact else "{satterthwaite}"
         return [*found, f"Each test has its own approximate degrees of freedom {source}."]
     dfs = fit.degrees_of_freedom.of_estimates(len(fit.params))
     span = " to ".join(

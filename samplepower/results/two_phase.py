@@ -155,7 +155,7 @@ class TwoPhaseResults(Results[_Fit]):
             return [f"All {counted(self.nobs)} were measured."]
         drawn = {"random": "at random", "weighted": "with known, unequal probabilities"}
         steps = [
-            f"{listed(each.costly)} on {nobs:,}{' of those' * bool(j)}, drawn "
+            f"{listed(each.costly)} on {nobs:,}{' of those' * bool(j)}, taken as drawn "
             + drawn.get(_drawn(each), f"within {_drawn(each)}")
             + " in whole clusters" * ("groups" in each.phase)
             for j, (each, nobs) in enumerate(
@@ -170,8 +170,8 @@ class TwoPhaseResults(Results[_Fit]):
         return [
             f"Of {counted(self.nobs_total)}, the study measured {'; and '.join(steps)}.",
             f"The other rows entered {how}, with {helped}.",
-            "The augmented inverse-probability estimator {robins} is consistent whatever the "
-            "working models.",
+            "That makes it an augmented inverse-probability estimator {robins}, which is "
+            "consistent whatever the working models, if the rows were drawn so.",
         ]
 
     @property

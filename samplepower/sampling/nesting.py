@@ -11,7 +11,7 @@ import numpy as np
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray
 from samplepower.inputs.frames.rows import Rows
-from samplepower.inputs.variables import Variables
+from samplepower.inputs.variables import Matrix, Variables
 from samplepower.sampling.phases import Phase
 
 #: More than this share of the rows is too many to drop without a word.
@@ -42,6 +42,11 @@ class Nesting:
     ) -> Nesting:
         """``gaps`` are those of the variables that the last phase may have."""
         every = {**variables.gaps, **gaps, **variables.surrogate_gaps}
+        for side in variables.sides:
+            if isinstance(side, Matrix):
+                # A column with no gaps, unless it is constant, is something that a row has.
+                whole = itertools.compress(side.names, np.ptp(side.values[:1000], axis=0) > 0)
+                every = dict.fromkeys(whole, np.zeros(len(side.values), dtype=bool)) | every
         if len(phases) > 1:
             names = _declared(phases, variables, every)
         elif phases[0].columns or phases[0].arguments:
@@ -70,14 +75,26 @@ def _declared(
     for phase in reversed(phases):
         found.append([x for x in left if {x, *uses.get(x, ())} & set(phase.columns)])
         left = [name for name in left if name not in found[-1]]
+        if not found[-1] and any({x, *uses.get(x, ())} & set(phase.columns) for x in gaps):
+            raise ValueError(
+                f"{listed(phase.columns)} is known in every row that is used, so it has no phase "
+                "of its own. If subset= reads it, leave that phase out and multiply its "
+                "probabilities into the next one's prob."
+            )
         if not found[-1]:
+            for name in phase.columns if variables.rows.excerpt is None else ():
+                variables.rows.take(name, name)
             raise ValueError(
                 f"The phase of {listed(phase.columns)} has no variable of the model, and no "
-                "surrogate, with gaps. Add its columns to the formula or to auxiliary=, or leave "
-                "that phase out."
+                "surrogate. Add its columns to auxiliary=."
             )
     for earlier, later, names in zip(found[1:], found, phases[::-1], strict=False):
         first, then = (np.logical_or.reduce([gaps[x] for x in each]) for each in (earlier, later))
+        if not (then != first).any():
+            raise ValueError(
+                f"{listed(names.columns)} is known in the same rows as the phase before it. Make "
+                "them one phase, and leave its surrogates out, since they add nothing."
+            )
         if variables.rows.count(then) < variables.rows.count(first) and not (then & ~first).any():
             raise ValueError(
                 f"{listed(names.columns)} is known in more rows than the phase before it. List the "

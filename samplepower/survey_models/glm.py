@@ -15,15 +15,18 @@ from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, PerRow
 from samplepower.estimators.glm import GLM, inverse_link, loglike
 from samplepower.estimators.glm_replicates import GLMEstimator
-from samplepower.inference.covariance import covariance
+from samplepower.estimators.linear import LeastSquares
+from samplepower.inference.covariance import covariance, with_unseen_events
 from samplepower.inference.diagnostics.dropped import complete_rows
 from samplepower.inference.diagnostics.regression import of_regression
+from samplepower.inference.diagnostics.shape import of_constant_outcomes
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
 from samplepower.inference.intervals import both_tails, one_sided
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.rows import Rows, rows_of_arrays
 from samplepower.inputs.variables import Variables
+from samplepower.numerics.merging import value_step
 from samplepower.results.glm import GLMResults
 from samplepower.results.glm_model import (
     GLMInputs,
@@ -180,7 +183,11 @@ class SurveyGLM(GLMModel[SurveyGLMInputs]):
         lowered, diagnostics = of_regression(
             glm, estimator.solved(glm, weights, params), design, found
         )
-        is_gaussian = data.family == "gaussian"
+        is_gaussian, endog = data.family == "gaussian", data.endog
+        if is_gaussian and data.offset is None and value_step(endog) and weights.min() > 0:
+            found = with_unseen_events(found, LeastSquares.of(data.exog, endog, weights))
+        elif is_gaussian and data.offset is None and not np.ptp(endog):
+            diagnostics = of_constant_outcomes(names, np.ones(k, dtype=bool))
         fit = SurveyGLMFit(
             names=names,
             params=params,
@@ -217,7 +224,7 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
     def _procedure(self) -> list[str]:
         found = [
             self._model_sentence,
-            f"It maximises the survey-weighted likelihood of {counted(self.nobs)}.",
+            f"It maximises the likelihood of {counted(self.nobs)}, under any survey weights.",
         ]
         return found + ["The degrees of freedom are lowered for the rows' leverage."] * (
             self._fit.lowered_df is not None

@@ -11,11 +11,13 @@ from statsmodels.stats.contrast import ContrastResults
 
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.diagnostics import flagged, report
+from samplepower.base.errors import listed
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray, IntArray
 from samplepower.inference.diagnostics.domains import blank_unusable
 from samplepower.inference.diagnostics.shape import Shape
 from samplepower.inference.intervals import both_tails, one_sided
+from samplepower.inference.score import event_sizes
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import InvertedTests
@@ -163,7 +165,9 @@ def estimate(
     critical, asked = t_critical(alpha / 2, df), np.array(fields["levels"])
     # At the largest value the share is 1, with no error. That of the probability takes its place.
     is_top = (below > 1 - _ROUNDING) & np.isfinite(bse)
-    simple = np.sqrt(asked * (1 - asked) * np.concatenate([part.events.size for part in parts]))
+    design = question.design
+    sizes = [event_sizes(part.scope.cells, design.weights, design.sampled) for part in parts]
+    simple = np.sqrt(asked * (1 - asked) * np.concatenate(sizes))
     below, bse = np.where(is_top, asked, below), np.where(is_top, simple, bse)
     limits = _limits(curves, below - critical * bse, below + critical * bse)
     # The slope of the quantile function turns the shares' covariance into that of the quantiles.
@@ -231,7 +235,11 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         return one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
 
     def _procedure(self) -> list[str]:
-        found = "Intervals invert those for the share below it {woodruff}."
+        levels = listed(dict.fromkeys(self._fit.levels), 12)
+        found = (
+            f"At the probability {levels}, intervals invert those for the share below it "
+            f"{{woodruff}}."
+        )
         return [*super()._procedure(), found]
 
     def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from samplepower.inference.diagnostics.shape import (
 )
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import SumsInfluence
-from samplepower.inference.score import Events, event_sizes
+from samplepower.inference.score import Events, event_sizes, of_doubt, wider_values
 from samplepower.inputs.frames.domains import MAX_ESTIMATES, Domains, label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
@@ -63,6 +63,8 @@ class Part:
     #: Whether all the rows behind it agree, so that its variance of zero means nothing.
     is_flat: BoolArray
     events: Events
+    #: Whether a constant was taken for a share.
+    is_doubtful: bool = False
 
     def each(self, by_domain: Any) -> Any:
         """Repeat a domain's value for each of its estimates."""
@@ -174,19 +176,26 @@ class Question:
             flat = cells.is_constant(top.values)
         else:
             flat = cells.sums(np.abs(resid)) <= 1e-14 * cells.sums(np.abs(top.values))
-        events = self._events(scope, top, bottom, quotients.denominators)
-        return Part(name, [None], scope, quotients, shape, scope.counts, flat, events)
+        used = top.values[~scope.missing] if scope.missing.any() else top.values
+        values, doubtful = wider_values(self.rows, top.name, used)
+        events = self._events(scope, top, values, bottom, quotients.denominators)
+        return Part(name, [None], scope, quotients, shape, scope.counts, flat, events, doubtful)
 
     def _events(
-        self, scope: Scope, top: Variable, bottom: Variable | None, denominators: FloatArray
+        self,
+        scope: Scope,
+        top: Variable,
+        values: FloatArray,
+        bottom: Variable | None,
+        denominators: FloatArray,
     ) -> Events:
         cells, weights, used = scope.cells, self.design.weights, ~scope.missing
-        values = top.values if used.all() else top.values[used]
+
         if not len(few_values(values)):
             return Events.of(np.zeros(cells.size), values)
         # One count over another that holds it is a share.
         is_share = bottom is not None and is_binary(bottom.values) and is_binary(values)
-        if bottom is not None and is_share and (values <= bottom.values[used]).all():
+        if bottom is not None and is_share and (top.values <= bottom.values)[used].all():
             weights, bottom = weights * bottom.values, None
         events = Events.of(event_sizes(cells, weights, self.design.sampled), values)
         if bottom is None:
@@ -307,7 +316,12 @@ class Question:
         flat = judged & np.concatenate([part.is_flat for part in parts])
         events = Events.joined([part.events for part in parts])
         fixed = np.concatenate([np.full(len(x.counts), self._is_fixed(x.name)) for x in parts])
-        events = replace(events, size=events.size * ~(fixed & ~judged))
+        doubtful = np.concatenate([np.full(len(x.counts), x.is_doubtful) for x in parts])
+        # A column of ones is how the size of a population is asked for.
+        ones = doubtful & totals & (fields["params"] != 0)
+        events = replace(
+            events, size=events.size * ~(fixed & ~judged | ones), counted=events.counted & ~ones
+        )
         # The score intervals allow for rare events, for none, and for heavy rows.
         judged &= ~events.counted
         flat &= events.size == 0
@@ -321,6 +335,7 @@ class Question:
         fields["domain_df"], shape = shape.allowing(fields["domain_df"], self.design.leverage)
         found = [
             *of_constant_outcomes(names, flat),
+            *of_doubt(names, doubtful & ~ones & (events.size > 0)),
             *shape.diagnose(names, fields["domain_df"], judged & ~flat),
         ]
         extra = {

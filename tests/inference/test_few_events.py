@@ -278,3 +278,32 @@ def test_a_cluster_with_a_coefficient_to_itself_has_no_error(how):
     assert "no_variance" in set(results.diagnostics["code"])
     assert "nan" in str(results.summary())
     assert results.t_test("x").pvalue == pytest.approx(results.pvalues["x"])
+
+
+def test_zeros_are_taken_for_a_share_only_with_reason():
+    data = pd.DataFrame({"spent": np.maximum(np.arange(60.0) - 20, 0), "none": 0.0, "one": 1})
+    stats, few = sp.SurveyStats(data, sp.SurveyDesign(fpc=600)), data.index < 10
+    with pytest.warns(sp.InferenceWarning, match="its standard error of zero says nothing"):
+        stats.mean("spent", subset=few)
+    with pytest.warns(sp.InferenceWarning, match="takes it for a yes/no variable"):
+        doubted = stats.mean("none")
+    assert_allclose(doubted.conf_int(), stats.mean("I(none > 0)").conf_int())
+    assert np.ptp(stats.total("one").conf_int().to_numpy()) < 1e-9
+
+
+def test_a_linear_probability_model_allows_for_a_cell_with_no_events():
+    cell = np.arange(225) < 25
+
+    def interval(rng):
+        data = {"y": 1.0 * (rng.random(225) < np.where(cell, 0.06, 0.4)), "cell": cell}
+        return sp.SurveyGLM.from_formula("y ~ 0 + cell", data).fit().conf_int().iloc[1]
+
+    assert coverage(interval, 0.06) >= 0.92
+
+
+def test_two_arms_with_no_events_say_nothing_of_their_ratio():
+    with collect_warnings():
+        assert arms((0, 0), (50, 50)).fit().conf_int().iloc[0].tolist() == [0, np.inf]
+        low, high = arms((50, 50), (50, 50)).fit().conf_int().iloc[0]
+    assert 0.9 < low < 1 < high < 1.1
+    assert arms((3, 0), (50, 50)).fit().params["ratio"] == np.inf

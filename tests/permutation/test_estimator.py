@@ -210,7 +210,8 @@ def test_proportions_stay_between_0_and_1():
         proportion_confint(2, 400, method="wilson"),
         rtol=0.01,
     )  # t, not z
-    none = Estimator(np.zeros(400)).fit()
+    with pytest.warns(sp.InferenceWarning, match="takes it for a yes/no variable"):
+        none = Estimator(np.zeros(400)).fit()
     assert_allclose(none.conf_int().iloc[0], [0, 0.0095], atol=1e-4)
 
 

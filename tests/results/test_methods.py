@@ -92,6 +92,12 @@ class TestHC2:
         results = model.fit(cov_type="HC2", small_sample=True)
         assert_allclose(results.bse, expected.bse)
         assert_allclose(results.df_inference, [x.sum() ** 2 / (x @ x) for x in values])
+        sides = {"numerator": [1, 1, 0], "denominator": [1, 0, 0]}
+        glm = sp.DoubleSamplingGLM.from_formula("y ~ x + w", self.data)
+        ratio = sp.RatioOfMeans.from_formula("y ~ x + w", self.data, **sides)
+        for other in glm, ratio:
+            found = other.fit(cov_type="HC2", small_sample=True)
+            assert_allclose(getattr(found, "regression", found).df_inference, results.df_inference)
 
     def test_lies_between_the_others_in_a_double_sample(self):
         ols, glm = (

@@ -257,3 +257,43 @@ class TestASubset:
         data = self.data.assign(y=(self.data["z"] > 0).where(self.data["chart"].notna()))
         with pytest.warns(sp.InferenceWarning, match="make it False wherever that is missing"):
             self.fit("y ~ 1", data, data["chart"] != 1, subsample_strata="code")
+
+
+@regressions
+@pytest.mark.parametrize("replicated", [False, True])
+def test_measured_rows_alone_keep_their_weights(name, replicated):
+    data = UNEQUAL.dropna(subset="z2")
+    design = sp.SurveyDesign(psu="site").to_replicates(data) if replicated else None
+    results = build(name, data, "z2 ~ x", "z1", subsample_prob="p2", design=design).fit()
+    weighted = sp.SurveyDesign(1 / data["p2"], psu="site" if replicated else None)
+    expected = sp.SurveyGLM.from_formula("z2 ~ x", data, design=weighted).fit()
+    assert_allclose(results.params, expected.params)
+    assert_allclose(results.bse, expected.bse, rtol=0.05)
+
+
+@pytest.mark.parametrize("model", [sp.DoubleSamplingOLS, sp.DoubleSamplingGLM])
+def test_arrays_are_read_as_a_formula_is(model):
+    results = model(DATA["y"], np.ones(1500), DATA[["z1", "z2"]]).fit()
+    assert_allclose(results.params, build("ols", DATA, "y ~ 1").fit().params)
+
+
+@models
+def test_two_phases_on_the_same_rows_are_refused(name):
+    with pytest.raises(ValueError, match="in the same rows as the phase before"):
+        build(name, DATA.assign(z2=DATA["z2"].where(DATA["y"].notna())), phases=RANDOM)
+
+
+def test_overall_probabilities_for_a_later_phase_are_named():
+    phases = [sp.Phase("z2", prob="p2"), sp.Phase("y", prob=DATA["p2"] * DATA["p3"])]
+    with pytest.warns(sp.InferenceWarning, match="given the phase before, not the overall one"):
+        build("glm", DATA, phases=phases).fit()
+
+
+def test_an_estimators_replicates_keep_the_weights_of_measured_rows_alone():
+    data = UNEQUAL.assign(y=UNEQUAL["z2"]).dropna(subset="y")
+    design = sp.SurveyDesign(psu="site")
+    found, expected = (
+        build("estimator", data, auxiliary=None, subsample_prob="p2", design=each).fit().bse
+        for each in (design.to_replicates(data), design)
+    )
+    assert_allclose(found, expected, rtol=0.05)

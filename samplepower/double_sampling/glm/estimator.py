@@ -9,12 +9,14 @@ import numpy as np
 from samplepower.base.types import FloatArray
 from samplepower.double_sampling.glm import outcome, predictors
 from samplepower.double_sampling.glm.likelihood import Likelihood
-from samplepower.estimators.glm import GLM, Solution
+from samplepower.estimators.glm import GLM, Solution, mean_and_variance
 from samplepower.estimators.glm_replicates import GLMEstimator
 from samplepower.inference.augmentation import TwoPhaseInfluence
 from samplepower.inference.diagnostics.residuals import ResidualMoments
 from samplepower.inference.leverage import Corrections
+from samplepower.inference.satterthwaite import Satterthwaite
 from samplepower.inference.working import event_size, firth
+from samplepower.numerics.linalg import square_root
 from samplepower.sampling.two_phase import TwoPhaseSample
 
 #: Pseudo-observations keep a binary variance from being far too small, which is what low degrees
@@ -47,6 +49,20 @@ class TwoPhaseGLM(GLMEstimator):
     def separating(self) -> list[str]:
         """The columns that separate the measured rows' outcomes."""
         return self.plain.culprits(self.names) if self.plain and self.plain.separated else []
+
+    def bell_mccaffrey(self, best: TwoPhaseInfluence) -> Satterthwaite:
+        """HC2's degrees of freedom, if each measured row had the variance that its family gives."""
+        glm, weights = self.glm, best.sample.weights
+        assert self.solution is not None
+        variance = mean_and_variance(glm.family, glm.eta(self.solution.params))[1]
+        rows = best.values if best.expected is None else best.expected
+        if self.is_census:
+            rows = glm.unit_influence(self.solution) * (weights * np.sqrt(variance))[:, None]
+        basis, steady = (
+            self.hat(glm, weights, self.solution.params).basis.T,
+            square_root(best.predicted_cov).T,
+        )
+        return Satterthwaite.bell_mccaffrey(rows, basis, best.df, steady)
 
     def augment(
         self, sample: TwoPhaseSample, start: FloatArray, corrections: Corrections

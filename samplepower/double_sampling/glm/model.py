@@ -260,11 +260,17 @@ class DoubleSamplingGLM(GLMModel[DoubleSamplingGLMInputs], TwoPhaseModel[DoubleS
         is_plain = errors.source is self._source and errors.cov_type != "HC2"
         estimator, estimates = self._plain_estimate if is_plain else self._estimate(errors)
         best, sample, glm = estimates.best, estimates.best.sample, self._glm
-        influence = over_all_phases(best.with_satterthwaite(noise_of(best)), errors)
+        influence = best.with_satterthwaite(noise_of(best))
+        if errors.cov_type == "HC2":
+            influence = replace(influence, satterthwaite=partial(estimator.bell_mccaffrey, best))
+        influence = over_all_phases(influence, errors)
         if sample.root.is_census:
             # A subsample's replicates reweight the influence values, and cannot fail when thin.
             influence = replace(
-                influence, refit=lambda w: glm.fit(w, best.params).check(glm.names).params
+                influence,
+                refit=lambda w: (
+                    glm.fit(w * (1 + sample.inverse_odds), best.params).check(glm.names).params
+                ),
             )
         found = covariance(influence, errors)
         codes, sizes = sample.units(data.design)

@@ -130,6 +130,11 @@ class DoubleSamplingPower(TwoPhasePower):
         errors is planned for with them, and with the variances that they showed.
         """
         check_pilot(results, DoubleSamplingResults, "DoubleSamplingOLS")
+        if not results._fit.moments.q:
+            raise ValueError(
+                "The pilot has no surrogate, so there is no double sample to plan. Fit it with "
+                "auxiliary=."
+            )
         known = PilotValues.of(results, hypothesis)
         moments = results._fit.moments
         planner = cls(

@@ -47,7 +47,10 @@ def of_dropped(
     found = imbalance(keep, list(columns.values()), STRICT)
     if found is None or (shift := found.size * (nobs or total - lost) ** 0.5) <= 1:
         return []
-    message += f" The rest are no random subset: {found.describe(list(columns))}. {advice}"
+    message += (
+        " The kept rows are no random subset: "
+        f"{found.describe(list(columns)).replace('there', 'in them')}. {advice}"
+    )
     return [Diagnostic("dropped_rows", message, [cause], shift, 1)]
 
 

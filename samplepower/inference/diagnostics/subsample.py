@@ -88,7 +88,7 @@ def of_strata(sample: TwoPhaseSample, labels: Sequence[Any]) -> Iterator[Diagnos
         yield Diagnostic("single_row_stratum", message, [label_text(labels[j]) for j in lone], 1, 2)
 
 
-def _of_total_weight(sample: TwoPhaseSample) -> Iterator[Diagnostic]:
+def _of_total_weight(sample: TwoPhaseSample, is_nested: bool) -> Iterator[Diagnostic]:
     """Probabilities that are wrong whatever the other columns hold."""
     shown, prob = sample.source.examples, sample.measured.prob
     if prob is None:
@@ -106,6 +106,12 @@ def _of_total_weight(sample: TwoPhaseSample) -> Iterator[Diagnostic]:
             f"By subsample_prob the measured rows stand for {found:,.0f} rows, but there are "
             f"{total:,}. It must hold each row's overall chance of being measured."
         )
+        if is_nested:
+            message = (
+                f"By its prob, a phase's {sample.nobs:,} rows stand for {found:,.0f}, but were "
+                f"drawn from {total:,}. Each prob is the chance given the phase before, not the "
+                "overall one."
+            )
         yield Diagnostic(
             "wrong_prob", message, ["subsample_prob"], found / total, 2 if found > total else 0.5
         )
@@ -165,7 +171,7 @@ def _of_phase(
     if data.strata_labels:
         yield from of_strata(sample, data.strata_labels)
         return
-    if plain := list(_of_total_weight(sample)):
+    if plain := list(_of_total_weight(sample, bool(data.later))):
         yield from plain
         return
     k = len(data.exog_names)

@@ -57,7 +57,7 @@ def before_subset(
         np.array([[each[label, x] for label in labels] for x in (True, False)], dtype=float)
         for each in (ours, whole)
     )
-    if (seen == all_seen).all() and (unseen.any() or not all_unseen.any()):
+    if not all_unseen.any() or ((seen == all_seen).all() and unseen.any()):
         return {}, []
     size, total = seen + unseen, all_seen + all_unseen
     fractions = all_seen / total

@@ -125,6 +125,7 @@ class MatrixSampledMI(MatrixSampledModel):
         errors = self._errors(CovType, cov_type, groups, cov_kwds, small_sample)
         if bias is not None:
             check_option("bias", bias, Bias)
+        rng = int(np.random.default_rng().integers(2**63)) if rng is None else rng
         generator = np.random.default_rng(rng)
         seed = rng if isinstance(rng, int) else generator.bit_generator.state
         missing = int(problem.patterns.sizes @ (~problem.patterns.masks).sum(axis=1))

@@ -177,7 +177,7 @@ class MatrixSampledMIResults(IncompleteResults[ImputationFit]):
 
     def _procedure(self) -> list[str]:
         how = "predictive mean matching {little}" if self.method == "pmm" else "normal draws"
-        gappy = itertools.compress(self._fit.variables, ~self._fit.masks.all(axis=0))
+        gappy = itertools.compress(self._fit.variables, np.ravel(~self._fit.masks.all(axis=0)))
         imputed = (
             f"Missing values of {listed(gappy, 20) or 'no column'} in {counted(self.nobs)} were "
             f"imputed {self.n_imputations} times by {how}, each after "
