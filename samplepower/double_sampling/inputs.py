@@ -17,8 +17,8 @@ from samplepower.inputs.formula.terms import Terms
 from samplepower.inputs.frames.rows import Rows, rows_of_arrays
 from samplepower.inputs.variables import Opened, Variables
 from samplepower.results.glm_model import offset_sources, read_offset
-from samplepower.results.two_phase_inputs import (
-    TwoPhaseInputs,
+from samplepower.results.two_phase_inputs import TwoPhaseInputs
+from samplepower.results.two_phase_reading import (
     any_of,
     check_levels,
     check_surrogates,

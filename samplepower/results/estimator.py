@@ -34,7 +34,8 @@ from samplepower.inputs.variables import Matrix, Opened, Variables
 from samplepower.numerics.linalg import wald_statistic
 from samplepower.results.methods import written_call
 from samplepower.results.two_phase import SubsampleFit, TwoPhaseModel, TwoPhaseResults
-from samplepower.results.two_phase_inputs import TwoPhaseInputs, declared_groups, read_subsample
+from samplepower.results.two_phase_inputs import TwoPhaseInputs
+from samplepower.results.two_phase_reading import declared_groups, read_subsample
 from samplepower.sampling.designs.base import Design, drop_weightless, with_gaps
 from samplepower.sampling.designs.losses import Loss, unsaid
 from samplepower.sampling.phases import Phase

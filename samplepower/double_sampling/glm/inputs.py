@@ -17,7 +17,8 @@ from samplepower.results.glm_model import (
     read_family,
     read_offset,
 )
-from samplepower.results.two_phase_inputs import TwoPhaseInputs, read_subsample
+from samplepower.results.two_phase_inputs import TwoPhaseInputs
+from samplepower.results.two_phase_reading import read_subsample
 from samplepower.sampling.designs.base import Design
 from samplepower.sampling.phases import Phase
 

@@ -14,6 +14,7 @@ from samplepower.inference.covariance import Covariance
 from samplepower.inference.diagnostics.residuals import effective_rows
 from samplepower.inference.diagnostics.shape import Groups, Shape, is_exact
 from samplepower.numerics.cells import Cells
+from samplepower.numerics.merging import two_values
 from samplepower.sampling.variance.bound import FEW_ROWS, DesignVariance
 
 # The non-coverage that the predictors' leverage predicts is cautious, so its limit lies in this
@@ -133,7 +134,7 @@ def of_regression(
             df = lowered = least.eased(df, nobs)
         shape = replace(shape, shortfall=np.maximum(expected, seen))
     skewed = np.zeros(len(shapes), dtype=bool)
-    if glm.family != "binomial":
+    if glm.family == "poisson" or (glm.family == "gaussian" and not two_values(glm.endog)):
         skewed = judged & (shape.is_skewed | _skewed_outcome(glm, resid, weights))
     limit = _most_non_coverage(min(design.df + 1, effective_rows(weights)), len(shapes))
     rate = shape.non_coverage(df, design.df)
