@@ -78,7 +78,7 @@ if __name__ == "__main__":
     fits["diagnostics"] = sp.SurveyStats(rows, sp.SurveyDesign()).mean("np.exp(3 * x)")
     rows = double.data().assign(z2=lambda d: d["z2"].where(d["y"].notna() | (d.index % 2 == 0)))
     fits["nested"] = sp.DoubleSamplingGLM.from_formula("y ~ x", rows, auxiliary="z + z2").fit()
-    fits["shares"] = sp.SurveyStats(rows, sp.SurveyDesign()).mean("I(x > 2)", by="g")
+    fits["shares"] = sp.SurveyStats(rows, sp.SurveyDesign()).mean("I(x > 1)", by="g")
     sides = {"numerator": {"g": "a"}, "denominator": {"g": "b"}}
     fits["risks"] = sp.RatioOfMeans.from_formula("I(x > 1) ~ g", rows, **sides).fit()
     fits["no-events"] = sp.DoubleSamplingGLM.from_formula(

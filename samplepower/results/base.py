@@ -208,8 +208,12 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
-        self._fit.contrast_bse(matrix)  # for its warning
-        return self._fit.joint_test(matrix, values)
+        fit = self._fit
+        if np.isnan(
+            fit.settled(matrix @ fit.params - values, fit.contrast_bse(matrix), matrix)
+        ).any():
+            return np.nan, fit.df
+        return fit.joint_test(matrix, values)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -233,7 +237,8 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
 
     @property
     def tvalues(self) -> pd.Series:
-        return self.params / self.bse
+        bse = self.bse
+        return self.params / bse * self._fit.settled(self._fit.params, bse.to_numpy())
 
     @property
     def df_inference(self) -> pd.Series:
@@ -284,7 +289,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
         effect, sd = matrix @ self._fit.params, self._fit.contrast_bse(matrix)
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = (effect - values) / sd
+            statistic = (effect - values) / sd * self._fit.settled(effect - values, sd, matrix)
         if use_t is False or not self.use_t:
             return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
         df = self._fit.contrast_df(matrix)

@@ -95,8 +95,14 @@ class DomainResults(Results[_Fit]):
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
         own = score.of_contrasts(matrix, plain.effect, plain.sd**2)
         df = plain.df_denom if plain.distribution == "t" else np.inf
+        # An estimate with no events has no error, and is not settled by that.
+        settled = np.where(
+            own.size > 0, 1, self._fit.settled(plain.effect - values, plain.sd, matrix)
+        )
         return InvertedTests.of(
-            plain, own.statistic(values), lambda alpha: own.limits(t_critical(alpha / 2, df))
+            plain,
+            own.statistic(values) * settled,
+            lambda alpha: own.limits(t_critical(alpha / 2, df)),
         )
 
     def _joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:

@@ -77,6 +77,19 @@ class Fit(Covariance):
         """The degrees of freedom of each row of ``matrix``, tested by itself."""
         return self.degrees_of_freedom.of_contrasts(matrix)
 
+    def settled(
+        self, gaps: FloatArray, bse: FloatArray, matrix: FloatArray | None = None
+    ) -> FloatArray:
+        """1, or NaN where a census or a calibration makes both a gap and its error mere rounding."""
+        if self.srs_cov is None:
+            return np.ones(len(gaps))
+        simple = (
+            np.diag(self.srs_cov)
+            if matrix is None
+            else quadratic_forms(matrix, np.nan_to_num(self.srs_cov))
+        )
+        return np.where(np.maximum(gaps**2, bse**2) < 1e-13 * simple, np.nan, 1.0)
+
     def without_rows(self: _Fit) -> _Fit:
         bare = self.satterthwaite and self.satterthwaite.without_rows()
         return replace(self, satterthwaite=bare, groups=None)

@@ -307,3 +307,18 @@ def test_two_arms_with_no_events_say_nothing_of_their_ratio():
         low, high = arms((50, 50), (50, 50)).fit().conf_int().iloc[0]
     assert 0.9 < low < 1 < high < 1.1
     assert arms((3, 0), (50, 50)).fit().params["ratio"] == np.inf
+
+
+def test_what_a_calibration_fixes_has_no_test_made_of_rounding():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"a": rng.integers(2, size=80), "b": rng.integers(2, size=80), "x": rng.normal(size=80)}
+    )
+    means = {"a": 0.5, "b": 0.4, "a:b": 0.2, "x": 0.1}
+    design = SRS.calibrate(data, "a * b + x", population_means=means)
+    with collect_warnings():
+        slope = sp.SurveyGLM.from_formula("a ~ b", data, design=design).fit()
+        fixed = sp.SurveyStats(data, design).mean("x + a")
+    assert np.isnan([slope.pvalues["b"], slope.f_test("b").pvalue]).all()
+    assert np.isnan(fixed.t_test("x = 0.1, a = 0.5").pvalue).all()
+    assert (fixed.t_test("x = 0.2, a = 0.6").pvalue < 1e-12).all()
