@@ -80,7 +80,7 @@ class Fit(Covariance):
     def settled(
         self, gaps: FloatArray, bse: FloatArray, matrix: FloatArray | None = None
     ) -> FloatArray:
-        """1, or NaN where a census or a calibration makes both a gap and its error mere rounding."""
+        """1, or NaN where a calibration makes both a gap and its error mere rounding."""
         if self.srs_cov is None:
             return np.ones(len(gaps))
         simple = (
