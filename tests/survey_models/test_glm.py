@@ -102,6 +102,8 @@ def test_a_logistic_fit_that_rests_on_a_few_rows_warns():
             ).fit()
     assert "predicts the outcome of all but a few rows" in said[0]
     assert any("rarer outcome is seen in only 4 rows" in text for text in said)
+    with pytest.warns(sp.InferenceWarning, match="all but a few rows"):
+        sp.SurveyGLM(x ^ (np.arange(40) % 20 == 0), np.c_[x, ~x], family="binomial").fit()
 
 
 def test_unequal_weights_are_not_taken_for_separation():

@@ -66,7 +66,11 @@ def _few_events(glm: GLM) -> list[Diagnostic]:
 def _nearly_separated(glm: GLM, variance: FloatArray, weights: FloatArray) -> list[Diagnostic]:
     """A binary outcome informs the fit only through the rows where it is hard to predict."""
     informative = (weights @ variance) ** 2 / (np.square(weights) @ variance)
-    effective, fewest = effective_rows(weights), _INFORMATIVE * max(len(glm.names) - 1, 1)
+    share = np.average(glm.endog, weights=weights)
+    # The intercept counts too where the predictors account for most of the outcome's variance.
+    is_predicted = 2 * np.average(variance, weights=weights) < share * (1 - share)
+    effective = effective_rows(weights)
+    fewest = _INFORMATIVE * max(len(glm.names) - (not is_predicted), 1)
     if glm.family != "binomial" or informative >= fewest:
         return []
     if effective < 0.75 * len(weights) and variance.sum() >= fewest:
