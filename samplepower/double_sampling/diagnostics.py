@@ -111,7 +111,10 @@ class Checks:
 
         some = sample.gathered.spread
         read = spread_positions(len(some), max(FIRST_PHASE_ROWS, moments.nobs))
-        some = some if len(read) == len(some) else some[read]
+        if len(read) < len(some):
+            # Taking the rows column by column is several times quicker.
+            exog, auxiliary = (x.T[:, read].T for x in (some.exog, some.auxiliary))
+            some = Block(some.endog[read], exog, auxiliary, some.weights[read])
         margin, error = margins(added(sums(some[rows]) for rows in row_blocks(len(some))))
         is_plain = (margin > 5 * error).any() or (margin <= -5 * error).all()
         if len(some) < moments.nobs_total and not is_plain:

@@ -93,10 +93,11 @@ MOST_VALUES = 10
 
 def few_values(column: FloatArray) -> FloatArray:
     """The distinct values of a column with no NaN, in order; none if they are not few."""
-    for part in (column[:100], column):
-        if len(found := pd.unique(part)) > MOST_VALUES:
-            return np.empty(0)
-    return np.sort(found)
+    found = np.unique(column[:100])
+    # Two comparisons are far quicker than hashing every row.
+    if not (0 < len(found) <= 2 and ((column == found[0]) | (column == found[-1])).all()):
+        found = found if len(found) > MOST_VALUES else np.sort(pd.unique(column))
+    return found if len(found) <= MOST_VALUES else np.empty(0)
 
 
 def value_step(column: FloatArray) -> float:
