@@ -115,7 +115,7 @@ class NoEventsResults(DoubleSamplingGLMResults):
         return ["The limit for its share is the score limit {wilson}, on their effective number."]
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        return super()._summary_tables(alpha)[1:2]
+        return super()._summary_tables(alpha)[:2]
 
     def _summary_notes(self, alpha: float) -> list[str]:
         return [
