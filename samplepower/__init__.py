@@ -53,6 +53,7 @@ from samplepower.results.estimator import EstimatorModel, EstimatorResults
 from samplepower.results.glm_effects import MarginalEffects
 from samplepower.results.interop import to_marginaleffects, to_stargazer
 from samplepower.results.regression import RegressionResults
+from samplepower.results.transformed import TransformedResults
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.sampling.designs.replicates import ReplicateDesign
 from samplepower.sampling.designs.survey import SurveyDesign
@@ -129,6 +130,7 @@ __all__ = [
     "SurveyStats",
     "SurveyStatsResults",
     "SurveyTableResults",
+    "TransformedResults",
     "combine_sources",
     "datasets",
     "fieller",

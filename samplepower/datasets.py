@@ -26,6 +26,7 @@ __all__ = [
     "nhanes2",
     "nhanes2_brr",
     "nhanes_selfreport",
+    "sentiment",
 ]
 
 
@@ -108,3 +109,4 @@ midwest = ShippedData("midwest", _provenance)
 nhanes2 = ShippedData("nhanes2", _provenance)
 nhanes2_brr = ShippedData("nhanes2_brr", _provenance)
 nhanes_selfreport = ShippedData("nhanes_selfreport", _provenance)
+sentiment = ShippedData("sentiment", _provenance)

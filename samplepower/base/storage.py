@@ -197,3 +197,8 @@ def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:
         with open(fname, "rb") as file:
             return pickle.load(file)
     return pickle.load(fname)
+
+
+def class_named(name: str) -> Any:
+    """The class that is ``stored`` under a name."""
+    return _CLASSES[name]

@@ -14,9 +14,10 @@ from samplepower.base.types import Alternative, FloatArray
 from samplepower.estimators.linear import LeastSquares
 from samplepower.inference.errors import Errors
 from samplepower.inference.satterthwaite import Satterthwaite
+from samplepower.inference.simultaneous import Simultaneous
 from samplepower.numerics.linalg import check_full_rank
 from samplepower.ratio.kernel import Quotient
-from samplepower.ratio.sets import Family, Pivot, Simultaneous
+from samplepower.ratio.sets import Family, Pivot
 from samplepower.ratio.welch import WelchErrors
 from samplepower.results.base import Results
 from samplepower.results.foreign import Estimates

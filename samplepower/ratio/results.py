@@ -16,12 +16,13 @@ from samplepower.base.checks import check_option
 from samplepower.base.errors import listed, warn
 from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray
+from samplepower.inference.simultaneous import Simultaneous
 from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.ratio import plots
 from samplepower.ratio.kernel import Quotient, gradients
 from samplepower.ratio.regression import LinearFit, LinearResults
 from samplepower.ratio.risks import RiskQuotient
-from samplepower.ratio.sets import Family, Pivot, Simultaneous
+from samplepower.ratio.sets import Family, Pivot
 from samplepower.results.base import Results, f_result
 from samplepower.results.fit import Fit
 from samplepower.results.hypotheses import drop_redundant, read_hypothesis

@@ -6,19 +6,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import optimize
 
 from samplepower.base.checks import check_option, check_probability
 from samplepower.base.types import Alternative, FloatArray, Numbers
+from samplepower.inference.simultaneous import Simultaneous, check_simultaneous
 from samplepower.numerics.distributions import f_sf, sided, t_critical
 from samplepower.numerics.largest_t import LargestT
 from samplepower.ratio.kernel import FiellerSet, Kind, Quotient
 from samplepower.ratio.risks import RiskQuotient
-
-Simultaneous = bool | Literal["bonferroni"]
 
 # The df change slowly with the null value, so this many steps find every end of a set.
 _STEPS = 256
@@ -119,10 +117,7 @@ class Family:
 
     def __post_init__(self) -> None:
         check_option("alternative", self.alternative, Alternative)
-        if self.simultaneous not in (True, False, "bonferroni"):
-            raise ValueError(
-                f"simultaneous must be True, False or 'bonferroni'; got {self.simultaneous!r}."
-            )
+        check_simultaneous(self.simultaneous)
 
     @cached_property
     def _free(self) -> list[Pivot]:

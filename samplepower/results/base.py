@@ -15,18 +15,26 @@ from typing import IO, Any, ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
 from samplepower.base import storage
 from samplepower.base.checks import check_probability
 from samplepower.base.diagnostics import Diagnostic, Note, tabulate
 from samplepower.base.errors import counted, listed
 from samplepower.base.summary import Summary, Summary2, limit_headings, number
-from samplepower.base.types import FloatArray
+from samplepower.base.types import Alternative, FloatArray
 from samplepower.inference.errors import Errors
+from samplepower.inference.intervals import both_tails, one_sided
+from samplepower.inference.simultaneous import (
+    Simultaneous,
+    check_simultaneous,
+    is_integrable,
+    largest_of,
+)
 from samplepower.inputs.frames.rows import is_dask
 from samplepower.numerics.distributions import f_sf, t_critical
-from samplepower.numerics.linalg import wald_statistic
+from samplepower.numerics.linalg import square_root, wald_statistic
+from samplepower.results import pairs
 from samplepower.results.fit import Fit
 from samplepower.results.habits import ANOVA, DIAGNOSTICS, ROBUST, Undefined
 from samplepower.results.hypotheses import drop_redundant, read_hypothesis
@@ -210,7 +218,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         """The F statistic of independent constraints, and its denominator df."""
         fit = self._fit
         if np.isnan(
-            fit.settled(matrix @ fit.params - values, fit.contrast_bse(matrix), matrix)
+            fit.settled(fit.effects(matrix) - values, fit.contrast_bse(matrix), matrix)
         ).any():
             return np.nan, fit.df
         return fit.joint_test(matrix, values)
@@ -275,10 +283,88 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
             return pd.DataFrame(fit.cov.copy(), index=fit.names, columns=fit.names)
         return fit.contrast_cov(read_hypothesis(r_matrix, fit.names)[0])
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals, with the lower limit in column 0 and the upper in column 1."""
-        half = t_critical(check_probability("alpha", alpha) / 2, self.df_inference) * self.bse
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
+    ) -> pd.DataFrame:
+        """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
+
+        ``alternative="larger"`` gives lower limits, and "smaller" upper ones. With
+        ``simultaneous=True`` they all hold at once with the probability 1 - ``alpha``, by the
+        largest of their correlated t statistics; "bonferroni" is a little wider.
+        """
+        level = self._level(alpha, alternative, simultaneous)
+        return one_sided(self._two_sided(level), alternative)
+
+    def _level(self, alpha: float, alternative: Alternative, simultaneous: Simultaneous) -> float:
+        """The ``alpha`` of the two-sided intervals that have the limits asked for."""
+        check_simultaneous(simultaneous)
+        fit, level = self._fit, both_tails(check_probability("alpha", alpha), alternative)
+        if not simultaneous:
+            return level
+        free = fit.uncertain
+        if simultaneous == "bonferroni" or not is_integrable(*[int(free.sum())] * 2):
+            return level / max(free.sum(), 1)
+        root = square_root(fit.cov[np.ix_(free, free)]) * (np.diag(fit.cov)[free] > 0)[:, None]
+        largest = largest_of(root, two_sided=alternative == "two-sided")
+        return largest.level(alpha, fit.shared_scale_df) * level / alpha
+
+    def _two_sided(self, alpha: float) -> pd.DataFrame:
+        half = t_critical(alpha / 2, self.df_inference) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def transform(self, functions: Any) -> Any:
+        """Results for smooth functions of the estimates, with errors by the delta method.
+
+        ``functions`` maps each new name to text such as ``"y[2024] / y[2023] - 1"``, which may use
+        exp, log, sqrt, abs, expit, logit and np; or to a function of the Series of estimates.
+        """
+        # That class is itself a kind of result, so it cannot be imported here.
+        return storage.class_named("TransformedResults").of(self, functions)
+
+    def _families(self, term: str | None = None) -> list[list[int]]:
+        """The positions of the estimates that are compared with each other, in a ``term``."""
+        names = self._fit.names
+        stems = [name.partition("[")[0] for name in names]
+        if term is not None and term not in stems:
+            raise ValueError(f"No estimate is of {term!r}. They are {listed(names, 12)}.")
+        return [[j for j, stem in enumerate(stems) if term in (None, stem)]]
+
+    def ranks(self, alpha: float = 0.05, params: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """Each estimate's ``rank``, from 1 for the largest, with ``lower`` and ``upper`` limits.
+
+        All the limits hold at once with the probability 1 - ``alpha``, since they follow from
+        simultaneous tests of every pair. ``params`` lists the estimates to rank, or names their
+        variable. By default a statistic ranks the domains within each variable and level, and a
+        regression ranks its coefficients.
+        """
+        if params is None or isinstance(params, str):
+            return pairs.ranks(self, self._families(params), alpha)
+        names = self._fit.names
+        if (unknown := [name for name in params if name not in names]) or not len(params):
+            raise ValueError(f"params must be among {listed(names, 12)}; got {listed(unknown)}.")
+        return pairs.ranks(self, [[names.index(name) for name in dict.fromkeys(params)]], alpha)
+
+    def t_test_pairwise(
+        self, term_name: str | None = None, method: str | Sequence[str] = "hs", alpha: float = 0.05
+    ) -> MultiCompResult:
+        """Compare each pair of estimates that ``ranks`` would; the table is ``.result_frame``.
+
+        ``method`` names one or more of the corrections in statsmodels' ``multipletests``, or
+        "tukey" for the largest t statistic. The intervals agree with the first's decisions.
+        """
+        names = self._fit.names
+        places, contrasts = pairs.differences(self._families(term_name), len(names))
+        if not len(places):
+            raise ValueError(f"There is no pair to compare among {listed(names, 12)}.")
+        labels = [f"{names[j]} - {names[i]}" for i, j in places.tolist()]
+        frame = pairs.pairwise(self, contrasts, labels, method, alpha)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels
+        )
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
         """Test each of some linear constraints, such as ``"x1 = x2"``, by itself.
@@ -287,7 +373,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         to the normal distribution, which gives up the small-sample correction.
         """
         matrix, values = read_hypothesis(r_matrix, self._fit.names)
-        effect, sd = matrix @ self._fit.params, self._fit.contrast_bse(matrix)
+        effect, sd = self._fit.effects(matrix), self._fit.contrast_bse(matrix)
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (effect - values) / sd * self._fit.settled(effect - values, sd, matrix)
         if use_t is False or not self.use_t:
@@ -315,7 +401,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         if len(matrix) == 1 and not self.use_t:
             return chi2_result(statistic, 1)
         cov = self.cov_params(matrix)
-        return chi2_result(wald_statistic(matrix @ self._fit.params - values, cov), len(matrix))
+        return chi2_result(wald_statistic(self._fit.effects(matrix) - values, cov), len(matrix))
 
     @property
     def llf(self) -> float:
@@ -325,7 +411,7 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         """Only for regressions. It would otherwise be inherited, and fail obscurely."""
         raise TypeError(f"{type(self).__name__} holds no regression coefficients.")
 
-    predict = wald_test_terms = t_test_pairwise = _not_a_regression
+    predict = wald_test_terms = _not_a_regression
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         letter, limits = "t" if self.use_t else "z", self.conf_int(alpha)

@@ -14,13 +14,13 @@ from samplepower.base.checks import check_option, check_probability
 from samplepower.base.types import Alternative, BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
 from samplepower.inference.intervals import (
-    both_tails,
     hall_limits,
     korn_graubard_limits,
     one_sided,
     proportion_limits,
 )
 from samplepower.inference.score import Events, Score
+from samplepower.inference.simultaneous import Simultaneous
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
@@ -47,7 +47,12 @@ class DomainFit(Fit):
             None if self.events is None else Score.of(self.params, np.diag(self.cov), self.events)
         )
 
-    def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
+    @property
+    def uncertain(self) -> BoolArray:
+        has_events = self.events is not None and (self.events.size > 0) & ~self.unusable
+        return super().uncertain | has_events
+
+    def _by_contrast(self, shared: DegreesOfFreedom) -> DegreesOfFreedom:
         own, variances = np.clip(1.0 * self.domain_df, 1, self.df), np.nan_to_num(np.diag(self.cov))
         return Welch(**vars(shared), own=own, variances=variances)
 
@@ -135,6 +140,7 @@ class DomainResults(Results[_Fit]):
         *,
         method: IntervalMethod = "score",
         alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
     ) -> pd.DataFrame:
         """Confidence intervals, with the lower limit in column 0 and the upper in column 1.
 
@@ -147,17 +153,19 @@ class DomainResults(Results[_Fit]):
         degrees of freedom.
 
         ``alternative="larger"`` gives lower limits, and "smaller" upper ones. The other end is
-        infinite, or 0 or 1 by a method for proportions.
+        infinite, or 0 or 1 by a method for proportions. With ``simultaneous=True`` the intervals
+        all hold at once, by the largest of their correlated t statistics.
         """
         check_option("method", method, IntervalMethod)
-        limits = one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+        level = self._level(alpha, alternative, simultaneous)
+        limits = one_sided(self._two_sided(level, method), alternative)
         is_bounded = method not in ("t", "adjusted") and (method != "score" or self._fit.events)
         if is_bounded and alternative != "two-sided":
             limits[self._proportions] = limits[self._proportions].clip(0, 1)
         return limits
 
-    def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
-        fit, limits = self._fit, super().conf_int(alpha)
+    def _two_sided(self, alpha: float, method: str = "score") -> pd.DataFrame:
+        fit, limits = self._fit, super()._two_sided(alpha)
         df = self.df_inference.to_numpy()
         if method == "score" and (score := fit.score):
             return pd.DataFrame(score.limits(t_critical(alpha / 2, df)), fit.names)

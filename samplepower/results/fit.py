@@ -48,6 +48,12 @@ class Fit(Covariance):
     def unusable(self) -> BoolArray:
         return np.isnan(np.diag(self.cov))
 
+    @property
+    def uncertain(self) -> BoolArray:
+        """The estimates whose intervals may miss, and so share a simultaneous level."""
+        least = 0 if self.srs_cov is None else 1e-13 * np.diag(self.srs_cov)
+        return (np.diag(self.cov) > least) & np.isfinite(np.diag(self.cov))
+
     def filled(self) -> FloatArray:
         """``cov`` with zeros for NaN."""
         return np.nan_to_num(self.cov) if self.unusable.any() else self.cov
@@ -59,6 +65,13 @@ class Fit(Covariance):
 
     def _known(self, matrix: FloatArray) -> FloatArray:
         return np.where(matrix[:, self.unusable].any(axis=1), np.nan, 1.0)
+
+    def effects(self, matrix: FloatArray) -> FloatArray:
+        """``matrix @ params``. An estimate that is undefined spoils only its own contrasts."""
+        if not (undefined := np.isnan(self.params)).any():
+            return matrix @ self.params
+        found = matrix[:, ~undefined] @ self.params[~undefined]
+        return np.where(matrix[:, undefined].any(axis=1), np.nan, found)
 
     def contrast_cov(self, matrix: FloatArray) -> FloatArray:
         known = np.outer(*[self._known(matrix)] * 2)
@@ -99,6 +112,14 @@ class Fit(Covariance):
         return replace(self, df=np.inf, satterthwaite=None)
 
     @property
+    def shared_scale_df(self) -> float:
+        """The df of a scale that all the estimates share; infinite if each has its own.
+
+        A shared scale makes their t statistics move together, which eases a simultaneous level.
+        """
+        return self.df if self.cov_type == "nonrobust" else math.inf
+
+    @property
     def shared_df(self) -> DegreesOfFreedom:
         """The rule that gives every contrast ``df``."""
         return DegreesOfFreedom(
@@ -119,7 +140,7 @@ class Fit(Covariance):
     def joint_test(self, matrix: FloatArray, values: FloatArray) -> tuple[float, float]:
         """The F statistic of independent constraints, and its denominator df."""
         self.check_usable(matrix)
-        difference = matrix @ self.params - values
+        difference = self.effects(matrix) - values
         return self.degrees_of_freedom.joint(matrix, difference, self.contrast_cov(matrix))
 
     def design_effect(self, matrix: FloatArray, normal_cov: FloatArray | None = None) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
-from statsmodels.stats.multitest import multipletests
 
 from samplepower.base.checks import check_probability
 from samplepower.base.diagnostics import report
@@ -33,6 +31,7 @@ from samplepower.results import comparison, residuals
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
 from samplepower.results.lazy import predict_lazily
+from samplepower.results.pairs import differences, pairwise, ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -307,7 +306,23 @@ class RegressionResults(Results[_Fit]):
         table = table if self.use_t else table.drop(columns="df_denom")
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def t_test_pairwise(
+    def _factors(self) -> dict[str, pd.DataFrame]:
+        """For each factor of the formula, the contrast that gives each level's effect."""
+        spec, found = self.model._inputs.spec, {}
+        for term in spec.terms if spec else []:
+            if len(term.factors) == 1 and (levels := spec.factors[term.factors[0]].levels):
+                effects = np.zeros((len(levels), len(self.params)))
+                effects[:, term.start : term.stop] = term.products[0][0][1]
+                found[term.name] = pd.DataFrame(effects, pd.Index(levels, tupleize_cols=False))
+        return found
+
+    def ranks(self, alpha: float = 0.05, params: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """As in ``Results``. The name of a factor ranks its levels, the reference included."""
+        if isinstance(params, str) and (levels := self._factors().get(params)) is not None:
+            return ranks(self, [range(len(levels))], alpha, levels)
+        return super().ranks(alpha, params)
+
+    def t_test_pairwise(  # type: ignore[override]
         self,
         term_name: str,
         method: str | Sequence[str] = "hs",
@@ -316,35 +331,23 @@ class RegressionResults(Results[_Fit]):
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels; the table is ``.result_frame``.
 
-        ``method`` names one or more of the corrections in statsmodels' ``multipletests``.
+        ``method`` names one or more of the corrections in statsmodels' ``multipletests``, or
+        "tukey" for the largest t statistic. The intervals agree with the first's decisions.
         """
-        spec = self.model._inputs.spec
-        factors = {
-            term.name: term
-            for term in (spec.terms if spec else [])
-            if len(term.factors) == 1 and spec.factors[term.factors[0]].levels is not None
-        }
-        if term_name not in factors:
+        if term_name not in (factors := self._factors()):
             known = f"The formula's factors are {listed(factors)}" if factors else "There is none"
             raise ValueError(f"{term_name!r} is not a factor of the formula. {known}.")
-        term = factors[term_name]
-        coding = term.products[0][0][1]
-        labels = spec.factors[term.factors[0]].levels if factor_labels is None else factor_labels
-        if len(labels) != len(coding):
-            raise ValueError(f"factor_labels needs {len(coding)} labels; got {len(labels)}.")
-        pairs = list(itertools.combinations(range(len(coding)), 2))
-        contrasts = np.zeros((len(pairs), len(self.params)))
-        contrasts[:, term.start : term.stop] = [coding[j] - coding[i] for i, j in pairs]
-        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
-        test = self.t_test(contrasts)
-        frame = test.summary_frame(xname=names, alpha=alpha)
-        for each in [method] if isinstance(method, str) else method:
-            reject, adjusted, *_ = multipletests(np.atleast_1d(test.pvalue), alpha, each)
-            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, reject
+        levels = factors[term_name]
+        labels = levels.index.tolist() if factor_labels is None else factor_labels
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels needs {len(levels)} labels; got {len(labels)}.")
+        pairs, steps = differences([range(len(levels))], len(levels))
+        contrasts = steps @ levels.to_numpy()
+        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs.tolist()]
         return MultiCompResult(
-            result_frame=frame,
+            result_frame=pairwise(self, contrasts, names, method, alpha),
             contrasts=contrasts,
             term=term_name,
             contrast_labels=names,
-            term_encoding_matrix=coding,
+            term_encoding_matrix=levels.loc[:, levels.any()].to_numpy(),
         )

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from samplepower.base.diagnostics import report
 from samplepower.base.errors import counted
 from samplepower.base.storage import stored
-from samplepower.base.types import Alternative, PerRow
+from samplepower.base.types import PerRow
 from samplepower.estimators.glm import GLM, inverse_link, loglike
 from samplepower.estimators.glm_replicates import GLMEstimator
 from samplepower.estimators.linear import LeastSquares
@@ -22,7 +21,6 @@ from samplepower.inference.diagnostics.regression import of_regression
 from samplepower.inference.diagnostics.shape import of_constant_outcomes
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
-from samplepower.inference.intervals import both_tails, one_sided
 from samplepower.inputs.formula.terms import caller_namespace, with_drop_cols
 from samplepower.inputs.frames.rows import Rows, rows_of_arrays
 from samplepower.inputs.variables import Variables
@@ -214,12 +212,6 @@ class SurveyGLMResults(GLMResults[SurveyGLMFit]):
     """
 
     _title: ClassVar[str] = "Survey Regression Results"
-
-    def conf_int(
-        self, alpha: float = 0.05, *, alternative: Alternative = "two-sided"
-    ) -> pd.DataFrame:
-        """t intervals. ``alternative="larger"`` gives lower limits, and "smaller" upper ones."""
-        return one_sided(super().conf_int(both_tails(alpha, alternative)), alternative)
 
     def _procedure(self) -> list[str]:
         found = [

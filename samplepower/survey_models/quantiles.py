@@ -16,8 +16,9 @@ from samplepower.base.storage import stored
 from samplepower.base.types import Alternative, FloatArray, IntArray
 from samplepower.inference.diagnostics.domains import blank_unusable
 from samplepower.inference.diagnostics.shape import Shape
-from samplepower.inference.intervals import both_tails, one_sided
+from samplepower.inference.intervals import one_sided
 from samplepower.inference.score import event_sizes
+from samplepower.inference.simultaneous import Simultaneous
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import InvertedTests
@@ -216,7 +217,7 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
     """
 
     _title: ClassVar[str] = "Survey Quantiles"
-    _level: ClassVar[str] = "probability"
+    _level_name: ClassVar[str] = "probability"
 
     def conf_int(  # type: ignore[override]
         self,
@@ -224,15 +225,18 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         *,
         method: QuantileInterval = "woodruff",
         alternative: Alternative = "two-sided",
+        simultaneous: Simultaneous = False,
     ) -> pd.DataFrame:
         """Confidence intervals. An end is NaN if too few rows lie beyond the quantile.
 
         "woodruff" is centred on the share at or below the estimate, as in R survey. "adjusted" is
         centred on the probability itself, which suits tied values, and allows for heavy rows.
-        ``alternative="larger"`` gives lower limits, and "smaller" upper ones.
+        ``alternative="larger"`` gives lower limits, and "smaller" upper ones. With
+        ``simultaneous=True`` the intervals all hold at once.
         """
         check_option("method", method, QuantileInterval)
-        return one_sided(self._two_sided(both_tails(alpha, alternative), method), alternative)
+        level = self._level(alpha, alternative, simultaneous)
+        return one_sided(self._two_sided(level, method), alternative)
 
     def _procedure(self) -> list[str]:
         levels = listed(dict.fromkeys(self._fit.levels), 12)
@@ -242,7 +246,7 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         )
         return [*super()._procedure(), found]
 
-    def _two_sided(self, alpha: float, method: str) -> pd.DataFrame:
+    def _two_sided(self, alpha: float, method: str = "woodruff") -> pd.DataFrame:
         fit, df = self._fit, self.df_inference.to_numpy()
         if method == "adjusted" and fit.effective_df is not None:
             critical = t_critical(

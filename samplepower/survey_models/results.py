@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,54 +16,7 @@ from samplepower.base.storage import stored
 from samplepower.base.summary import Summary, number
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom, Welch
-from samplepower.inputs.frames.rows import Rows
 from samplepower.results.domains import DomainFit, DomainResults, IntervalMethod
-from samplepower.results.model import FittedModel, Inputs
-
-
-@stored("survey_models.estimates_inputs")
-@dataclass(frozen=True, kw_only=True)
-class EstimatesInputs(Inputs):
-    """``endog`` holds the estimates."""
-
-    variances: FloatArray
-    names: list[str]
-
-
-@stored("SurveyEstimates")
-class SurveyEstimates(FittedModel[EstimatesInputs]):
-    """Each estimate is its parameter plus a normal error. ``SurveyStats`` builds it."""
-
-    @classmethod
-    def of(cls, fit: StatsFit, dropped: dict[str, int], call: str) -> SurveyEstimates:
-        count = len(fit.params)
-        return cls._from_state(
-            EstimatesInputs(
-                endog=fit.params.copy(),
-                exog=np.ones((count, 1)),
-                endog_name=", ".join(fit.missing),
-                exog_names=["const"],
-                rows=Rows(pd.RangeIndex(count), np.arange(count), dropped),
-                variances=np.diag(fit.cov).copy(),
-                names=fit.names,
-                call=call,
-            )
-        )
-
-    @classmethod
-    def from_formula(cls, formula: str, data: Any) -> SurveyEstimates:
-        raise TypeError("These estimates come from SurveyStats(data, design).")
-
-    @property
-    def _param_names(self) -> list[str]:
-        return self._inputs.names
-
-    def loglike(self, params: Any) -> float:
-        """The working log-likelihood of independent normal estimates. No inference uses it."""
-        data = self._data
-        used = data.variances > 0
-        errors, variances = (data.endog - self._check_params(params))[used], data.variances[used]
-        return float(-np.sum(errors**2 / variances + np.log(2 * np.pi * variances)) / 2)
 
 
 @stored("survey_models.stats_fit")
@@ -81,7 +35,7 @@ class StatsFit(DomainFit):
     missing: dict[str, int]
 
     def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
-        return replace(super()._by_contrast(shared), domains=self.domains)
+        return replace(cast(Welch, super()._by_contrast(shared)), domains=self.domains)
 
     def unit_variance(self, contrast: FloatArray) -> float:
         """That of one row from each domain in the contrast."""
@@ -113,7 +67,7 @@ class SurveyStatsResults(DomainResults[_Fit]):
     """
 
     _title: ClassVar[str] = "Survey Estimates"
-    _level: ClassVar[str] = "level"
+    _level_name: ClassVar[str] = "level"
 
     def _call(self) -> str:
         return "SurveyStats" + (self.model._inputs.call or "(...)")
@@ -142,11 +96,24 @@ class SurveyStatsResults(DomainResults[_Fit]):
     def _proportions(self) -> BoolArray:
         return self._fit.proportions
 
+    def _families(self, term: str | None = None) -> list[list[int]]:
+        """The domains of each variable and level. Without domains, the levels or the variables."""
+        fit, found = self._fit, defaultdict(list)
+        whole = (None, *fit.by_columns, *(f"C({name})" for name in fit.by_columns))
+        if term not in (*whole, *fit.variables):
+            known = listed(dict.fromkeys([*fit.by_columns, *fit.variables]), 12)
+            raise ValueError(f"{term!r} is not among {known}.")
+        has_levels = len(set(fit.variables)) < len(fit.variables)
+        for j, (variable, level) in enumerate(zip(fit.variables, fit.levels, strict=True)):
+            if term in (*whole, variable):
+                found[(variable, level) if fit.by_columns else variable * has_levels].append(j)
+        return list(found.values())
+
     def _level_columns(self) -> dict[str, list[Any]]:
         fit = self._fit
         columns: dict[str, list[Any]] = {"variable": fit.variables}
         if any(level is not None for level in fit.levels):
-            columns[self._level] = fit.levels
+            columns[self._level_name] = fit.levels
         return columns
 
     def to_frame(

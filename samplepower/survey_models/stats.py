@@ -16,13 +16,14 @@ from samplepower.base.types import PerRow
 from samplepower.inputs.formula.terms import caller_namespace
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
+from samplepower.results.estimates import Estimates
 from samplepower.results.methods import shown, written_call
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.survey_models import losses, quantiles, tables
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
 from samplepower.survey_models.question import Part, Question
-from samplepower.survey_models.results import StatsFit, SurveyEstimates, SurveyStatsResults
+from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
 from samplepower.survey_models.variables import read_factor, read_numbers, read_variables
 
@@ -118,12 +119,12 @@ class SurveyStats:
         question: Question,
         parts: list[Part],
         fields: dict[str, Any],
-    ) -> tuple[SurveyEstimates, Any]:
+    ) -> tuple[Estimates, Any]:
         rows, missing = question.account(parts)
         lost = losses.of_missing(self.design, statistic, question, parts, fields)
         fields["notes"] += report(lost or question.of_missing(rows, missing))
         fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
-        return SurveyEstimates.of(fit, rows.dropped, question.call), fit
+        return Estimates.of(fit, ", ".join(missing), rows.dropped, question.call), fit
 
     def _linear(
         self, statistic: str, variables: TermList, question: Question, namespace: Any

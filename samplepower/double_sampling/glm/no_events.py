@@ -77,7 +77,7 @@ class NoEventsResults(DoubleSamplingGLMResults):
     def tvalues(self) -> pd.Series:
         return self._labelled(self._score.statistic(0.5))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _two_sided(self, alpha: float) -> pd.DataFrame:
         return pd.DataFrame(special.logit(self._share_limits(alpha)), self._fit.names)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
