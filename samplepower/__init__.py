@@ -67,6 +67,12 @@ from samplepower.survey_models.quantiles import SurveyQuantileResults
 from samplepower.survey_models.results import SurveyStatsResults
 from samplepower.survey_models.stats import SurveyStats
 from samplepower.survey_models.tables import SurveyTableResults
+from samplepower.survey_models.two_phase.results import (
+    DoubleSamplingQuantileResults,
+    DoubleSamplingStatsResults,
+    DoubleSamplingTableResults,
+)
+from samplepower.survey_models.two_phase.stats import DoubleSamplingStats
 
 __version__ = VERSION
 
@@ -83,7 +89,11 @@ __all__ = [
     "DoubleSamplingOLS",
     "DoubleSamplingPlan",
     "DoubleSamplingPower",
+    "DoubleSamplingQuantileResults",
     "DoubleSamplingResults",
+    "DoubleSamplingStats",
+    "DoubleSamplingStatsResults",
+    "DoubleSamplingTableResults",
     "DroppedRowsWarning",
     "Estimator",
     "EstimatorModel",

@@ -14,11 +14,12 @@ from samplepower.base.storage import stored
 from samplepower.base.types import PerRow
 from samplepower.inference.diagnostics.dropped import of_dropped
 from samplepower.inputs.formula.terms import Terms
-from samplepower.inputs.frames.rows import Rows, rows_of_arrays
+from samplepower.inputs.frames.rows import rows_of_arrays
 from samplepower.inputs.variables import Opened, Variables
 from samplepower.results.glm_model import offset_sources, read_offset
 from samplepower.results.two_phase_inputs import TwoPhaseInputs
 from samplepower.results.two_phase_reading import (
+    OpenedPhases,
     any_of,
     check_levels,
     check_surrogates,
@@ -59,35 +60,18 @@ def from_formula(
     design: Design | None,
     **offsets: PerRow,
 ) -> _Inputs:
-    keys = [(f"subsample_prob{j or ''}", f"subsample_strata{j or ''}") for j in range(len(phases))]
-    probs = {key: x.prob for (key, _), x in zip(keys, phases, strict=True)}
-    strata = {key: x.strata for (_, key), x in zip(keys, phases, strict=True)}
-    opened = Opened.of(
-        data, formula, auxiliary, namespace, subset, design, strata, **probs, **offsets
+    opened = OpenedPhases.of(data, formula, auxiliary, namespace, subset, phases, design, **offsets)
+    columns = {name: opened.opened.arguments[name] for name in offsets}
+    variables = Variables.of_formula(
+        drop_weightless(opened.rows, design), formula, namespace, auxiliary
     )
-    named = [
-        replace(phase, prob=opened.arguments[prob], strata=opened.arguments[layers])
-        for phase, (prob, layers) in zip(phases, keys, strict=True)
-    ]
-    columns = {name: opened.arguments[name] for name in offsets}
-    rows = drop_weightless(opened.rows, design)
-    inputs = read(
-        Variables.of_formula(rows, formula, namespace, auxiliary), named, design, **columns
-    )
-    family, described = vars(inputs).get("family", "gaussian"), inputs
-
-    def extras(rows: Rows) -> dict[str, Any]:
-        return described.extras(rows, named) | {"offset": read_offset(rows, family, **columns)}
-
+    inputs = read(variables, opened.phases, design, **columns)
+    family = vars(inputs).get("family", "gaussian")
     # A column that was added to a Dask frame is none of the caller's.
     given: dict[str, Any] = {"offset_sources": offset_sources(**offsets)} if offsets else {}
-    later = [
-        x | {"phase": x["phase"] | y.named} for x, y in zip(inputs.later, phases[1:], strict=False)
-    ]
-    inputs = replace(
-        inputs, phase=inputs.phase | phases[0].named, later=later or inputs.later, **given
+    return opened.sourced(
+        replace(inputs, **given), lambda rows: {"offset": read_offset(rows, family, **columns)}
     )
-    return inputs.sourced(opened.source(inputs.rows, extras, declared_groups(phases)))
 
 
 @stored("double_sampling.inputs")

@@ -23,15 +23,65 @@ def _diagonal(values: FloatArray, offset: int = 0, width: int | None = None) -> 
 
 
 @dataclass(frozen=True)
-class Quotients:
+class OfSums:
+    """Estimates that are a smooth function of the weighted sums of ``cells``."""
+
+    cells: list[Cells]
+    params: FloatArray
+
+    def of_sums(self, sums: FloatArray) -> FloatArray:
+        """The estimates (replicate, k) from sums (cell, replicate); NaN with no denominator."""
+        raise NotImplementedError
+
+    def at(self, sums: FloatArray) -> OfSums:
+        """The same function at other estimates of the sums."""
+        raise NotImplementedError
+
+    @property
+    def jacobian(self) -> Any:
+        """The sparse derivatives of the estimates in the sums."""
+        raise NotImplementedError
+
+    def linearized(self) -> tuple[list[Cells], Any]:
+        """The cells on which the estimates depend to first order, and the sparse derivatives."""
+        jacobian = self.jacobian
+        jacobian.eliminate_zeros()
+        owner = np.repeat(np.arange(len(self.cells)), [each.size for each in self.cells])
+        used = np.unique(np.append(owner[jacobian.indices], 0))
+        if len(used) < len(self.cells):
+            jacobian = jacobian[:, np.flatnonzero(np.isin(owner, used))]
+        return [self.cells[j] for j in used], jacobian
+
+    def srs_cov(self, weights: FloatArray, sizes: FloatArray, counts: IntArray) -> FloatArray:
+        """The covariance if each domain were a simple random sample, drawn with replacement.
+
+        ``sizes`` and ``counts`` are the weight and the number of the rows behind each estimate.
+        """
+        cells, jacobian = self.linearized()
+        if len(cells) == 1:
+            (only,) = cells
+            products = _diagonal(only.sums(only.times(weights)))
+        elif jacobian.shape[1] == len(cells):
+            columns = as_dense(cells, len(weights))
+            products = sparse.csr_array(columns * weights @ columns.T)
+        else:
+            products = as_sparse(cells, len(weights)).T @ as_sparse(
+                cells, len(weights), weights=weights
+            )
+        scaled = _diagonal(np.sqrt(np.abs(sizes) / np.maximum(counts - 1, 1))) @ jacobian
+        cov = (scaled @ products @ scaled.T).toarray()
+        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
+        return cov
+
+
+@dataclass(frozen=True)
+class Quotients(OfSums):
     """The estimates ``offset + (top @ T) / (bottom @ T)``, for the weighted sums T of ``cells``.
 
     ``top`` and ``bottom`` are sparse, and without ``bottom`` the estimates are totals.
     ``denominators`` are those of the full sample.
     """
 
-    cells: list[Cells]
-    params: FloatArray
     offset: FloatArray
     top: Any
     bottom: Any
@@ -83,7 +133,6 @@ class Quotients:
         return Quotients(self.cells, totals, np.zeros(count), top, None, np.ones(count))
 
     def of_sums(self, sums: FloatArray) -> FloatArray:
-        """The estimates (replicate, k) from sums (cell, replicate); NaN with no denominator."""
         values = (self.top @ sums).T
         if self.bottom is not None:
             below = (self.bottom @ sums).T
@@ -108,39 +157,16 @@ class Quotients:
             np.full(count, total_weight),
         )
 
-    def linearized(self) -> tuple[list[Cells], Any]:
-        """The cells on which the estimates depend to first order, and the sparse derivatives."""
+    @property
+    def jacobian(self) -> Any:
         jacobian, gap = self.top, self.params - self.offset
         if self.bottom is not None and gap.any():
             jacobian = jacobian - _diagonal(gap) @ self.bottom
-        jacobian = (_diagonal(1 / self.denominators) @ jacobian).tocsr()
-        jacobian.eliminate_zeros()
-        owner = np.repeat(np.arange(len(self.cells)), [each.size for each in self.cells])
-        used = np.unique(np.append(owner[jacobian.indices], 0))
-        if len(used) < len(self.cells):
-            jacobian = jacobian[:, np.flatnonzero(np.isin(owner, used))]
-        return [self.cells[j] for j in used], jacobian
+        return (_diagonal(1 / self.denominators) @ jacobian).tocsr()
 
-    def srs_cov(self, weights: FloatArray, sizes: FloatArray, counts: IntArray) -> FloatArray:
-        """The covariance if each domain were a simple random sample, drawn with replacement.
-
-        ``sizes`` and ``counts`` are the weight and the number of the rows behind each estimate.
-        """
-        cells, jacobian = self.linearized()
-        if len(cells) == 1:
-            (only,) = cells
-            products = _diagonal(only.sums(only.times(weights)))
-        elif jacobian.shape[1] == len(cells):
-            columns = as_dense(cells, len(weights))
-            products = sparse.csr_array(columns * weights @ columns.T)
-        else:
-            products = as_sparse(cells, len(weights)).T @ as_sparse(
-                cells, len(weights), weights=weights
-            )
-        scaled = _diagonal(np.sqrt(np.abs(sizes) / np.maximum(counts - 1, 1))) @ jacobian
-        cov = (scaled @ products @ scaled.T).toarray()
-        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
-        return cov
+    def at(self, sums: FloatArray) -> Quotients:
+        below = self.denominators if self.bottom is None else self.bottom @ sums
+        return replace(self, params=self.of_sums(sums[:, None])[0], denominators=below)
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from samplepower.base.types import FloatArray
-from samplepower.estimators.means import Quotients
+from samplepower.estimators.means import OfSums
 from samplepower.estimators.protocol import Estimator
 from samplepower.inference.degrees_of_freedom import effective_df
 from samplepower.inference.errors import Errors
@@ -146,9 +147,10 @@ def srs_cov(values: FloatArray, weights: FloatArray) -> FloatArray:
     return products * n_rows / max(n_rows - 1, 1)
 
 
-def cluster_products(totals: FloatArray) -> FloatArray:
+def cluster_products(totals: Any) -> FloatArray:
     """The sandwich of G clusters' total influence, with the factor G / (G - 1)."""
-    return cross_products(totals) * len(totals) / (len(totals) - 1)
+    products = (totals.T @ totals).toarray() if sparse.issparse(totals) else cross_products(totals)
+    return products * totals.shape[0] / (totals.shape[0] - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,12 +161,12 @@ class SumsInfluence(Influence):
     gives the replicates' sums, and keeps them for other functions of the same cells.
     """
 
-    quotients: Quotients
+    quotients: OfSums
     srs_cov: FloatArray
     sums: Callable[[ReplicateWeights], FloatArray]
 
     @classmethod
-    def of_sums(cls, quotients: Quotients, srs_cov: FloatArray) -> SumsInfluence:
+    def of_sums(cls, quotients: OfSums, srs_cov: FloatArray) -> SumsInfluence:
         sums = cache(lambda replicates: replicates.sums(quotients.cells).T)
         return cls(
             params=quotients.params,

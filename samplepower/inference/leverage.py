@@ -11,8 +11,8 @@ from samplepower.inference.errors import Errors
 from samplepower.numerics.cells import group_totals
 from samplepower.sampling.two_phase import TwoPhaseSample
 
-# A row that has a coefficient to itself leaves no residual, however it is inflated.
-_MOST_LEVERAGE = 0.9
+#: A row that has a coefficient to itself leaves no residual, however it is inflated.
+MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Corrections:
         )
 
     def first(self, leverage: FloatArray) -> FloatArray | float:
-        return (1 - np.minimum(leverage, _MOST_LEVERAGE)) ** -self.power if self.leave_out else 1.0
+        return (1 - np.minimum(leverage, MOST_LEVERAGE)) ** -self.power if self.leave_out else 1.0
 
     def second(self, basis: FloatArray, resid: FloatArray, padding: float = 0.0) -> FloatArray:
         """How much larger each residual would be had its row, or cluster, been left out.
@@ -43,10 +43,10 @@ class Corrections:
         cluster's leverage is that in the direction in which it pulls the fit. With a ``padding``
         of 1, pseudo-observations supply half of a row's own correction.
         """
-        own = leverage = np.minimum(np.square(basis).sum(axis=0), _MOST_LEVERAGE)
+        own = leverage = np.minimum(np.square(basis).sum(axis=0), MOST_LEVERAGE)
         if self.groups is not None:
             pulls = group_totals((basis * resid).T, self.groups)
             moved = np.bincount(self.groups, np.einsum("ij,ji->i", pulls[self.groups], basis) ** 2)
             shared = moved / np.maximum(np.square(pulls).sum(axis=1), 1e-300)
-            leverage = np.clip(shared[self.groups], own, _MOST_LEVERAGE)
+            leverage = np.clip(shared[self.groups], own, MOST_LEVERAGE)
         return (1 - own) ** (padding / 2) / (1 - leverage) ** self.power

@@ -31,8 +31,8 @@ _MOST_UNSEEN = 4
 class Events:
     """For each estimate, the ``size`` b of one event, and the values that it lies between.
 
-    The size is 0 for a continuous outcome. Estimates that are ``counted`` are shares if ``high`` is
-    1, and otherwise multiples of a count.
+    The size is 0 for a continuous outcome. Estimates that are ``counted`` vary as shares
+    of their range do, or as multiples of a count if they have no upper bound.
     """
 
     size: FloatArray
@@ -68,7 +68,7 @@ class Events:
 
     @property
     def are_shares(self) -> BoolArray:
-        return self.counted & (self.high == 1)
+        return self.counted & (self.high == 1) & (self.low == 0)
 
 
 def wider_values(rows: Rows, name: str, values: FloatArray) -> tuple[FloatArray, bool]:
@@ -120,13 +120,14 @@ class Score:
 
     @classmethod
     def of(cls, params: FloatArray, variances: FloatArray, events: Events) -> Score:
-        is_share = events.are_shares
+        is_share = events.counted & np.isfinite(events.high)
+        low, high = np.where(is_share, [events.low, events.high], 0)
         params = np.where(events.counted, np.clip(params, events.low, events.high), params)
-        spread = np.where(is_share, params * (1 - params), params) * events.counted
+        spread = np.where(is_share, (params - low) * (high - params), params) * events.counted
         usable = spread > 1e-12 * is_share
         unit = np.divide(variances, spread, out=np.zeros(len(params)), where=usable)
         room = np.maximum([params - events.low, events.high - params], 0)
-        slope = unit * np.where(is_share, 1 - 2 * params, 1)
+        slope = unit * np.where(is_share, high + low - 2 * params, 1)
         return cls(params, variances, slope, unit * is_share, events.size, room, events.counted)
 
     def of_contrasts(self, matrix: FloatArray, effects: FloatArray, variances: FloatArray) -> Score:

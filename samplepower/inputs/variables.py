@@ -27,6 +27,8 @@ class Matrix:
 
     values: FloatArray
     names: list[str]
+    #: The columns of the data behind each, if they are not themselves such columns.
+    uses: Mapping[str, Collection[str]] | None = None
 
     @cached_property
     def gaps(self) -> dict[str, BoolArray]:
@@ -111,7 +113,7 @@ class Variables:
         found: dict[str, Collection[str]] = {}
         for side in self.sides:
             if isinstance(side, Matrix):
-                found |= {name: {name} for name in side.names}
+                found |= side.uses or {name: {name} for name in side.names}
             else:
                 found |= {code: set(x.expression.columns) for code, x in side.factors.items()}
         return found | {self.outcome.name: self.outcome.variables}
@@ -167,7 +169,7 @@ class Opened:
     def of(
         cls,
         data: Any,
-        formula: str,
+        formula: str | list[str],
         auxiliary: str | Sequence[str] | None,
         namespace: Mapping[str, Any],
         subset: PerRow,

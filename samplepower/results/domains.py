@@ -34,7 +34,7 @@ class DomainFit(Fit):
     """``domain_sizes`` counts the rows behind each estimate. The next three are of a ``Shape``."""
 
     domain_sizes: IntArray
-    domain_df: IntArray
+    domain_df: Any
     skewness: FloatArray | None = None
     effective_df: FloatArray | None = None
     shortfall: FloatArray | None = None
@@ -168,7 +168,11 @@ class DomainResults(Results[_Fit]):
         fit, limits = self._fit, super()._two_sided(alpha)
         df = self.df_inference.to_numpy()
         if method == "score" and (score := fit.score):
-            return pd.DataFrame(score.limits(t_critical(alpha / 2, df)), fit.names)
+            assert fit.events is not None
+            # Nothing is known of an undefined estimate but its range.
+            ends = np.column_stack([fit.events.low, fit.events.high])
+            found = score.limits(t_critical(alpha / 2, df))
+            return pd.DataFrame(np.where(np.isnan(fit.params)[:, None], ends, found), fit.names)
         if method in ("t", "score"):
             return limits
         if method == "adjusted":

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from samplepower.inference.diagnostics.dropped import NO_OFFSET, of_dropped
 from samplepower.inference.diagnostics.subset import before_subset, costly_outside
 from samplepower.inputs.formula.terms import Terms
 from samplepower.inputs.frames.rows import Rows
-from samplepower.inputs.variables import Variables
-from samplepower.results.two_phase_inputs import stacked_draws
+from samplepower.inputs.partitions.clusters import Extras
+from samplepower.inputs.variables import Opened, Variables
+from samplepower.results.two_phase_inputs import TwoPhaseInputs, stacked_draws
 from samplepower.sampling.designs.base import Design, bind
 from samplepower.sampling.nesting import IF_A_PHASE, Nesting
 from samplepower.sampling.phases import Phase
+
+_Inputs = TypeVar("_Inputs", bound=TwoPhaseInputs)
 
 NO_SURROGATE = "that were measured but have no surrogate"
 
@@ -92,6 +96,63 @@ def declared_groups(phases: list[Phase]) -> PerRow:
             "The phases have different groups. Give each of them the largest clusters."
         )
     return given[0] if given else None
+
+
+@dataclass(frozen=True)
+class OpenedPhases:
+    """A frame of any kind, with its ``phases`` as its rows take them, and as ``given``."""
+
+    opened: Opened
+    phases: list[Phase]
+    given: list[Phase]
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        formula: str | list[str],
+        auxiliary: str | Sequence[str] | None,
+        namespace: Mapping[str, Any],
+        subset: PerRow,
+        phases: list[Phase],
+        design: Design | None,
+        labels: Sequence[str] = (),
+        **numbers: PerRow,
+    ) -> OpenedPhases:
+        """A Dask frame's digest has every combination of the columns in ``labels``."""
+        keys = [
+            (f"subsample_prob{j or ''}", f"subsample_strata{j or ''}") for j in range(len(phases))
+        ]
+        probs = {key: x.prob for (key, _), x in zip(keys, phases, strict=True)}
+        strata = {key: x.strata for (_, key), x in zip(keys, phases, strict=True)}
+        strata["labels"] = list(labels) or None
+        opened = Opened.of(
+            data, formula, auxiliary, namespace, subset, design, strata, **probs, **numbers
+        )
+        named = [
+            replace(phase, prob=opened.arguments[prob], strata=opened.arguments[layers])
+            for phase, (prob, layers) in zip(phases, keys, strict=True)
+        ]
+        return cls(opened, named, phases)
+
+    @property
+    def rows(self) -> Rows:
+        return self.opened.rows
+
+    def sourced(self, inputs: _Inputs, extras: Extras, *, is_drawn: bool = True) -> _Inputs:
+        """The inputs with their source. ``extras`` reads a model's own fields of a block.
+
+        Unless the rows are ``is_drawn``, the phases give only their clusters.
+        """
+
+        def read(rows: Rows) -> dict[str, Any]:
+            return (inputs.extras(rows, self.phases) if is_drawn else {}) | extras(rows)
+
+        pairs = zip(inputs.later, self.given[1:], strict=False)
+        later = [x | {"phase": x["phase"] | y.named} for x, y in pairs] or inputs.later
+        phase = inputs.phase | (self.given[0].named if is_drawn else {})
+        source = self.opened.source(inputs.rows, read, declared_groups(self.given))
+        return replace(inputs, phase=phase, later=later).sourced(source)
 
 
 def check_surrogates(variables: Variables, phase: Phase) -> None:

@@ -181,7 +181,7 @@ class TwoPhaseSample:
     def inverse_odds(self) -> FloatArray:
         """For each measured row, 1 / probability - 1: how many unmeasured rows it represents."""
         rows, odds = self.measured, self.n_unmeasured / self.measured_by_stratum
-        if rows.prob is not None and np.ptp(rows.prob):
+        if rows.prob is not None and (self.is_census or np.ptp(rows.prob)):
             return 1 / rows.prob - 1
         return np.broadcast_to(rows.of_stratum(odds), self.nobs)
 

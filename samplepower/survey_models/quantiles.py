@@ -51,6 +51,8 @@ class Curve:
     values: FloatArray
     shares: FloatArray
     thinned: bool = False
+    #: Whether a share outside 0 and 1 gives an infinite limit, and not NaN.
+    is_open: bool = False
 
     @classmethod
     def of(cls, values: FloatArray, weights: FloatArray) -> Curve:
@@ -70,7 +72,12 @@ class Curve:
         found = self.values[self.position(share)]
         if self.thinned:
             found = np.interp(share, self.shares, self.values)
-        return np.where((share >= 0) & (share <= 1 + _ROUNDING), found, np.nan)
+        beyond = (
+            np.where(np.isnan(share), np.nan, np.copysign(np.inf, share))
+            if self.is_open
+            else np.nan
+        )
+        return np.where((share >= 0) & (share <= 1 + _ROUNDING), found, beyond)
 
     def share(self, value: float, side: Any) -> float:
         """The share at or below a value for the side "right", and below it for "left"."""
@@ -80,7 +87,7 @@ class Curve:
 
     def window(self, low: float, high: float) -> Curve:
         rows = slice(max(self.position(low) - 1, 0), self.position(high) + 1)
-        return Curve(self.values[rows].copy(), self.shares[rows].copy())
+        return replace(self, values=self.values[rows].copy(), shares=self.shares[rows].copy())
 
 
 @stored("survey_models.quantile_fit")
@@ -141,42 +148,79 @@ def _lumps(
         at = int(np.searchsorted(curve.values, params[j]))
         steps = np.diff(curve.values[max(at - 1, 0) : at + 2])
         if len(steps) and curve.shares[at] - (curve.shares[at - 1] if at else 0) > margins[j]:
-            reach[j] = np.nan_to_num(np.abs(limits[j] - params[j])).max() + steps.min() / 2
+            reach[j] = (
+                np.nan_to_num(np.abs(limits[j] - params[j]), posinf=0).max() + steps.min() / 2
+            )
     return reach
+
+
+def _below(question: Question, variable: Variable, limits: FloatArray) -> Part:
+    """The share of each domain that is at or below its limit."""
+    below = variable.values <= question.scope(variable.name, variable.missing).cells.spread(limits)
+    part = question.ratios(replace(variable, values=below.astype(float), column=None), None)
+    return replace(part, tables=[replace(x, helpers=(variable,)) for x in part.tables])
+
+
+def _recentred(fields: dict[str, Any], least: FloatArray) -> None:
+    """Give each share the value and the variance that it has at the true quantile.
+
+    The subsample's curve moves in steps of about ``least``, so no error is smaller than that.
+    """
+    asked, spread = np.array(fields["levels"]), fields["params"] * (1 - fields["params"])
+    is_inside, variances = spread > _ROUNDING, np.diag(fields["cov"]).copy()
+    factors = np.sqrt(np.divide(asked * (1 - asked), spread, out=0 * spread, where=is_inside))
+    for name in ("cov", "srs_cov", "subsample_cov"):
+        fields[name] = fields[name] * np.outer(factors, factors)
+    floor = np.where(is_inside, least**2, least * asked * (1 - asked))
+    np.fill_diagonal(fields["cov"], np.maximum(variances * factors**2, floor))
+    fields["params"] = asked
 
 
 def estimate(
     question: Question, variables: list[Variable], probabilities: list[float], alpha: float
 ) -> tuple[list[Part], dict[str, Any]]:
     """The fields of a ``QuantileFit``, with standard errors from the intervals at ``alpha``."""
-    parts, curves, values = [], [], []
+    parts, curves, values, plain = [], [], [], []
     for variable in variables:
-        cells = question.scope(variable.name, variable.missing).cells
-        own = _curves(question, variable, cells)
+        weighted = _curves(
+            question, variable, question.scope(variable.name, variable.missing).cells
+        )
         for probability in probabilities:
-            found = np.array([curve.quantile(probability) for curve in own])
-            below = variable.values <= cells.spread(found)
-            part = question.ratios(replace(variable, values=below.astype(float)), None)
-            parts.append(replace(part, levels=[probability]))
+            own = weighted
+            plain.append(found := np.array([curve.quantile(probability) for curve in own]))
+            if question.is_subsample:
+                mapped = question.share_map(_below(question, variable, found))
+                own = [
+                    Curve(x.values, mapped(j, x.shares), is_open=True) for j, x in enumerate(own)
+                ]
+                found = np.array([curve.quantile(probability) for curve in own])
+            parts.append(replace(_below(question, variable, found), levels=[probability]))
             curves += own
             values.append(found)
-    fields, params = question.estimate(parts), np.concatenate(values)
+    fields, params, design = question.estimate(parts), np.concatenate(values), question.design
+    sizes = np.concatenate(
+        [event_sizes(x.scope.cells, design.weights, design.sampled) for x in parts]
+    )
+    if question.is_subsample:
+        _recentred(fields, sizes)
+    if "subsample_params" in fields:
+        fields["subsample_params"] = np.concatenate(plain)
     names, below, bse = fields["names"], fields["params"], np.sqrt(np.diag(fields["cov"]))
     df = np.clip(fields["domain_df"], 1, fields["df"])
     critical, asked = t_critical(alpha / 2, df), np.array(fields["levels"])
     # At the largest value the share is 1, with no error. That of the probability takes its place.
     is_top = (below > 1 - _ROUNDING) & np.isfinite(bse)
-    design = question.design
-    sizes = [event_sizes(part.scope.cells, design.weights, design.sampled) for part in parts]
-    simple = np.sqrt(asked * (1 - asked) * np.concatenate(sizes))
+    simple = np.sqrt(asked * (1 - asked) * sizes)
     below, bse = np.where(is_top, asked, below), np.where(is_top, simple, bse)
     limits = _limits(curves, below - critical * bse, below + critical * bse)
     # The slope of the quantile function turns the shares' covariance into that of the quantiles.
     slopes = np.divide(np.diff(limits)[:, 0], 2 * critical * bse, out=0 * bse, where=bse > 0)
-    is_open = np.isfinite(bse) & np.isnan(slopes)
-    slopes = np.nan_to_num(slopes)
+    is_open = np.isfinite(bse) & ~np.isfinite(slopes)
+    slopes = np.nan_to_num(slopes, posinf=0)
     shape = Shape.joined([part.shape for part in parts])
-    fields |= {name: fields[name] * np.outer(slopes, slopes) for name in ("cov", "srs_cov")}
+    for name in {"cov", "srs_cov", "subsample_cov"} & set(fields):
+        fields[name] = fields[name] * np.outer(slopes, slopes)
+    question.rescale(slopes)
     fields["cov"][is_top, is_top] = np.square(slopes * bse)[is_top]
     cause = "has too few rows beyond it for an interval to end. Ask for a less extreme quantile."
     fields["notes"] += report(blank_unusable(fields["cov"], names, {cause: is_open}))
@@ -314,5 +358,7 @@ class SurveyQuantileResults(SurveyStatsResults[QuantileFit]):
         for j, (curve, df) in enumerate(zip(fit.curves, self.df_inference, strict=True)):
             half = t_critical(_ALPHAS / 2, df) * np.nan_to_num(fit.below_bse[j])
             shares = np.unique(np.clip(fit.below[j] + np.concatenate([-half, [0], half]), 0, 1))
-            curves.append(Curve(curve.quantile(shares), shares, thinned=True))
+            curves.append(
+                replace(curve, values=curve.quantile(shares), shares=shares, thinned=True)
+            )
         self._fit = replace(fit, curves=curves)

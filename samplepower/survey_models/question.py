@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from samplepower.base.diagnostics import Diagnostic, Note, flagged, report
 from samplepower.base.errors import listed
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.estimators.means import Means, Quotients
-from samplepower.inference.covariance import covariance
+from samplepower.inference.covariance import Covariance, covariance
 from samplepower.inference.diagnostics.domains import blank_unusable, design_causes, of_replicates
 from samplepower.inference.diagnostics.shape import (
     Groups,
@@ -29,6 +29,7 @@ from samplepower.inputs.frames.domains import MAX_ESTIMATES, Domains, label_text
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.merging import few_values
+from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.nesting import MANY
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.survey_models.variables import Variable
@@ -45,30 +46,59 @@ class Scope:
     domains: list[int]
     counts: IntArray
     sizes: FloatArray
-    dfs: IntArray
+    dfs: Any
     missing: BoolArray
 
 
 @dataclass(frozen=True)
-class Part:
+class Table:
+    """What some of a statistic's sums are: in each domain, those of ``values`` or of 1, by factors.
+
+    A two-phase sample estimates them from this description.
+    """
+
+    scope: Scope
+    factors: tuple[Variable, ...] = ()
+    values: Variable | None = None
+    #: Each domain's multiple of another table, which is taken off.
+    less: tuple[FloatArray, Table] | None = None
+    #: The question's other variables that say something of these.
+    helpers: tuple[Variable, ...] = ()
+    #: For an AUC's values: the score, a table whose last factor is the truth, and the class.
+    ranked: tuple[Variable, Table, int] | None = None
+
+
+@dataclass(frozen=True)
+class Named:
     """A variable's estimates: in each domain of its scope, one for each of ``levels``."""
 
     name: str
     levels: list[Any]
     scope: Scope
-    quotients: Quotients
-    shape: Shape
     #: The unweighted count of each estimate's level.
     counts: IntArray
+
+    def each(self, by_domain: Any) -> Any:
+        """Repeat a domain's value for each of its estimates."""
+        return np.repeat(by_domain, len(self.levels))
+
+
+@dataclass(frozen=True)
+class Part(Named):
+    """Estimates that are quotients. Each of their ``cells`` is one of ``tables``."""
+
+    quotients: Quotients
+    tables: list[Table]
+    shape: Shape
     #: Whether all the rows behind it agree, so that its variance of zero means nothing.
     is_flat: BoolArray
     events: Events
     #: Whether a constant was taken for a share.
     is_doubtful: bool = False
 
-    def each(self, by_domain: Any) -> Any:
-        """Repeat a domain's value for each of its estimates."""
-        return np.repeat(by_domain, len(self.levels))
+
+def has_gaps(parts: Sequence[Named]) -> bool:
+    return any(part.scope.counts.sum() < len(part.scope.missing) for part in parts)
 
 
 class Question:
@@ -77,17 +107,22 @@ class Question:
     ``fixed`` names the variables that the design was built or calibrated on.
     """
 
+    #: Whether some of the rows were not measured.
+    is_subsample = False
+    #: The statistic that was fitted last, at the estimates of its sums.
+    found: Any = None
+
     def __init__(
         self,
         rows: Rows,
         design: DesignVariance,
-        by: Any,
+        by: Domains | None,
         is_subset: bool,
         fixed: Collection[str] = (),
     ) -> None:
         self.fixed, self.call = set(fixed), ""
         self.rows, self.design, self.is_subset = rows, design, is_subset
-        self.by = None if by is None else Domains.read(rows, by)
+        self.by = by
         self.notes: dict[str, Note] = {}
         self._scopes: dict[bytes, Scope] = {}
 
@@ -146,7 +181,9 @@ class Question:
         flat = (counts == 0) | (counts == np.repeat(scope.counts, count))
 
         events = Events.of(np.repeat(event_sizes(scope.cells, weights, self.design.sampled), count))
-        return Part(variable.name, variable.levels, scope, quotients, shape, counts, flat, events)
+        tables = [Table(scope, variable.factors or (variable,), helpers=variable.factors)]
+        named = variable.name, variable.levels, scope, counts
+        return Part(*named, quotients, tables, shape, flat, events)
 
     def ratios(self, top: Variable, bottom: Variable | None) -> Part:
         """A ratio of totals over the rows that have both; without ``bottom``, a mean."""
@@ -179,7 +216,11 @@ class Question:
         used = top.values[~scope.missing] if scope.missing.any() else top.values
         values, doubtful = wider_values(self.rows, top.name, used)
         events = self._events(scope, top, values, bottom, quotients.denominators)
-        return Part(name, [None], scope, quotients, shape, scope.counts, flat, events, doubtful)
+        helpers = (top,) if bottom is None else (top, bottom)
+        below = Table(scope, values=bottom, helpers=helpers)
+        above = Table(scope, values=top, less=(quotients.offset, below), helpers=helpers)
+        named = name, [None], scope, scope.counts
+        return Part(*named, quotients, [above, below], shape, flat, events, doubtful)
 
     def _events(
         self,
@@ -203,7 +244,7 @@ class Question:
         events = events.times(np.abs(scope.sizes / denominators))
         return replace(events, counted=events.counted & (denominators > 0))
 
-    def labels(self, parts: Sequence[Part]) -> dict[str, Any]:
+    def labels(self, parts: Sequence[Named]) -> dict[str, Any]:
         """The fields of a fit that say what each estimate is, and which rows it rests on."""
         names, variables, levels, domains = [], [], [], []
         for part in parts:
@@ -231,7 +272,7 @@ class Question:
             "domain_df": np.concatenate([part.each(part.scope.dfs) for part in parts]),
         }
 
-    def account(self, parts: Sequence[Part]) -> tuple[Rows, dict[str, int]]:
+    def account(self, parts: Sequence[Named]) -> tuple[Rows, dict[str, int]]:
         """The rows that some estimate uses, and how many of the others each variable lacks."""
         placed = np.ones(len(self.rows.kept), dtype=bool)
         if self.by:
@@ -266,21 +307,62 @@ class Question:
         )
         return flagged("dropped_rows", message, list(missing), shares > MANY, shares, MANY)
 
+    def of_totals(self, parts: Sequence[Named], fields: dict[str, Any]) -> list[Diagnostic]:
+        """The totals that fall short. A table's shares may stand in for them."""
+        if not has_gaps(parts):
+            return []
+        design, by = self.design, self.by
+        domains = (by.codes, len(by.labels)) if by else (None, 1)
+        losses = [
+            Loss.of(
+                design.weights, x.scope.missing, *domains, by_rows=design.sampled is not None
+            ).take(x.each(x.scope.domains))
+            for x in parts
+        ]
+        bse = np.sqrt(np.diag(fields["cov"]))
+        return Loss.joined(losses).of_totals(fields["names"], fields["params"], bse, by is not None)
+
     def estimate(self, parts: Sequence[Part], *, totals: bool = False) -> dict[str, Any]:
         """The fields of a fit of the parts' quotients, or of the totals behind them."""
-        design, fields = self.design, self.labels(parts)
         quotients = Quotients.joined([part.quotients for part in parts])
+        tables = [table for part in parts for table in part.tables]
+        return self.fitted(parts, quotients, tables, totals=totals)
+
+    def fitted(
+        self, parts: Sequence[Named], statistic: Any, tables: list[Table], *, totals: bool = False
+    ) -> dict[str, Any]:
+        """The fields of a fit of any ``OfSums``, whose cells are these ``tables``."""
+        design, fields = self.design, self.labels(parts)
         sizes = np.concatenate([part.each(part.scope.sizes) for part in parts])
-        srs_cov = quotients.srs_cov(design.weights, sizes, fields["domain_sizes"])
+        srs_cov = statistic.srs_cov(design.weights, sizes, fields["domain_sizes"])
         if totals:
-            quotients, srs_cov = quotients.numerators(), srs_cov * np.outer(sizes, sizes)
-        found = covariance(SumsInfluence.of_sums(quotients, srs_cov), Errors(design=design))
-        names = fields["names"]
-        notes = report(of_replicates(found, names))
-        notes += report(
-            blank_unusable(found.cov, names, design_causes(found.cov, fields["domain_df"]))
+            statistic, srs_cov = statistic.numerators(), srs_cov * np.outer(sizes, sizes)
+        found = covariance(SumsInfluence.of_sums(statistic, srs_cov), Errors(design=design))
+        self.found = statistic
+        return self._checked(fields, found, design_causes(found.cov, fields["domain_df"]))
+
+    def _checked(
+        self, fields: dict[str, Any], found: Covariance, causes: dict[str, BoolArray]
+    ) -> dict[str, Any]:
+        """The fields with that covariance, which is NaN for estimates that have these faults."""
+        names, params = fields["names"], self.found.params
+        undefined = (
+            "is undefined, since no measured row is in its denominator. Its interval is its whole "
+            "range."
         )
-        return fields | found.fields([*self.notes.values()], notes) | {"params": quotients.params}
+        notes = report(of_replicates(found, names))
+        notes += report(blank_unusable(found.cov, names, {undefined: np.isnan(params)} | causes))
+        return fields | found.fields([*self.notes.values()], notes) | {"params": params}
+
+    def rescale(self, factors: FloatArray) -> None:
+        """Note that the estimates move by these multiples of those that were fitted last."""
+
+    def share_map(self, part: Part) -> Callable[[int, FloatArray], FloatArray]:
+        """What takes the rows' own distribution function in a domain to the estimated one.
+
+        ``part`` is the share below a value near the quantile that is wanted.
+        """
+        return lambda domain, shares: shares
 
     def of_denominators(self, parts: Sequence[Part], names: list[str]) -> list[Diagnostic]:
         """The ratios whose denominator is too uncertain for a symmetric interval."""

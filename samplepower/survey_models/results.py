@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -33,6 +33,8 @@ class StatsFit(DomainFit):
     counts: IntArray
     proportions: BoolArray
     missing: dict[str, int]
+    #: What a summary says of a classification.
+    about: dict[str, str] = field(default_factory=dict)
 
     def _by_contrast(self, shared: DegreesOfFreedom) -> Welch:
         return replace(cast(Welch, super()._by_contrast(shared)), domains=self.domains)
@@ -72,13 +74,25 @@ class SurveyStatsResults(DomainResults[_Fit]):
     def _call(self) -> str:
         return "SurveyStats" + (self.model._inputs.call or "(...)")
 
-    def _procedure(self) -> list[str]:
+    @property
+    def _subject(self) -> str:
         fit = self._fit
         domains = f", by {listed(fit.by_columns)}" * bool(fit.by_columns)
+        what = f"agreement of {fit.about['Predicted']} with" if fit.about else f"{fit.statistic} of"
+        return f"The {what} {listed(fit.missing)}{domains}"
+
+    def _procedure(self) -> list[str]:
         return [
-            f"The {fit.statistic} of {listed(fit.missing)}{domains} was estimated from "
-            f"{counted(self.nobs)} with their survey weights {{horvitz}}."
+            f"{self._subject} was estimated from {counted(self.nobs)} with their survey weights "
+            "{horvitz}."
         ]
+
+    @property
+    def _heading(self) -> str:
+        return "estimate" if self._fit.about else self._fit.statistic
+
+    def _summary_facts(self) -> dict[str, object]:
+        return {**super()._summary_facts(), **self._fit.about}
 
     @property
     def counts(self) -> pd.Series:
@@ -161,7 +175,8 @@ class SurveyStatsResults(DomainResults[_Fit]):
         """
         fit, limits = self._fit, self._limits(alpha, method).to_numpy()
         variables = list(dict.fromkeys(fit.variables))
-        is_split = ax is None and len(variables) > 1
+        # A classifier's metrics share a scale.
+        is_split = ax is None and len(variables) > 1 and not fit.about
         panels = get_panels(len(variables)) if is_split else [get_axes(ax)]
         for panel, variable in zip(panels, variables, strict=False):
             chosen = [j for j, x in enumerate(fit.variables) if x == variable or not is_split]
@@ -171,7 +186,7 @@ class SurveyStatsResults(DomainResults[_Fit]):
             step = -(-len(chosen) // (15 if is_split else 30))
             panel.set_yticks(places[::step], [literal(fit.names[j]) for j in chosen[::step]])
             what = "share" if fit.statistic == "mean" and fit.proportions[chosen].all() else None
-            label = f"{(what or fit.statistic).capitalize()}, with {100 * (1 - alpha):g}% interval"
+            label = f"{(what or self._heading).capitalize()}, with {100 * (1 - alpha):g}% interval"
             panel.set(ylim=(len(chosen) - 0.5, -0.5), xlabel=label)
             if fit.by_columns:
                 panel.set_ylabel(literal(f"By {', '.join(fit.by_columns)}"))
@@ -183,7 +198,7 @@ class SurveyStatsResults(DomainResults[_Fit]):
         # What a calibration fixes has no error but that of rounding.
         limits, exact = self._limits(alpha, method), self.deff < 1e-13
         table = {
-            self._fit.statistic: self.params,
+            self._heading: self.params,
             "std err": self.bse.mask(exact, 0.0),
             f"[{alpha / 2:g}": limits[0],
             f"{1 - alpha / 2:g}]": limits[1],

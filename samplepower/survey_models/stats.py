@@ -2,49 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from samplepower.base.checks import check_probability
 from samplepower.base.diagnostics import report
-from samplepower.base.errors import NoColumnError
 from samplepower.base.types import PerRow
-from samplepower.inputs.formula.terms import caller_namespace
+from samplepower.inputs.frames.domains import Domains
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
 from samplepower.results.estimates import Estimates
-from samplepower.results.methods import shown, written_call
+from samplepower.results.methods import shown
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
 from samplepower.sampling.designs.calibrated import CalibratedDesign
-from samplepower.survey_models import losses, quantiles, tables
+from samplepower.survey_models import losses
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
-from samplepower.survey_models.question import Part, Question
+from samplepower.survey_models.question import Named, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
+from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
-from samplepower.survey_models.variables import read_factor, read_numbers, read_variables
+from samplepower.survey_models.variables import Variable
 
-TermList: TypeAlias = str | Sequence[str]
-Namespace: TypeAlias = int | Mapping[str, Any]
-
-
-@contextmanager
-def _from_the_copy() -> Iterator[None]:
-    """Explain why a column that the caller's frame has by now is not found."""
-    try:
-        yield
-    except NoColumnError as error:
-        raise ValueError(
-            f"{error} SurveyStats answers from a copy of the frame, taken when it was built. After "
-            "adding or changing a column, build it again: sp.SurveyStats(data, design)."
-        ) from None
+_RESULTS = {
+    StatsFit: SurveyStatsResults,
+    QuantileFit: SurveyQuantileResults,
+    TableFit: SurveyTableResults,
+}
 
 
-class SurveyStats:
-    """Means, shares, totals, ratios, quantiles and tables, with design-based errors.
+class SurveyStats(Statistics):
+    """Means, shares, totals, ratios, quantiles, tables and classifiers' metrics of a survey.
 
     Variables are formula terms, such as ``"y + np.log(x) + C(g)"``, or a list of column names.
     Each is estimated from the rows that have it, and the design keeps the PSUs of the others.
@@ -85,13 +73,10 @@ class SurveyStats:
         facts = ", ".join(f"{name}: {value}" for name, value in self._bound.facts.items())
         return f"<SurveyStats of {len(self._rows.kept):,} rows; {facts}>"
 
-    def _ask(self, method: Any, given: Mapping[str, Any]) -> Question:
-        """The question that a ``method`` asks with these arguments."""
-        question = self._about(given["by"], given["subset"])
-        question.call = (
-            f"(data, {shown(self.design)}).{method.__name__}{written_call(method, given)}"
-        )
-        return question
+    def _question(self, request: Request) -> tuple[Question, list[Variable]]:
+        question = self._about(request.given["by"], request.given["subset"])
+        question.call = f"(data, {shown(self.design)}){request.call}"
+        return question, request.read(question.rows)
 
     def _about(self, by: PerRow, subset: PerRow) -> Question:
         rows, design = self._rows, self._bound
@@ -99,140 +84,35 @@ class SurveyStats:
         known += [
             x for each in self.design._columns for x in columns_of(rows, each) if isinstance(x, str)
         ]
-        if subset is None:
-            return Question(rows, design, by, False, known)
-        chosen = np.zeros(len(rows.index), dtype=bool)
-        chosen[Rows.of(rows.frame, subset).kept] = True
-        inside = chosen[rows.kept]
-        if not design.has_weight[inside].any():
-            raise ValueError("subset selects no row that has a weight.")
-        if not inside.all():
-            design = design.take(np.flatnonzero(inside))
+        inside = np.ones(len(rows.kept), dtype=bool)
+        if subset is not None:
+            chosen = np.zeros(len(rows.index), dtype=bool)
+            chosen[Rows.of(rows.frame, subset).kept] = True
+            inside = chosen[rows.kept]
+            if not design.has_weight[inside].any():
+                raise ValueError("subset selects no row that has a weight.")
+        if is_subset := not inside.all():
+            rows, design = (
+                rows.drop(~inside, "outside the subset"),
+                design.take(np.flatnonzero(inside)),
+            )
         return Question(
-            rows.drop(~inside, "outside the subset"), design, by, not inside.all(), known
+            rows, design, None if by is None else Domains.read(rows, by), is_subset, known
         )
 
-    def _fitted(
+    def _results(
         self,
         kind: Any,
         statistic: str,
         question: Question,
-        parts: list[Part],
+        parts: Sequence[Named],
         fields: dict[str, Any],
-    ) -> tuple[Estimates, Any]:
+    ) -> Any:
         rows, missing = question.account(parts)
-        lost = losses.of_missing(self.design, statistic, question, parts, fields)
+        lost = question.of_totals(parts, fields) if statistic == "total" else []
+        lost = lost or losses.of_calibrated(self.design, question, parts, fields["names"])
         fields["notes"] += report(lost or question.of_missing(rows, missing))
         fit = kind(statistic=statistic, nobs=len(rows.kept), missing=missing, **fields)
-        return Estimates.of(fit, ", ".join(missing), rows.dropped, question.call), fit
-
-    def _linear(
-        self, statistic: str, variables: TermList, question: Question, namespace: Any
-    ) -> SurveyStatsResults[StatsFit]:
-        found = read_variables("variables", variables, question.rows, namespace)
-        question.check_size(sum(len(each.levels or [None]) for each in found))
-        parts, totals = [question.means(each) for each in found], statistic == "total"
-        fields = question.judged(parts, question.estimate(parts, totals=totals), totals)
-        return SurveyStatsResults(*self._fitted(StatsFit, statistic, question, parts, fields))
-
-    def mean(
-        self,
-        variables: TermList,
-        *,
-        by: PerRow = None,
-        subset: PerRow = None,
-        eval_env: Namespace = 0,
-    ) -> SurveyStatsResults[StatsFit]:
-        """Each number's mean, each boolean's proportion, and the share of each factor's levels."""
-        with _from_the_copy():
-            return self._linear(
-                "mean", variables, self._ask(self.mean, locals()), caller_namespace(eval_env)
-            )
-
-    def total(
-        self,
-        variables: TermList,
-        *,
-        by: PerRow = None,
-        subset: PerRow = None,
-        eval_env: Namespace = 0,
-    ) -> SurveyStatsResults[StatsFit]:
-        """Each number's total, and the count of each factor's levels, in the population.
-
-        It covers only the part of the population that would have given the variable, and warns
-        if the rest is enough to matter.
-        """
-        with _from_the_copy():
-            return self._linear(
-                "total", variables, self._ask(self.total, locals()), caller_namespace(eval_env)
-            )
-
-    def ratio(
-        self,
-        numerator: TermList,
-        denominator: TermList,
-        *,
-        by: PerRow = None,
-        subset: PerRow = None,
-        eval_env: Namespace = 0,
-    ) -> SurveyStatsResults[StatsFit]:
-        """The total of each numerator over that of each denominator, in the rows that have both."""
-        with _from_the_copy():
-            question, namespace = self._ask(self.ratio, locals()), caller_namespace(eval_env)
-            tops = read_numbers("numerator", numerator, question.rows, namespace)
-            bottoms = read_numbers("denominator", denominator, question.rows, namespace)
-        question.check_size(len(tops) * len(bottoms))
-        parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
-        fields = question.judged(parts, question.estimate(parts))
-        fields["notes"] += report(question.of_denominators(parts, fields["names"]))
-        return SurveyStatsResults(*self._fitted(StatsFit, "ratio", question, parts, fields))
-
-    def quantile(
-        self,
-        variables: TermList,
-        q: float | Sequence[float] = 0.5,
-        *,
-        by: PerRow = None,
-        subset: PerRow = None,
-        alpha: float = 0.05,
-        eval_env: Namespace = 0,
-    ) -> SurveyQuantileResults:
-        """The least value with a share ``q`` of the weight at or below it, for each of ``q``.
-
-        The standard errors come from the width of Woodruff's intervals at the level ``alpha``.
-        """
-        probabilities = [check_probability("q", each) for each in (q if np.ndim(q) else [q])]  # type: ignore[union-attr]
-        if not probabilities:
-            raise ValueError("q is empty. Give a probability, such as 0.5 for the median.")
-        with _from_the_copy():
-            question = self._ask(self.quantile, locals())
-            found = read_numbers("variables", variables, question.rows, caller_namespace(eval_env))
-        question.check_size(len(found) * len(probabilities))
-        level = check_probability("alpha", alpha)
-        parts, fields = quantiles.estimate(question, found, probabilities, level)
-        return SurveyQuantileResults(
-            *self._fitted(QuantileFit, "quantile", question, parts, fields)
+        return _RESULTS[kind](
+            Estimates.of(fit, ", ".join(missing), rows.dropped, question.call), fit
         )
-
-    def crosstab(
-        self,
-        index: PerRow,
-        columns: PerRow,
-        *,
-        by: PerRow = None,
-        subset: PerRow = None,
-        eval_env: Namespace = 0,
-    ) -> SurveyTableResults:
-        """The shares of a two-way table, and Rao and Scott's test that its variables are unrelated.
-
-        Each value of ``index`` and ``columns`` is a category, also if it is a number. For the
-        shares within each row of the table, use ``mean("C(columns)", by=index)``.
-        """
-        with _from_the_copy():
-            question, namespace = self._ask(self.crosstab, locals()), caller_namespace(eval_env)
-            first = read_factor("index", index, question.rows, namespace)
-            second = read_factor("columns", columns, question.rows, namespace)
-        if first.name == second.name:
-            second = replace(second, name=second.name + "_")
-        part, fields = tables.estimate(question, first, second)
-        return SurveyTableResults(*self._fitted(TableFit, "share", question, [part], fields))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -17,7 +18,6 @@ from samplepower.inference.diagnostics.shape import is_exact
 from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
 from samplepower.sampling.designs.losses import unsaid
-from samplepower.survey_models import losses
 from samplepower.survey_models.question import Part, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
@@ -68,11 +68,14 @@ class TableFit(StatsFit):
 
 def estimate(question: Question, first: Variable, second: Variable) -> tuple[Part, dict[str, Any]]:
     """The fields of a ``TableFit``."""
-    missing, codes, levels = first.missing | second.missing, [], []
+    missing, factors, levels = first.missing | second.missing, [], []
     for factor in (first, second):
-        seen = np.bincount(factor.values[~missing], minlength=1) > 0
-        levels.append([x for x, used in zip(factor.levels or [], seen, strict=False) if used])
-        codes.append((np.cumsum(seen) - 1)[np.where(missing, 0, factor.values)])
+        assert factor.levels is not None
+        # A level of a two-phase sample may have only rows that were not measured.
+        seen = np.bincount(factor.values[~missing], minlength=len(factor.levels)) > 0
+        seen |= question.is_subsample
+        levels.append(list(itertools.compress(factor.levels, seen)))
+        factors.append(factor.recoded(levels[-1], (np.cumsum(seen) - 1).tolist()))
         if len(levels[-1]) < 2:
             raise ValueError(
                 f"A table needs two levels of {factor.name!r}, but the rows that have both "
@@ -85,9 +88,10 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
             f"limit is {MAX_CELLS:,} cells: merge values into categories."
         )
     question.check_size(count)
-    cells = np.where(missing, -1, codes[0] * shape[1] + codes[1])
+    cells = np.where(missing, -1, factors[0].values * shape[1] + factors[1].values)
     pairs = [(a, b) for a in levels[0] for b in levels[1]]
-    part = question.means(Variable(f"{first.name}:{second.name}", cells, missing, pairs))
+    name = f"{first.name}:{second.name}"
+    part = question.means(Variable(name, cells, missing, pairs, factors=tuple(factors)))
     fields, tests = question.judged([part], question.estimate([part])), []
     for j, df in enumerate(part.scope.dfs.tolist()):
         own = slice(j * count, (j + 1) * count)
@@ -105,9 +109,9 @@ def estimate(question: Question, first: Variable, second: Variable) -> tuple[Par
     return part, fields | {
         "factors": [first.name, second.name],
         "factor_levels": levels,
-        "sizes": part.scope.sizes,
+        "sizes": question.found.denominators[::count],
         "tests": np.array(tests),
-        "of_totals": losses.of_totals(question, [part], fields),
+        "of_totals": question.of_totals([part], fields),
     }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,12 @@ class Variable:
     values: Any
     missing: BoolArray
     levels: list[Any] | None = None
+    #: The columns of the data that it reads.
+    uses: frozenset[str] = frozenset()
+    #: In a two-phase sample, its position in ``exog``.
+    column: int | None = None
+    #: The factors, if its levels are all of their combinations.
+    factors: tuple[Variable, ...] = ()
 
     @classmethod
     def of(cls, code: str, factor: Factor) -> Variable:
@@ -35,12 +41,23 @@ class Variable:
         if levels is None and values.shape[1] > 1:
             raise ValueError(f"{code!r} has {values.shape[1]} columns; give each its own term.")
         name = factor.expression.columns[0] if factor.expression.is_variable else code
+        uses = frozenset(factor.expression.columns)
         if levels is None:
             values = np.where(missing, 0.0, values[:, 0]) if missing.any() else values[:, 0]
-            return cls(name, np.ascontiguousarray(values), missing)
+            return cls(name, np.ascontiguousarray(values), missing, None, uses)
         if all(isinstance(x, bool) for x in levels) and not code.startswith("C("):
-            return cls(name, np.array([*levels, 0], dtype=float)[values], missing)
-        return cls(name, values, missing, levels)
+            return cls(name, np.array([*levels, 0], dtype=float)[values], missing, None, uses)
+        return cls(name, values, missing, levels, uses)
+
+    @classmethod
+    def of_domains(cls, read: Domains) -> Variable:
+        missing = read.codes == len(read.labels)
+        values = np.where(missing, -1, read.codes) if missing.any() else read.codes
+        return cls(":".join(read.columns), values, missing, read.labels, frozenset(read.columns))
+
+    def recoded(self, levels: list[Any], places: list[int]) -> Variable:
+        """The same factor with other ``levels``, among which its own have these places."""
+        return replace(self, values=np.array([*places, -1])[self.values], levels=levels)
 
 
 def _crossed(parts: list[Variable]) -> Variable:
@@ -56,7 +73,7 @@ def _crossed(parts: list[Variable]) -> Variable:
         raise ValueError(f"{name!r} is missing in every row.")
     values = np.full(len(missing), -1)
     values[~missing], levels = combine([(x.values[~missing], x.levels or []) for x in parts])
-    return Variable(name, values, missing, levels)
+    return Variable(name, values, missing, levels, frozenset().union(*(x.uses for x in parts)))
 
 
 def _read_as_meant(argument: str, given: Any, rows: Rows, namespace: Mapping[str, Any]) -> Terms:
@@ -107,13 +124,13 @@ def read_numbers(
                 f"{listed(each.levels)}."
             )
         values = np.array([*each.levels, 0], dtype=float)[each.values]
-        found[j] = Variable(each.name, values, each.missing)
+        found[j] = replace(each, values=values, levels=None)
     return found
 
 
 def read_factor(argument: str, given: PerRow, rows: Rows, namespace: Mapping[str, Any]) -> Variable:
     """One column or term, each of whose values is a category."""
-    name = argument
+    name, uses = argument, None
     if isinstance(given, str) and rows.frame is not None and given not in rows.frame.columns:
         found = read_variables(argument, given, rows, namespace)
         if len(found) > 1:
@@ -121,8 +138,7 @@ def read_factor(argument: str, given: PerRow, rows: Rows, namespace: Mapping[str
         (only,) = found
         if only.levels is not None:
             return only
-        name, given = only.name, np.full(len(rows.index), np.nan)
+        name, uses, given = only.name, only.uses, np.full(len(rows.index), np.nan)
         given[rows.kept] = np.where(only.missing, np.nan, only.values)
-    read = Domains.read(rows, given, argument=name)
-    missing = read.codes == len(read.labels)
-    return Variable(":".join(read.columns), np.where(missing, -1, read.codes), missing, read.labels)
+    found_factor = Variable.of_domains(Domains.read(rows, given, argument=name))
+    return found_factor if uses is None else replace(found_factor, uses=uses)

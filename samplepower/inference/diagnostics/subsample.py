@@ -199,23 +199,28 @@ def _of_phase(
     yield from of_balance(sample, data.costly, columns, [names[j] for j in cheap], groups, remedy)
 
 
-def of_working_models(data: Any, fit: TwoPhaseFit, leverage: FloatArray) -> Iterator[Diagnostic]:
-    """Signs that the measured rows, which have this ``leverage``, are too few for the fit."""
-    best, nobs = fit.best, fit.best.sample.nobs
-    if best is not fit.alone and (q := len(data.auxiliary_names)) > most_surrogates(nobs):
+def of_surrogates(data: Any, nobs: int, *, is_used: bool, is_exact: bool) -> Iterator[Diagnostic]:
+    """Signs that ``nobs`` measured rows are too few to show how the surrogates err."""
+    if is_used and (q := len(data.auxiliary_names)) > most_surrogates(nobs):
         message = (
             f"The surrogates have {q:,} columns, and {nobs:,} measured rows can bear only the "
             f"first {most_surrogates(nobs)}. Merge their categories, or combine them into one "
             "prediction."
         )
         yield Diagnostic("many_surrogates", message, (), q, most_surrogates(nobs))
-    if best.exact:
+    if is_exact:
         message = (
             f"The surrogates reproduce {listed(data.costly)} exactly in all {nobs:,} measured "
             "rows, so the standard errors are too small if they err on other rows. Measure more "
             "rows, until some errors are seen."
         )
         yield Diagnostic("exact_fit", message, data.costly)
+
+
+def of_working_models(data: Any, fit: TwoPhaseFit, leverage: FloatArray) -> Iterator[Diagnostic]:
+    """Signs that the measured rows, which have this ``leverage``, are too few for the fit."""
+    best, nobs = fit.best, fit.best.sample.nobs
+    yield from of_surrogates(data, nobs, is_used=best is not fit.alone, is_exact=best.exact)
     message = (
         "The fit passes exactly through {} (leverage 1), so the standard errors miss their noise. "
         "Usually a category has a single measured row: merge it with another."

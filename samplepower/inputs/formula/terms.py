@@ -281,13 +281,24 @@ def _sides(formula: str) -> tuple[str, TermCodes]:
     return left[0][0], right
 
 
+def term_codes(terms: str | Sequence[str], frame: pd.DataFrame) -> list[str]:
+    """The code of every factor in some terms, or in a list of columns."""
+    rows = Rows(frame.index, np.arange(0), frame=frame)
+    return [code for term in _auxiliary_terms("auxiliary", terms, rows) for code in term]
+
+
 def factor_codes(
-    formula: str, auxiliary: str | Sequence[str] | None, frame: pd.DataFrame
+    formula: str | list[str], auxiliary: str | Sequence[str] | None, frame: pd.DataFrame
 ) -> tuple[list[str], bool]:
-    """The code of every factor, the outcome's first; and whether the formula has an intercept."""
-    (outcome, right), rows = _sides(formula), Rows(frame.index, np.arange(0), frame=frame)
-    terms = right + (() if auxiliary is None else _auxiliary_terms("auxiliary", auxiliary, rows))
-    codes = dict.fromkeys([outcome, *(code for term in terms for code in term)])
+    """The code of every factor, the outcome's first; and whether the formula has an intercept.
+
+    A list of codes may stand for a formula.
+    """
+    others = [] if auxiliary is None else term_codes(auxiliary, frame)
+    if isinstance(formula, list):
+        return list(dict.fromkeys(formula + others)), True
+    outcome, right = _sides(formula)
+    codes = dict.fromkeys([outcome, *(code for term in right for code in term), *others])
     return list(codes), () in right and "Intercept" not in getattr(formula, "drop_cols", ())
 
 

@@ -68,8 +68,9 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if is_dask(data):
         raise TypeError(
             f"{name} cannot be a Dask frame here. Those are taken by from_formula of "
-            "DoubleSamplingOLS, DoubleSamplingGLM and MatrixSampledFIML, by predict, and as the "
-            f"population= of a formula. Use {name}.compute() if it fits in memory."
+            "DoubleSamplingOLS, DoubleSamplingGLM and MatrixSampledFIML, by DoubleSamplingStats, "
+            f"by predict, and as the population= of a formula. Use {name}.compute() if it fits in "
+            "memory."
         )
     raise TypeError(
         f"{name} must be a pandas or polars DataFrame, or a dict of columns; "

@@ -229,7 +229,7 @@ class Digest:
     def of(
         cls,
         data: Any,
-        formula: str,
+        formula: str | list[str],
         auxiliary: str | Sequence[str] | None,
         namespace: Mapping[str, Any],
         subset: Any,

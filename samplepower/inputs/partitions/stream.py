@@ -13,7 +13,7 @@ from samplepower.base.errors import collect_warnings, counted
 from samplepower.base.types import BoolArray, FloatArray, IntArray, PerRow
 from samplepower.inputs.formula.encoding import DesignSpec, FactorSpec
 from samplepower.inputs.formula.limits import SizeError
-from samplepower.inputs.formula.terms import read_formula, read_terms
+from samplepower.inputs.formula.terms import Terms, read_formula, read_terms
 from samplepower.inputs.frames.rows import Excerpt, Rows
 from samplepower.inputs.partitions.clusters import Extras, Labels
 from samplepower.inputs.partitions.digest import Digest, Reader, as_column
@@ -41,6 +41,7 @@ class _Builder:
     """
 
     reader: Reader
+    outcome: str | None
     factors: dict[str, FactorSpec]
     specs: list[DesignSpec]
     required: IntArray
@@ -56,7 +57,8 @@ class _Builder:
             lost |= np.logical_and.reduce([m == x for m, x in zip(masks, pattern, strict=True)])
         kept: Any = np.flatnonzero(~lost) if lost.any() else slice(None)
         factors = {code: spec.read(found[code]) for code, spec in self.factors.items()}
-        endog, matrices = next(iter(factors.values())).values[kept, 0], []
+        values = np.zeros((len(frame), 1)) if self.outcome is None else factors[self.outcome].values
+        endog, matrices = values[kept, 0], []
         for spec in self.specs:
             used = {c: factors[c].recoded(kept, f.levels) for c, f in spec.factors.items()}
             matrices.append(spec.fill(used, len(endog)))
@@ -122,26 +124,32 @@ class Stream:
     def of(
         cls,
         digest: Digest,
-        formula: str,
+        formula: str | list[str],
         auxiliary: str | Sequence[str] | None,
         namespace: Mapping[str, Any],
         kept: IntArray,
         extras: Extras | None = None,
     ) -> Stream:
-        """From the rows of the digest that a model has ``kept``."""
+        """From the rows of the digest that a model has ``kept``.
+
+        With a list of codes for a formula, the outcome is zero and ``extras`` gives ``exog``.
+        """
         rows, reader = digest.rows, digest.reader
         assert rows.frame is not None
         assert rows.excerpt is not None
         keep = np.isin(rows.kept, kept)
         with collect_warnings():
-            outcome, predictors = read_formula(formula, rows, namespace)
+            name, predictors, factors = None, Terms(((),), {}, len(rows.kept)), {}
+            if not isinstance(formula, list):
+                outcome, predictors = read_formula(formula, rows, namespace)
+                name = outcome.name
+                factors[name] = FactorSpec(reader.expressions[name], None)
             sides = [predictors]
             if auxiliary is not None:
                 sides.append(
                     read_terms("auxiliary", auxiliary, rows, namespace).without(predictors)
                 )
             masks = np.column_stack(reader.evaluate(rows.frame)[1])
-            factors = {outcome.name: FactorSpec(reader.expressions[outcome.name], None)}
             for side in sides:
                 new = {c: FactorSpec(f.expression, f.levels) for c, f in side.factors.items()}
                 factors |= {code: spec for code, spec in new.items() if code not in factors}
@@ -149,7 +157,9 @@ class Stream:
             refused = np.unique(masks[~keep & ~masks[:, required].any(axis=1)], axis=0)
             specs = [side.build(keep)[1] for side in sides]
             required &= masks.any(axis=0)
-            builder = _Builder(reader, factors, specs, np.flatnonzero(required), refused, extras)
+            builder = _Builder(
+                reader, name, factors, specs, np.flatnonzero(required), refused, extras
+            )
             examples = builder.block(rows.frame)
         numbers: dict[bytes, int] = {}
         packed = np.packbits(masks[keep], axis=1)

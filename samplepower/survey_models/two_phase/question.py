@@ -1,0 +1,273 @@
+"""A question put to a double sample.
+
+It is a survey's question about the measured rows, with their inverse-probability weights. Only the
+sums behind each statistic, and their errors, come from all the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from samplepower.base.diagnostics import Diagnostic, report
+from samplepower.base.errors import collect_warnings, listed
+from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.inference.covariance import covariance
+from samplepower.inference.diagnostics.shape import Groups
+from samplepower.inference.diagnostics.subsample import of_surrogates
+from samplepower.inference.errors import Errors
+from samplepower.inference.totals.columns import Column, Places
+from samplepower.inference.totals.distribution import share_map
+from samplepower.inference.totals.influence import Totals
+from samplepower.inference.totals.predictions import Predictor
+from samplepower.inputs.frames.domains import Domains, label_text
+from samplepower.inputs.frames.labels import compact
+from samplepower.inputs.frames.rows import Rows
+from samplepower.numerics.merging import few_values
+from samplepower.sampling.designs.base import with_gaps
+from samplepower.sampling.designs.losses import Loss
+from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.two_phase import TwoPhaseSample
+from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.survey_models.question import Named, Part, Question, Scope, Table
+from samplepower.survey_models.two_phase.reading import Reading
+from samplepower.survey_models.variables import Variable
+
+
+def _measured_design(sample: TwoPhaseSample, errors: Errors) -> DesignVariance:
+    """The measured rows with their weights and clusters. It gives no variance that is reported."""
+    weights, design, groups = sample.weights, errors.design, sample.measured.groups
+    if design is not None and sample.drawn is None:
+        own = design.take(sample.root_positions)
+        sampled = None if own.sampled is None else own.sampled / (1 + sample.root_odds)
+        return replace(own, weights=weights, sampled=sampled, leverage=None)
+    if groups is not None and not np.ptp(groups):
+        raise ValueError(
+            "The measured rows are all in one cluster, and only one cluster gives no variance."
+        )
+    rows = Rows(pd.RangeIndex(sample.nobs), np.arange(sample.nobs))
+    return replace(SurveyDesign(psu=groups)._bind(rows), weights=weights)
+
+
+def _places(variables: Sequence[Variable]) -> Places:
+    found = ((each.column, len(each.levels or ())) for each in variables)
+    return tuple(dict.fromkeys((j, size) for j, size in found if j is not None))
+
+
+class TwoPhaseQuestion(Question):
+    """``variables`` are the request's, on the measured rows. ``design`` is that of those rows."""
+
+    def __init__(
+        self, reading: Reading, sample: TwoPhaseSample, errors: Errors, design: Any = None
+    ) -> None:
+        self.reading, self.sample, self.errors = reading, sample, errors
+        self.is_subsample = bool(sample.root_odds.any())
+        exog, nowhere = sample.measured.exog, np.zeros(sample.nobs, dtype=bool)
+        self.variables = [
+            replace(x, values=y.copy() if x.levels is None else y.astype(np.intp), missing=nowhere)
+            for x, y in zip(reading.variables, exog.T, strict=True)
+        ]
+        self._domain = tuple(self.variables[-1:] * bool(reading.by_columns))
+        by = None
+        for domain in self._domain:
+            by = Domains(self.variables.pop().values, domain.levels or [], reading.by_columns)
+        is_subset = self.is_subsample or bool(reading.rows.dropped)
+        super().__init__(reading.rows, design or _measured_design(sample, errors), by, is_subset)
+        self._is_cheap = ~np.isnan(sample.root.source.examples.exog.sum(axis=0))
+        self._predictor = None if sample.root.is_census else Predictor(sample)
+        self._columns: dict[Any, Column] = {}
+        #: The first-phase weights of any rows, also of those that were dropped.
+        self.weights_of: Callable[[Rows], FloatArray] = lambda rows: np.ones(len(rows.kept))
+        #: What the last fit rests on: its columns, and the derivatives in their totals.
+        self.basis: tuple[list[Column], Any] | None = None
+
+    def _new_scope(self, name: str, missing: BoolArray) -> Scope:
+        """A domain's df are at most one less than its effective number of rows or clusters."""
+        scope = super()._new_scope(name, missing)
+        if not self.is_subsample:
+            return scope
+        cells, units = scope.cells, self.design.psu_codes()
+        keys: IntArray = units * cells.size + (0 if cells.codes is None else cells.codes)
+        keys, found = compact(keys, int(keys.max()) + 1)
+        parts = np.bincount(keys, np.square(self.design.weights))
+        second, fourth = (np.bincount(found % cells.size, x) for x in (parts, parts**2))
+        return replace(
+            scope, dfs=np.minimum(scope.dfs, np.maximum(second**2 / fourth - 1, 1)).round(6)
+        )
+
+    def _column(self, table: Table, *, counts: bool = False) -> tuple[Column, IntArray]:
+        """A table's column, or that of its ``counts``; and where each of its cells is in that."""
+        factors, values = (*self._domain, *table.factors), None if counts else table.values
+        is_cheap = [bool(self._is_cheap[each.column]) for each in factors]
+        cheap, costly = (
+            [x for x, y in zip(factors, is_cheap, strict=True) if y == z] for z in (1, 0)
+        )
+        n_domains = int(bool(self._domain) and is_cheap[0])
+        helpers = () if values is None and not costly else (*table.helpers, *factors[n_domains:])
+        domain, cheap_places, costly_places = (
+            tuple((x.column or 0, len(x.levels or ())) for x in each)
+            for each in (cheap[:n_domains], cheap[n_domains:], costly)
+        )
+        which = values and (id(values.values) if values.column is None else values.column,)
+        key = domain, cheap_places, costly_places, which, _places(helpers)
+        if key not in self._columns:
+            column = Column(domain, cheap_places, costly_places, helpers=key[-1])
+            self._columns[key] = column if values is None else self._of_values(column, table)
+        sizes = [len(each.levels or ()) for each in factors]
+        order = np.argsort(is_cheap, kind="stable")
+        places = np.arange(np.prod(sizes, dtype=int)).reshape([sizes[j] for j in order])
+        places = places.transpose(np.argsort(order))
+        return self._columns[key], (places[table.scope.domains] if self._domain else places).ravel()
+
+    def _of_values(self, column: Column, table: Table) -> Column:
+        values = table.values
+        assert values is not None
+        given = values.values if values.column is None else None
+        column, seen = replace(column, value=values.column, given=given), few_values(values.values)
+        is_binary = len(seen) > 0 and np.isin(seen, (0, 1)).all() and not column.costly
+        if is_binary and table.ranked is None:
+            return column
+        column = column.centred(self.sample.measured, self.sample.weights)
+        if table.ranked is None:
+            return column
+        score, classes, positive = table.ranked
+        labels, truth = self._column(classes)[0], classes.factors[-1]
+        if labels.costly != _places([truth]) or not self._is_cheap[score.column]:
+            return column
+        return replace(column, ranked=(score.column or 0, labels, positive))
+
+    def _sums_map(self, tables: list[Table]) -> tuple[list[Column], Any]:
+        """The columns behind some tables, and the matrix that takes their totals to the tables'."""
+        starts: dict[Column, int] = {}
+        entries, top, width = [], 0, 0
+
+        def enter(table: Table, factors: Any, *, counts: bool = False) -> int:
+            nonlocal width
+            column, places = self._column(table, counts=counts)
+            for each in (column, *([column.ranked[1]] if column.ranked else [])):
+                if each not in starts:
+                    starts[each], width = width, width + int(np.prod(each.shape))
+            rows = top + np.arange(len(places))
+            entries.append((factors * np.ones(len(places)), rows, starts[column] + places))
+            if column.centres is not None:
+                enter(table, factors * column.centres.T.ravel()[places], counts=True)
+            if table.less is not None and not counts:
+                enter(table.less[1], -factors * table.less[0])
+            return len(places)
+
+        for table in tables:
+            top += enter(table, 1.0)
+        values, *at = (np.concatenate(each) for each in zip(*entries, strict=True))
+        return list(starts), sparse.csr_array((values, at), shape=(top, width))
+
+    def _is_helped(self, part: Part) -> bool:
+        return self._predictor is not None and not self._column(part.tables[0])[0].costly
+
+    def share_map(self, part: Part) -> Callable[[int, FloatArray], FloatArray]:
+        if self._predictor is None or not self._is_helped(part):
+            # The surrogates cannot order the rows within a domain that is itself costly.
+            self._predictor = None
+            return super().share_map(part)
+        mapped = share_map(self._predictor(self._column(part.tables[0])[0]).steps)
+        return lambda j, shares: mapped(part.scope.domains[j], shares)
+
+    def rescale(self, factors: FloatArray) -> None:
+        if self.basis is not None:
+            self.basis = self.basis[0], sparse.diags_array(factors) @ self.basis[1]
+
+    def _with_residuals(self, part: Part) -> Part:
+        """The part with the shape of what the surrogates leave of its values."""
+        if self._predictor is None or part.levels != [None] or not self._is_helped(part):
+            return part
+        rows, scope, left = self.sample.measured, part.scope, []
+        for table in part.tables:
+            found = self._predictor(self._column(table)[0])
+            is_last = len(found.steps) == len(self._predictor.samples)
+            left.append((found.observed(rows) - found.steps[-1](rows))[:, 0] if is_last else 0.0)
+        own, odds = part.quotients.cells[0].values, self.sample.root_odds
+        resid = (own + odds * (left[0] - scope.cells.spread(part.quotients.offset) * left[1])) / (
+            1 + odds
+        )
+        return replace(
+            part, shape=Groups(scope.cells, self.design.weights, self.design).of_residuals(resid)
+        )
+
+    def judged(
+        self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
+    ) -> dict[str, Any]:
+        return super().judged([self._with_residuals(each) for each in parts], fields, totals)
+
+    def fitted(
+        self, parts: Sequence[Named], statistic: Any, tables: list[Table], *, totals: bool = False
+    ) -> dict[str, Any]:
+        if not self.is_subsample:
+            fields = super().fitted(parts, statistic, tables, totals=totals)
+            return fields | {"subsample_params": fields["params"], "subsample_cov": fields["cov"]}
+        fields, statistic = self.labels(parts), statistic.numerators() if totals else statistic
+        columns, matrix = self._sums_map(tables)
+        covs = []
+        for predictor in [None] + [self._predictor] * (self._predictor is not None):
+            sums = Totals(columns, self.sample, self.errors, predictor)
+            self.found = statistic.at(matrix @ sums.sums)
+            self.basis = columns, self.found.jacobian @ matrix
+            with collect_warnings():
+                covs.append(
+                    covariance(sums.influence(self.found.params, self.basis[1]), self.errors)
+                )
+        found = covs[-1]
+        if found.srs_cov is None:
+            found = replace(found, srs_cov=found.cov.copy())
+        lone = "has only one measured row or cluster, which gives no variance. Measure more there."
+        fields = self._checked(fields, found, {lone: fields["domain_df"] < 1})
+        fields["notes"] += report(self._of_predictions(sums, tables))
+        own = np.where(np.isnan(found.cov), np.nan, covs[0].cov)
+        return fields | {"subsample_params": statistic.params, "subsample_cov": own}
+
+    def _of_predictions(self, sums: Totals, tables: list[Table]) -> list[Diagnostic]:
+        """Signs that the measured rows are too few for the surrogates, or miss a cell."""
+        rows, is_exact, blind = self.sample.measured, False, []
+        for each in (x for x in sums.predicted if x.steps and x.column.is_amount):
+            if len(each.steps) == len(sums.samples) and each.column.value is not None:
+                values = each.observed(rows)
+                left = np.square(values - each.steps[-1](rows)).sum()
+                is_exact |= left < 1e-14 * np.square(values).sum()
+        data = self.reading.inputs.by_phase()[-1]
+        found = [*of_surrogates(data, len(rows), is_used=bool(sums.predicted), is_exact=is_exact)]
+        for table in (x for x in tables if x.factors and sums.predicted):
+            column = self._column(table)[0]
+            if not (column.costly and column.cheap):
+                continue
+            sizes = sums.sizes(sums.columns.index(column))
+            counts = column.cells(rows).counts(len(rows)).reshape(-1, column.cheap[0][1])
+            empty = (
+                (counts == 0)
+                & (sizes.reshape(counts.shape) > 0)
+                & (counts.sum(axis=1, keepdims=True) > 0)
+            )
+            factor = next(x for x in table.factors if x.column == column.cheap[0][0])
+            for domain, level in np.argwhere(empty).tolist():
+                where = (
+                    f" in {label_text(self.by.labels[domain])}" if self.by and column.domain else ""
+                )
+                blind.append(f"{factor.name} = {label_text((factor.levels or [])[level])}{where}")
+        if blind:
+            message = (
+                f"No measured row has {listed(blind)}, so the estimates take its classes to be "
+                "equally likely, and the intervals allow for any. Measure some of those rows."
+            )
+            found.append(Diagnostic("unmeasured_cell", message, blind, 0, 1))
+        return found
+
+    def of_totals(self, parts: Sequence[Named], fields: dict[str, Any]) -> list[Diagnostic]:
+        """The totals that fall short, since some rows were dropped."""
+        whole, missing = with_gaps(self.rows)
+        if not missing.any():
+            return []
+        loss = Loss.of(self.weights_of(whole), missing)
+        names, bse = fields["names"], np.sqrt(np.diag(fields["cov"]))
+        return loss.take(np.zeros(len(names), np.intp)).of_totals(names, fields["params"], bse)

@@ -1,0 +1,176 @@
+"""Descriptive statistics and classifiers' metrics, from a few costly labels and many cheap ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from samplepower.base.diagnostics import report
+from samplepower.base.errors import counted, listed
+from samplepower.base.types import PerRow
+from samplepower.inference.diagnostics.subsample import of_phases
+from samplepower.inference.diagnostics.subset import costly_outside
+from samplepower.inference.errors import refuse_with_design
+from samplepower.inputs.frames.rows import Rows, is_dask
+from samplepower.results.methods import written_call
+from samplepower.results.two_phase_reading import declared_groups
+from samplepower.sampling.designs.base import Design, check_design
+from samplepower.sampling.designs.losses import unsaid
+from samplepower.sampling.designs.survey import SurveyDesign
+from samplepower.sampling.phases import Phase
+from samplepower.sampling.two_phase import TwoPhaseSample
+from samplepower.survey_models.question import Named
+from samplepower.survey_models.statistics import Request, Statistics
+from samplepower.survey_models.two_phase.question import TwoPhaseQuestion
+from samplepower.survey_models.two_phase.reading import Reading
+from samplepower.survey_models.two_phase.results import KINDS, DoubleSamplingEstimates
+from samplepower.survey_models.variables import Variable
+
+_OFFERED = Literal["cluster"]
+
+
+class DoubleSamplingStats(Statistics):
+    """Means, shares, totals, ratios, quantiles, tables and classifiers' metrics from a subsample.
+
+    Each estimate is the one that measuring every row would give. The surrogates only make it more
+    precise: they may be biased, useless or on any scale, and may work differently in each domain.
+    The subsample must be random, at least within strata or with known probabilities.
+
+    The methods and their arguments are those of ``SurveyStats``. A variable is costly if it is
+    missing outside the subsample, and a row counts as measured if it has all of a call's costly
+    variables. ``by`` may be costly too. Rows that lack a cheap one are dropped and counted.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Every row, measured or not. A Dask frame is read in passes, for all but totals, quantiles
+        and AUCs.
+    auxiliary : str or list of str, optional
+        Surrogates, as formula terms or column names. ``classification`` adds its predictions and
+        scores to them.
+    groups : str, Series or array, optional
+        Clusters of rows. The subsample may have been drawn by row or by whole cluster.
+    phases, subsample_prob, subsample_strata, design : optional
+        As in ``DoubleSamplingGLM``.
+
+    Examples
+    --------
+    >>> import samplepower as sp
+    >>> data = sp.datasets.sentiment.load_pandas().data
+    >>> data["human"] = data["human"].sample(300, random_state=0)  # hide the rest
+    >>> stats = sp.DoubleSamplingStats(data, auxiliary="lexicon + model", groups="document")
+    >>> stats.mean("human", by="source").params.round(2).to_dict()
+    {'human[editorial]': -0.13, 'human[review]': 0.41}
+    >>> metrics = stats.classification("I(human > 0)", "I(model > 0)", score="model")
+    >>> metrics.params[["f1", "auc"]].round(2).tolist()
+    [0.72, 0.81]
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        auxiliary: str | Sequence[str] | None = None,
+        *,
+        groups: PerRow = None,
+        phases: Phase | Sequence[Phase] | None = None,
+        subsample_prob: PerRow = None,
+        subsample_strata: PerRow = None,
+        design: Design | None = None,
+    ) -> None:
+        self._call = written_call(DoubleSamplingStats.__init__, locals())
+        if design is not None:
+            check_design(design)
+            refuse_with_design(groups=groups)
+        self.auxiliary, self.groups, self.design = auxiliary, groups, design
+        self.phases = Phase.given(phases, subsample_prob, subsample_strata)
+        self._data = data if is_dask(data) else Rows.of(data).frame
+
+    def __repr__(self) -> str:
+        return f"<DoubleSamplingStats{self._call}>"
+
+    def _question(self, request: Request) -> tuple[TwoPhaseQuestion, list[Variable]]:
+        statistic, groups, design = request.method.__name__, self.groups, self.design
+        if is_dask(self._data) and (
+            statistic in ("total", "quantile") or request.given.get("score") is not None
+        ):
+            what = "An AUC" if statistic == "classification" else f"A {statistic}"
+            raise ValueError(
+                f"{what} needs every row in memory, so it takes no Dask frame. Use data.compute() "
+                "on the columns that it reads."
+            )
+        if statistic == "total" and design is None:
+            # Unlike a mean, a total varies with the rows that are outside its domain.
+            whole = declared_groups(self.phases)
+            design, groups = SurveyDesign(psu=whole if groups is None else groups), None
+        reading = Reading.of(request, self._data, self.auxiliary, self.phases, design)
+        model = DoubleSamplingEstimates._from_state(reading.inputs)
+        errors = model._errors(_OFFERED, None, groups)
+        errors = replace(errors, cov_type="robust") if errors.is_default else errors
+        sample = TwoPhaseSample.of(**model._last_phase(errors, scaled=False)).refuse_negative()
+        sample = sample if reading.inputs.later else sample.regrouped(errors.source)
+        if sample.nobs < 2:
+            names = listed(reading.inputs.all_costly or [model.endog_names])
+            raise ValueError(
+                f"Too few measured rows: {names} "
+                f"is known in {counted(sample.nobs)}, and an error needs at least 2."
+            )
+        own = None
+        if not sample.root_odds.any():
+            own = errors.design or self._census(reading)
+            uses = {each.name: each.uses for each in reading.variables}
+            if statistic == "total" and (costly := costly_outside(reading.rows, uses)):
+                raise ValueError(
+                    f"subset keeps only rows that have {listed(costly)}, so nothing says how many "
+                    "others they stand for. If it reads that column, give its rule as by= instead. "
+                    "If all those rows were measured, pass them alone as the data."
+                )
+        question = TwoPhaseQuestion(reading, sample, errors, own)
+        question.call = self._call + request.call
+        if design is not None:
+            question.weights_of = design._weights_of
+        question.notes |= {x.message: x for x in of_phases(reading.inputs, sample)}
+        report(question.notes.values())  # type: ignore[arg-type]
+        return question, question.variables
+
+    def _census(self, reading: Reading) -> Any:
+        """The design of rows that were all measured, with the clusters outside any subset."""
+        if reading.rows.excerpt is not None:
+            return None
+        groups = declared_groups(self.phases) if self.groups is None else self.groups
+        return SurveyDesign(psu=groups)._bind(reading.rows)
+
+    def _results(
+        self,
+        kind: Any,
+        statistic: str,
+        question: TwoPhaseQuestion,
+        parts: Sequence[Named],
+        fields: dict[str, Any],
+    ) -> Any:
+        (kind, results), sample, inputs = KINDS[kind], question.sample, question.reading.inputs
+        if statistic == "total":
+            fields["notes"] += report(unsaid(question.of_totals(parts, fields), fields["notes"]))
+        if question.basis is not None:
+            columns, slopes = question.basis[0], question.basis[1].tocsr()
+            fields |= {"columns": columns, "slopes": (slopes.data, slopes.indices, slopes.indptr)}
+        fit = kind(
+            statistic=statistic,
+            nobs=sample.nobs,
+            nobs_total=sample.root.nobs_total,
+            nobs_between=[each.nobs for each in sample.ancestors],
+            missing=dict.fromkeys((part.name for part in parts), 0),
+            groups=question.errors.groups,
+            **fields,
+        )
+        inputs = replace(
+            inputs,
+            endog_name=", ".join(fit.missing),
+            names=fit.names,
+            estimates=fit.params.tolist(),
+            variances=np.diag(fit.cov).tolist(),
+            call=question.call,
+        )
+        return results(DoubleSamplingEstimates._from_state(inputs), fit)
