@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.estimators import confusion
 from samplepower.estimators.auc import Placements
 from samplepower.estimators.means import OfSums
@@ -49,6 +49,8 @@ class Metrics(OfSums):
     keys: list[Key]
     order: IntArray
     sums: FloatArray
+    #: For each classifier, domain and class, whether some rows have that class and some do not.
+    is_mixed: BoolArray
 
     def split(self, sums: Any) -> tuple[Any, Any]:
         """Arrange (..., sum) as the tables, and as (..., score, domain)."""
@@ -64,7 +66,8 @@ class Metrics(OfSums):
                 values.append(found[name][:, j][..., classes].mean(axis=-1))
                 continue
             needs = (found[x][:, j][..., classes] for x in ("sensitivity", "specificity"))
-            sizes = np.where(np.isnan(sum(needs)).any(axis=-1), np.nan, tables[:, j].sum((-2, -1)))
+            is_known = np.isfinite(sum(needs)) & self.is_mixed[j][:, classes]
+            sizes = np.where(is_known.all(axis=-1), tables[:, j].sum((-2, -1)), np.nan)
             own = placed[:, [self.scored.index((j, each)) for each in classes]].mean(axis=1)
             values.append(own / sizes)
         return np.hstack(values)[:, self.order]
@@ -137,17 +140,18 @@ def _counts(key: Key, counts: IntArray) -> IntArray:
 
 def _event_sizes(
     question: Question,
-    scope: Scope,
+    described: list[Table],
     found: Classifiers,
     gains: Mapping[tuple[int, int], FloatArray],
 ) -> FloatArray:
     """How far one measured row's label can move each estimate, or typically moves an AUC."""
     metrics, (weights, sampled) = question.found, (question.design.weights, question.design.sampled)
-    tables, units = metrics.split(metrics.sums)[0], []
+    tables, scope, units = metrics.split(metrics.sums)[0], described[0].scope, []
     whole = event_sizes(scope.cells, weights, sampled)
-    for predicted, table in zip(found.predicted, tables, strict=True):
+    for predicted, table, each in zip(found.predicted, tables, described, strict=False):
         cells, sizes = _cells(scope, predicted), table.sum(axis=2)
-        own = event_sizes(cells, weights, sampled).reshape(sizes.shape) * sizes
+        own = event_sizes(cells, weights, sampled) * question.heavier(each, cells)
+        own = own.reshape(sizes.shape) * sizes
         usual = np.maximum(sizes, (whole * sizes.sum(axis=1))[:, None])
         units.append(np.where(cells.counts(len(weights)).reshape(sizes.shape) > 0, own, usual))
     moves = []
@@ -196,9 +200,12 @@ def estimate(question: Question, found: Classifiers) -> tuple[Sequence[Named], d
         start += rows.size
     keys = [key for own in levels.values() for key in own.values()]
     sums = np.concatenate([each.sums(weights) for each in cells])
-    metrics = Metrics(cells, sums, shape, list(found.scores), keys, np.concatenate(order), sums)
+    is_mixed = counts.sum(axis=2) % scope.counts[:, None] > 0
+    metrics = Metrics(
+        cells, sums, shape, list(found.scores), keys, np.concatenate(order), sums, is_mixed
+    )
     fields = question.fitted(parts, metrics.at(sums), tables)
-    sizes, ones = _event_sizes(question, scope, found, gains), np.ones(start)
+    sizes, ones = _event_sizes(question, tables, found, gains), np.ones(start)
     events = Events(sizes, metrics.lows, ones, ones > 0)
     shown = [Named(truth.name, [None], scope, np.concatenate([part.counts for part in parts]))]
     return shown, fields | {

@@ -354,6 +354,13 @@ class Question:
         notes += report(blank_unusable(found.cov, names, {undefined: np.isnan(params)} | causes))
         return fields | found.fields([*self.notes.values()], notes) | {"params": params}
 
+    def heavier(self, table: Table, cells: Cells) -> FloatArray:
+        """How much more a row would weigh than those seen do, in the ``cells`` of a fitted table.
+
+        Those are its domains, by the levels of its first factor if it has two.
+        """
+        return np.ones(cells.size)
+
     def rescale(self, factors: FloatArray) -> None:
         """Note that the estimates move by these multiples of those that were fitted last."""
 

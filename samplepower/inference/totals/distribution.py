@@ -48,11 +48,12 @@ def _shares(step: Step) -> list[FloatArray]:
 
 def share_map(steps: list[Step]) -> Callable[[int, FloatArray], FloatArray]:
     """What takes a domain's weighted shares in the last phase to its estimated ones."""
-    tables = [_shares(step) for step in reversed(steps)]
+    tables = [(*_shares(step), step.scale.max()) for step in reversed(steps)]
 
     def mapped(domain: int, shares: FloatArray) -> FloatArray:
-        for measured, every in tables:
-            shares = np.interp(shares, measured[domain], every[domain])
+        for measured, every, scale in tables:
+            moved = np.interp(shares, measured[domain], every[domain])
+            shares = shares + scale * (moved - shares)
         return shares
 
     return mapped

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
@@ -34,7 +34,6 @@ from samplepower.sampling.variance.replicated import Replicated
 _NARROW = 16
 # The variance of a share of which nothing is known, under Jeffreys' prior.
 _UNKNOWN = 1 / 8
-MODE = {"unseen": "top"}
 
 
 def _by_level(cells: Cells, values: FloatArray) -> list[Cells]:
@@ -145,18 +144,29 @@ class Totals:
             found.append(_by_group(cells, rows.weights, rows.groups, len(sizes)))
         return found
 
+    def _size_weights(self, rows: Block) -> FloatArray:
+        """A column of ones and, if the chances are unequal, the weight that each row would have."""
+        root, ones = self.samples[0], np.ones(len(rows))
+        if rows.prob is not None:
+            return np.column_stack([ones, rows.weights * np.nan_to_num(1 / rows.prob)])
+        if rows.strata is None:
+            return ones[:, None]
+        odds = root.n_unmeasured / root.measured_by_stratum
+        return np.column_stack([ones, rows.weights * (1 + odds[rows.strata])])
+
     @cached_property
     def _pass(self) -> tuple[list[FloatArray], list[FloatArray], list[Any]]:
         """Over the other rows: each column's totals, its cells' weights, and the moments."""
         root, count = self.samples[0], len(self.columns)
         starts = np.cumsum([0, *(each.shape[0] for each in self.columns)]).tolist()
         if root.is_census or (self.predictor is None and 0 not in self._stratified):
-            return [np.zeros(1)] * count, [np.zeros(1)] * count, []
+            return [np.zeros(1)] * count, [np.zeros((1, 1))] * count, []
 
         def part(rows: Block) -> list[Any]:
             cells = self._of_others(rows)
             sums = [each.sums(rows.weights) for each in cells[: starts[-1]]]
-            sizes = [replace(cells[j], values=None).sums(rows.weights) for j in starts[:-1]]
+            both = self._size_weights(rows)
+            sizes = [_sums(cells[j], both, rows.weights) for j in starts[:-1]]
             return [*sums, *sizes, *self._moments(cells, rows)]
 
         found = root.unmeasured.total(part)
@@ -166,7 +176,22 @@ class Totals:
     def sizes(self, j: int, phase: int = 0) -> FloatArray:
         """The weight in each cell of column j, among the rows that a phase was drawn from."""
         rows = self.samples[phase].held if phase else self.samples[0].measured
-        return self.columns[j].cells(rows).sums(rows.weights) + (0 if phase else self._pass[1][j])
+        return self.columns[j].cells(rows).sums(rows.weights) + (
+            0 if phase else self._pass[1][j][0]
+        )
+
+    def heavier(self, j: int) -> FloatArray:
+        """How much more a row of each cell would weigh, on average, than those measured do.
+
+        It exceeds 1 where the subsample happened to miss the rows least likely to be drawn.
+        """
+        root, cells = self.samples[0], self.columns[j].cells(self.samples[0].measured)
+        both = _sums(cells, self._size_weights(root.measured), root.measured.weights)
+        if len(both) == 1 or self.predictor is None:
+            return np.ones(cells.size)
+        both += self._pass[1][j]
+        seen = ratio(cells.sums(root.weights**2), cells.sums(root.weights) ** 2)
+        return np.maximum(ratio(both[1], seen * both[0] ** 2), 1)
 
     @cached_property
     def sums(self) -> FloatArray:
@@ -193,10 +218,8 @@ class Totals:
         if column.is_amount:
             return np.zeros(column.shape)
         leverage = np.maximum(step.working.pooled.leverage, _shares(cells, sample, Errors())[0])
-        half = cells.sums(np.square(weights * odds) * leverage) / 2
-        blind = _UNKNOWN * np.square(self.sizes(j)) * (1 - step.is_seen[:, 0])
-        if MODE["unseen"] == "add":
-            return half + blind + 0 * _sums(cells, np.square(second), weights**2)
+        half = cells.sums(np.square(weights * odds) * leverage) * self.heavier(j) ** 2 / 2
+        blind = _UNKNOWN * np.square(self.sizes(j)) * ~step.is_seen
         return np.maximum(half - _sums(cells, np.square(second), weights**2), 0) + blind
 
     def _carry(self, j: int) -> _Carried:
@@ -223,8 +246,9 @@ class Totals:
                 unseen = self._unseen(j, step, odds, second)
             values = values + second
             if phase:
-                every = np.zeros((sample.nobs_total, column.shape[0]))
-                every[:] = 0 if step is None else step(sample.held)
+                every: Any = np.zeros((sample.nobs_total, column.shape[0]))
+                if step is not None:
+                    every = step(sample.held)
                 every[sample.positions], values = values, every
         return _Carried(values, seconds, unseen)
 
@@ -313,6 +337,7 @@ class Totals:
                 roots = sparse.diags_array(np.sqrt(ratio(np.ones(1), each.unseen.sum(axis=0))))
                 shared = scaled @ sparse.vstack([roots] * levels)
                 found = (found - _dense(shared @ shared.T)) * levels / (levels - 1)
+            np.fill_diagonal(found, np.maximum(np.diag(found), 0))
             cov = found if cov is None else cov + found
         return cov
 

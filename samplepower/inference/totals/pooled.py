@@ -129,6 +129,10 @@ def _logistic(
 ) -> tuple[FloatArray, FloatArray]:
     """The first of the regression's columns is the constant."""
     share, slopes = np.average(values, weights=weights), regression.columns[:, 1:]
+    # Rare events are often in the rows that weigh least, and carry most of the information.
+    domains, squares = Cells(regression.codes, None, regression.size), np.square(values - share)
+    sizes = (domains.sums(weights**power * squares) for power in (1, 2))
+    weights = weights * np.maximum(ratio(*sizes), 1)[regression.codes]
     penalty = max(_penalty(slopes, values - share, weights) * share * (1 - share), 1 / _PRIOR)
     ridge, spread = np.append(0.0, np.full(slopes.shape[1], penalty)), 0.0
     eta = np.full(len(values), special.logit(share))

@@ -14,15 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from samplepower.base.types import FloatArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.estimators.auc import Placements
 from samplepower.inference.totals.columns import Column, Places, cells_of
 from samplepower.inference.totals.pooled import Pooled, means_by
 from samplepower.inputs.partitions.source import Block
 from samplepower.sampling.two_phase import TwoPhaseSample
-
-# The subsample's strata join the surrogates if they have this many measured rows, on average.
-_ROWS_PER_STRATUM = 20
 
 #: Gives the values (rows, levels) of some rows.
 Values = Callable[[Block], FloatArray]
@@ -30,19 +27,17 @@ Values = Callable[[Block], FloatArray]
 
 @dataclass(frozen=True)
 class Features:
-    """The helpers, surrogates and strata that are known before a phase is drawn."""
+    """The helpers and the surrogates that are known before a phase is drawn."""
 
     helpers: Places
     surrogates: list[int]
-    n_strata: int
 
     @classmethod
     def of(cls, helpers: Places, sample: TwoPhaseSample) -> Features:
-        before, n_strata = sample.source.examples, len(sample.measured_by_stratum)
+        before = sample.source.examples
         return cls(
             tuple((j, size) for j, size in helpers if not np.isnan(before.exog[:, j].sum())),
             np.flatnonzero(~np.isnan(before.auxiliary.sum(axis=0))).tolist(),
-            n_strata if n_strata * _ROWS_PER_STRATUM <= sample.nobs else 1,
         )
 
     def __call__(self, rows: Block) -> list[FloatArray]:
@@ -50,8 +45,7 @@ class Features:
         for j, size in self.helpers:
             column = rows.exog[:, j]
             found += [column == level for level in range(1, size)] if size else [column]
-        found += [rows.auxiliary[:, j] for j in self.surrogates]
-        return found + [rows.strata == stratum for stratum in range(1, self.n_strata)]
+        return found + [rows.auxiliary[:, j] for j in self.surrogates]
 
 
 @dataclass(frozen=True)
@@ -88,9 +82,24 @@ class Working:
         return found / np.maximum(found.sum(axis=1, keepdims=True), 1e-300)
 
 
+def _within_strata(sample: TwoPhaseSample, codes: IntArray, both: list[FloatArray]) -> float:
+    """The multiple, from 0 to 1, of some predictions that leaves the least variance in the values.
+
+    Strata have already removed what a model explains by telling them apart.
+    """
+    rows = sample.measured
+    if rows.strata is None:
+        return 1.0
+    keys = np.unique(codes * len(sample.n_unmeasured) + rows.strata, return_inverse=True)[1]
+    weights = sample.weights * rows.weights * sample.inverse_odds
+    values, fitted = (x - means_by(keys, keys.max() + 1, x, weights)[keys] for x in both)
+    spread = float(weights @ np.square(fitted).sum(axis=1))
+    return float(np.clip(weights @ (values * fitted).sum(axis=1) / spread, 0, 1)) if spread else 1.0
+
+
 @dataclass(frozen=True)
 class Step:
-    """One phase's predictions of a column: the ``model``'s, plus the cell's ``remainder``.
+    """One phase's predictions: the ``model``'s times the cell's ``scale``, plus its ``remainder``.
 
     A cell with no measured row has only the remainder, which makes all its levels equally likely.
     """
@@ -100,7 +109,8 @@ class Step:
     working: Working
     model: Values
     remainder: FloatArray
-    is_seen: FloatArray
+    scale: FloatArray
+    is_seen: BoolArray
 
     @classmethod
     def of(
@@ -113,18 +123,18 @@ class Step:
     ) -> Step:
         rows, cells = sample.measured, column.cells(sample.measured)
         codes = np.zeros(len(rows), np.intp) if cells.codes is None else cells.codes
-        remainder = means_by(codes, cells.size, values - model(rows), sample.weights)
-        is_seen = cells.counts(len(rows))[:, None] > 0
-        flat = 0 if column.is_amount else 1 / max(column.shape[0], 2)
-        return cls(
-            column, sample, working, model, np.where(is_seen, remainder, flat), 1.0 * is_seen
-        )
+        scale = _within_strata(sample, codes, [values, fitted := model(rows)])
+        remainder = means_by(codes, cells.size, values - scale * fitted, sample.weights)
+        is_seen = cells.counts(len(rows)) > 0
+        remainder[~is_seen] = 0 if column.is_amount else 1 / max(column.shape[0], 2)
+        return cls(column, sample, working, model, remainder, scale * is_seen[:, None], is_seen)
 
     def __call__(self, rows: Block) -> FloatArray:
         found, codes = self.model(rows), self.column.cells(rows).codes
-        if not self.is_seen.all():
-            found *= self.is_seen[codes]
-        found += self.remainder[0 if codes is None else codes]
+        at = 0 if codes is None else codes
+        if (self.scale != 1).any():
+            found *= self.scale[at]
+        found += self.remainder[at]
         return found
 
 

@@ -24,10 +24,12 @@ from samplepower.inference.errors import Errors
 from samplepower.inference.totals.columns import Column, Places
 from samplepower.inference.totals.distribution import share_map
 from samplepower.inference.totals.influence import Totals
+from samplepower.inference.totals.pooled import ratio
 from samplepower.inference.totals.predictions import Predictor
 from samplepower.inputs.frames.domains import Domains, label_text
 from samplepower.inputs.frames.labels import compact
 from samplepower.inputs.frames.rows import Rows
+from samplepower.numerics.cells import Cells
 from samplepower.numerics.merging import few_values
 from samplepower.sampling.designs.base import with_gaps
 from samplepower.sampling.designs.losses import Loss
@@ -80,6 +82,7 @@ class TwoPhaseQuestion(Question):
         super().__init__(reading.rows, design or _measured_design(sample, errors), by, is_subset)
         self._is_cheap = ~np.isnan(sample.root.source.examples.exog.sum(axis=0))
         self._predictor = None if sample.root.is_census else Predictor(sample)
+        self._sums: Totals | None = None
         self._columns: dict[Any, Column] = {}
         #: The first-phase weights of any rows, also of those that were dropped.
         self.weights_of: Callable[[Rows], FloatArray] = lambda rows: np.ones(len(rows.kept))
@@ -176,26 +179,42 @@ class TwoPhaseQuestion(Question):
         mapped = share_map(self._predictor(self._column(part.tables[0])[0]).steps)
         return lambda j, shares: mapped(part.scope.domains[j], shares)
 
+    def heavier(self, table: Table, cells: Cells) -> FloatArray:
+        if self._sums is None:
+            return super().heavier(table, cells)
+        column, places = self._column(table)
+        found = self._sums.heavier(self._sums.columns.index(column))[places % column.shape[1]]
+        return found.reshape(cells.size, -1).max(axis=1)
+
     def rescale(self, factors: FloatArray) -> None:
         if self.basis is not None:
             self.basis = self.basis[0], sparse.diags_array(factors) @ self.basis[1]
 
     def _with_residuals(self, part: Part) -> Part:
-        """The part with the shape of what the surrogates leave of its values."""
+        """The part with the events that its domains may have, and the shape of its residuals."""
+        rows, scope, left = self.sample.measured, part.scope, []
+        heavier = part.each(self.heavier(part.tables[0], scope.cells))
+        part = replace(part, events=replace(part.events, size=part.events.size * heavier))
         if self._predictor is None or part.levels != [None] or not self._is_helped(part):
             return part
-        rows, scope, left = self.sample.measured, part.scope, []
         for table in part.tables:
             found = self._predictor(self._column(table)[0])
             is_last = len(found.steps) == len(self._predictor.samples)
             left.append((found.observed(rows) - found.steps[-1](rows))[:, 0] if is_last else 0.0)
-        own, odds = part.quotients.cells[0].values, self.sample.root_odds
-        resid = (own + odds * (left[0] - scope.cells.spread(part.quotients.offset) * left[1])) / (
-            1 + odds
+        own, odds, weights = (
+            part.quotients.cells[0].values,
+            self.sample.root_odds,
+            self.design.weights,
         )
-        return replace(
-            part, shape=Groups(scope.cells, self.design.weights, self.design).of_residuals(resid)
-        )
+        resid = left[0] - scope.cells.spread(part.quotients.offset) * left[1]
+        values = (own + odds * resid) / (1 + odds)
+        shape = Groups(scope.cells, weights, self.design).of_residuals(values)
+        # The many unmeasured rows add variance, and no skewness.
+        measured = scope.cells.sums(np.square(weights * values))
+        others = scope.cells.sums(odds * np.square(weights / (1 + odds) * (own - resid)))
+        share = ratio(measured, measured + others) ** 1.5
+        skews = {name: vars(shape)[name] * share for name in ("skewness", "cluster_skewness")}
+        return replace(part, shape=replace(shape, **skews))
 
     def judged(
         self, parts: Sequence[Part], fields: dict[str, Any], totals: bool = False
@@ -212,7 +231,7 @@ class TwoPhaseQuestion(Question):
         columns, matrix = self._sums_map(tables)
         covs = []
         for predictor in [None] + [self._predictor] * (self._predictor is not None):
-            sums = Totals(columns, self.sample, self.errors, predictor)
+            sums = self._sums = Totals(columns, self.sample, self.errors, predictor)
             self.found = statistic.at(matrix @ sums.sums)
             self.basis = columns, self.found.jacobian @ matrix
             with collect_warnings():
