@@ -32,6 +32,16 @@ def test_judgements_keep_their_credit_and_licence():
     assert "END OF TERMS AND CONDITIONS" in notice
 
 
+def test_sentiment_keeps_its_credit_and_licence():
+    dataset = sp.datasets.sentiment
+    data = dataset.load_pandas().data
+    assert (data.shape, data["document"].nunique()) == ((8898, 7), 798)
+    assert "Hutto and Gilbert" in dataset.SOURCE
+    assert "model-labelled" in dataset.NOTE
+    notice = (sp.datasets._folder() / "sentiment.LICENSE.txt").read_text()
+    assert "Copyright (c) 2016 C.J. Hutto" in notice
+
+
 def test_emissions_are_the_papers():
     data = sp.datasets.emissions.load_pandas().data
     assert data.shape == (11, 2)

@@ -26,15 +26,18 @@ def figures(results):
         "params": results.params,
         "cov": results.cov_params(),
         "conf_int": results.conf_int(),
-        "joint": results.f_test(np.eye(len(results.params))).statistic,
         "endog": np.nansum(results.model.endog),
     }
+    with suppress(ValueError):  # a table's shares cannot all be tested together
+        found["joint"] = results.f_test(np.eye(len(results.params))).statistic
     if isinstance(results, sp.RegressionResults):
         found["predict"] = results.predict(NEW)
         with suppress(ValueError):  # a fit to a Dask frame holds no rows
             found["resid"] = results.resid.abs().sum()
     if hasattr(results, "completed"):
         found["completed"] = results.completed(1)["x"].sum()
+    if isinstance(results, sp.DoubleSamplingStatsResults):
+        found["selection"] = results.select_subsample(10).expected
     if hasattr(results, "total"):
         found |= {"total": results.total, "weights": results.weights.std()}
     return {name: np.asarray(value).tolist() for name, value in found.items()}
@@ -84,6 +87,9 @@ if __name__ == "__main__":
     fits["no-events"] = sp.DoubleSamplingGLM.from_formula(
         "I(y > 99) ~ 1", rows, auxiliary="z", family="binomial"
     ).fit()
+    stats = sp.DoubleSamplingStats(double.data(), "z")
+    fits["double-quantiles"] = stats.quantile("y", [0.3, 0.5])
+    fits["double-table"] = stats.crosstab("I(y > 4)", "g")
     fits |= saved_fits()
     (FOLDER / f"format_{FORMAT}").mkdir(exist_ok=True)
     for name, results in fits.items():

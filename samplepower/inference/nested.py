@@ -71,7 +71,7 @@ def _predictions(
 ) -> tuple[Callable[[Block], FloatArray], list[Residuals], list[FloatArray]]:
     """The predicted influence of any rows of ``outer``, and how its working models fit."""
     assert inner.working is not None and outer.columns is not None  # noqa: PT018
-    rows, gappy = outer.measured, [np.isnan(x.sum()) for x in outer.source.examples.columns]
+    rows, gappy = outer.measured, [not known for known in outer.is_known]
     missing = [j for j in outer.columns if gappy[j]]
     known = [j for j, has_gaps in enumerate(gappy) if not has_gaps]
     imputed = _Imputed(inner.working, missing, known, rows.exog.shape[1])

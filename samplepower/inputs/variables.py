@@ -17,6 +17,7 @@ from samplepower.inputs.frames.rows import Rows, any_missing, is_dask, read_matr
 from samplepower.inputs.partitions.clusters import Extras
 from samplepower.inputs.partitions.digest import Digest
 from samplepower.inputs.partitions.stream import Stream
+from samplepower.numerics.rows import has_nan, nan_mask
 
 _MOST_LEVELS = 20
 
@@ -33,7 +34,7 @@ class Matrix:
     @cached_property
     def gaps(self) -> dict[str, BoolArray]:
         columns = zip(self.names, self.values.T, strict=True)
-        return {name: np.isnan(column) for name, column in columns if np.isnan(column.sum())}
+        return {name: np.isnan(column) for name, column in columns if has_nan(column)}
 
     @cached_property
     def any_missing(self) -> BoolArray:
@@ -99,7 +100,7 @@ class Variables:
     def gaps(self) -> dict[str, BoolArray]:
         """The rows in which the outcome, and each predictor, is missing."""
         name = self.outcome.name
-        return {name: np.isnan(self.outcome.values)} | {
+        return {name: nan_mask(self.outcome.values)} | {
             k: v for k, v in self.predictors.gaps.items() if k != name
         }
 
@@ -141,16 +142,16 @@ class Variables:
         """Their columns and names, without a constant, and how a formula built them."""
         if self.auxiliary is None:
             return np.empty((np.count_nonzero(keep), 0)), [], None
-        columns, names, spec = _built(self.auxiliary, keep)
-        return (columns, names, None) if spec is None else (columns[:, 1:], names[1:], spec)
+        columns, names, spec = _built(self.auxiliary, keep, 1)
+        return (columns, names, None) if spec is None else (columns, names[1:], spec)
 
 
 def _built(
-    side: Terms | Matrix, keep: BoolArray
+    side: Terms | Matrix, keep: BoolArray, first: int = 0
 ) -> tuple[FloatArray, list[str], DesignSpec | None]:
     if isinstance(side, Matrix):
         return side.values if keep.all() else side.values[keep], side.names, None
-    columns, spec = side.build(keep)
+    columns, spec = side.build(keep, first)
     return columns, spec.column_names, spec
 
 

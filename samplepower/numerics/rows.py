@@ -7,16 +7,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from samplepower.base.types import FloatArray, IntArray
+from samplepower.base.types import BoolArray, FloatArray, IntArray
 
 _BLOCK = 8192
 #: A comparison of chosen rows with the rest reads at most this many of each.
 MOST_COMPARED = 3000
 
 
-def blocks(n_rows: int) -> Iterator[slice]:
-    """Slices of rows short enough for their working arrays to stay in cache."""
-    return (slice(start, start + _BLOCK) for start in range(0, n_rows, _BLOCK))
+def blocks(n_rows: int, width: int = 8) -> Iterator[slice]:
+    """Slices of rows short enough for their working arrays, of that ``width``, to stay in cache."""
+    size = _BLOCK * 8 // min(max(width, 2), 8)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def by_block(function: Callable[[slice], FloatArray], n_rows: int) -> FloatArray:
@@ -45,3 +46,15 @@ def spread_out(rows: IntArray, most: int = MOST_COMPARED) -> IntArray:
 def rows_outside(inside: IntArray, ranks: IntArray) -> IntArray:
     """The rows that have these ``ranks`` among those not ``inside``. Both are in order."""
     return ranks + np.searchsorted(inside - np.arange(len(inside)), ranks, side="right")
+
+
+def has_nan(column: FloatArray) -> bool:
+    """Whether a column holds a NaN. A costly or a broadcast one shows that at once."""
+    if np.isnan(column[:64]).any() or not column.strides[0]:
+        return bool(np.isnan(column[:64]).any())
+    return bool(np.isnan(column.min(initial=0)))
+
+
+def nan_mask(column: FloatArray) -> BoolArray:
+    """Where a column is NaN. One that is broadcast is a stand-in, and is nowhere."""
+    return np.isnan(column) if column.strides[0] else np.zeros(len(column), dtype=bool)

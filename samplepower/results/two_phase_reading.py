@@ -48,7 +48,9 @@ def phase_fields(
     for phase, own, members in zip(
         nesting.phases, [*nesting.variables, costly], [*nesting.members, measured], strict=True
     ):
-        among, inside = rows.drop(~parent[keep], ""), members if parent.all() else members[parent]
+        among, inside = (
+            (rows, members) if parent.all() else (rows.drop(~parent[keep], ""), members[parent])
+        )
         if not inside.any():
             raise ValueError(
                 f"No usable row has {listed(own)} and all that was measured before it."
@@ -144,9 +146,11 @@ class OpenedPhases:
 
         Unless the rows are ``is_drawn``, the phases give only their clusters.
         """
+        # Workers are sent this function, so it must not hold the caller's names.
+        phases = self.phases
 
         def read(rows: Rows) -> dict[str, Any]:
-            return (inputs.extras(rows, self.phases) if is_drawn else {}) | extras(rows)
+            return (inputs.extras(rows, phases) if is_drawn else {}) | extras(rows)
 
         pairs = zip(inputs.later, self.given[1:], strict=False)
         later = [x | {"phase": x["phase"] | y.named} for x, y in pairs] or inputs.later
@@ -183,7 +187,10 @@ def check_levels(sides: Sequence[Terms], keep: BoolArray, measured: BoolArray, r
 
 
 def any_of(masks: Iterable[BoolArray], n_rows: int) -> BoolArray:
-    return np.logical_or.reduce([np.zeros(n_rows, dtype=bool), *masks])
+    found = np.zeros(n_rows, dtype=bool)
+    for mask in masks:
+        found |= mask
+    return found
 
 
 def read_subsample(
@@ -218,7 +225,7 @@ def read_subsample(
     reasons = {
         NO_SURROGATE: no_surrogate & measured,
         "with no surrogate": no_surrogate,
-        "with a missing outcome": np.isnan(variables.outcome.values) & (name in cheap),
+        "with a missing outcome": any_of([cheap[name]] if name in cheap else [], n_rows),
         f"with a missing {'predictor' if variables.outcome.variables else 'value'}": any_of(
             cheap.values(), n_rows
         ),

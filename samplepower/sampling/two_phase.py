@@ -11,6 +11,7 @@ import numpy as np
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inputs.partitions.source import Block, Choice, Gathered, Source, spread_by_class
 from samplepower.numerics.cells import Cells
+from samplepower.numerics.rows import has_nan, nan_mask
 from samplepower.sampling.phases import is_nested
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
@@ -18,7 +19,7 @@ from samplepower.sampling.variance.linearized import Linearized
 
 def is_measured(costly: BoolArray, rows: Block) -> BoolArray:
     """Which rows have the outcome, and the columns of ``exog`` that are ``costly``."""
-    missing = np.isnan(rows.endog)
+    missing = nan_mask(rows.endog)
     for j in np.flatnonzero(costly).tolist():
         missing |= np.isnan(rows.exog[:, j])
     return ~missing
@@ -65,11 +66,11 @@ class TwoPhaseSample:
 
         Unless it ``is_whole``, the source's clusters were not measured whole.
         """
-        costly = np.isnan(source.examples.exog.sum(axis=0)) if costly is None else costly
+        costly = np.array([*map(has_nan, source.examples.exog.T)]) if costly is None else costly
         choose = partial(is_measured, costly) if columns is None else partial(has_columns, columns)
         gathered = source.gather(choose, partial(spread_by_class, whole_last=True), **options)
         positions, groups = np.flatnonzero(choose(gathered.rows)), gathered.rows.groups
-        costly_endog = bool(not costly.any() or np.isnan(source.examples.endog.sum()))
+        costly_endog = bool(not costly.any() or has_nan(source.examples.endog))
         drawn = None
         if is_whole and groups is not None:
             drawn = np.unique(groups[positions], return_inverse=True)[1]
@@ -103,6 +104,11 @@ class TwoPhaseSample:
         if self.columns is not None:
             return partial(has_columns, self.columns)
         return partial(is_measured, self.costly)
+
+    @cached_property
+    def is_known(self) -> list[bool]:
+        """For each of ``Block.columns``, whether every row of the source has it."""
+        return [not has_nan(column) for column in self.source.examples.columns]
 
     @property
     def root(self) -> TwoPhaseSample:

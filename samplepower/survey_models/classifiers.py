@@ -28,7 +28,7 @@ def _read_score(given: PerRow, rows: Rows, namespace: Mapping[str, Any]) -> Vari
         return found[0]
     values = rows.take_floats("score", given)
     name = str(getattr(given, "name", None) or "score")
-    return Variable(name, np.nan_to_num(values), np.isnan(values))
+    return Variable(name, values, np.isnan(values))
 
 
 def _classes(truth: Variable, predicted: list[Variable]) -> list[Any]:

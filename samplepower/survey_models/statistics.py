@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,11 +26,24 @@ from samplepower.survey_models.variables import Variable, read_factor, read_numb
 
 TermList: TypeAlias = str | Sequence[str]
 Namespace: TypeAlias = int | Mapping[str, Any]
+#: Takes rows and a namespace. Dask's workers are sent it, so it holds nothing but arguments.
+Read: TypeAlias = Callable[[Rows, Mapping[str, Any]], tuple[list[Variable], Any]]
+
+
+def _reader(read: Any, **arguments: Any) -> Read:
+    """Read each argument in turn, and learn how many variables the first has."""
+
+    def of_rows(rows: Rows, namespace: Mapping[str, Any]) -> tuple[list[Variable], int]:
+        found = [read(name, given, rows, namespace) for name, given in arguments.items()]
+        found = [each if isinstance(each, list) else [each] for each in found]
+        return [x for each in found for x in each], len(found[0])
+
+    return of_rows
 
 
 @dataclass(frozen=True)
 class Request:
-    """A call of a method. ``read`` gives its variables on any rows.
+    """A call of a method. ``read`` gives its variables on any rows, and what else it learns.
 
     ``terms`` are the arguments that it reads as terms, and ``factors`` those that it reads as
     categories.
@@ -40,7 +52,7 @@ class Request:
     method: Any
     given: Mapping[str, Any]
     namespace: Mapping[str, Any]
-    read: Callable[[Rows], list[Variable]]
+    read: Read
     terms: Sequence[Any] = ()
     factors: Sequence[Any] = ()
 
@@ -52,8 +64,8 @@ class Request:
 class Statistics:
     """A subclass says how a request becomes a question, and how its answer becomes results."""
 
-    def _question(self, request: Request) -> tuple[Question, list[Variable]]:
-        """The question, and the request's variables on its rows."""
+    def _question(self, request: Request) -> tuple[Question, list[Variable], Any]:
+        """The question, the request's variables on its rows, and what else their reader learnt."""
         raise NotImplementedError
 
     def _results(
@@ -79,15 +91,15 @@ class Statistics:
                 f"adding or changing a column, build it again: sp.{name}(data, ...)."
             ) from None
 
-    def _ask(self, request: Request) -> tuple[Question, list[Variable]]:
+    def _ask(self, request: Request) -> tuple[Question, list[Variable], Any]:
         with self._from_the_copy():
             return self._question(request)
 
     def _linear(self, method: Any, given: Mapping[str, Any], namespace: Any) -> Any:
-        def read(rows: Rows) -> list[Variable]:
-            return read_variables("variables", given["variables"], rows, namespace)
-
-        question, found = self._ask(Request(method, given, namespace, read, [given["variables"]]))
+        read = _reader(read_variables, variables=given["variables"])
+        question, found, _ = self._ask(
+            Request(method, given, namespace, read, [given["variables"]])
+        )
         question.check_size(sum(len(each.levels or [None]) for each in found))
         parts, totals = [question.means(each) for each in found], method.__name__ == "total"
         fields = question.judged(parts, question.estimate(parts, totals=totals), totals)
@@ -129,15 +141,11 @@ class Statistics:
         eval_env: Namespace = 0,
     ) -> SurveyStatsResults[StatsFit]:
         """The total of each numerator over that of each denominator, in the rows that have both."""
-        given, namespace, counts = dict(locals()), caller_namespace(eval_env), [0]
-
-        def read(rows: Rows) -> list[Variable]:
-            counts[0] = len(tops := read_numbers("numerator", numerator, rows, namespace))
-            return tops + read_numbers("denominator", denominator, rows, namespace)
-
+        given, namespace = dict(locals()), caller_namespace(eval_env)
+        read = _reader(read_numbers, numerator=numerator, denominator=denominator)
         request = Request(self.ratio, given, namespace, read, [numerator, denominator])
-        question, found = self._ask(request)
-        tops, bottoms = found[: counts[0]], found[counts[0] :]
+        question, found, count = self._ask(request)
+        tops, bottoms = found[:count], found[count:]
         question.check_size(len(tops) * len(bottoms))
         parts = [question.ratios(top, bottom) for top in tops for bottom in bottoms]
         fields = question.judged(parts, question.estimate(parts))
@@ -162,8 +170,8 @@ class Statistics:
         probabilities = [check_probability("q", each) for each in (q if np.ndim(q) else [q])]  # type: ignore[union-attr]
         if not probabilities:
             raise ValueError("q is empty. Give a probability, such as 0.5 for the median.")
-        read = partial(read_numbers, "variables", variables, namespace=namespace)
-        question, found = self._ask(Request(self.quantile, given, namespace, read, [variables]))
+        read = _reader(read_numbers, variables=variables)
+        question, found, _ = self._ask(Request(self.quantile, given, namespace, read, [variables]))
         question.check_size(len(found) * len(probabilities))
         level = check_probability("alpha", alpha)
         parts, fields = quantiles.estimate(question, found, probabilities, level)
@@ -184,12 +192,9 @@ class Statistics:
         shares within each row of the table, use ``mean("C(columns)", by=index)``.
         """
         given, namespace = dict(locals()), caller_namespace(eval_env)
-
-        def read(rows: Rows) -> list[Variable]:
-            return [read_factor(x, given[x], rows, namespace) for x in ("index", "columns")]
-
+        read = _reader(read_factor, index=index, columns=columns)
         request = Request(self.crosstab, given, namespace, read, factors=[index, columns])
-        question, (first, second) = self._ask(request)
+        question, (first, second), _ = self._ask(request)
         if first.name == second.name:
             second = replace(second, name=second.name + "_")
         part, fields = tables.estimate(question, first, second)
@@ -225,15 +230,14 @@ class Statistics:
             1, or False and True.
         """
         given, namespace = dict(locals()), caller_namespace(eval_env)
-        read_as: list[Classifiers] = []
 
-        def read(rows: Rows) -> list[Variable]:
-            read_as[:] = [Classifiers.read(rows, namespace, truth, predicted, score, positive)]
-            return read_as[0].variables
+        def read(rows: Rows, names: Mapping[str, Any]) -> tuple[list[Variable], Classifiers]:
+            found = Classifiers.read(rows, names, truth, predicted, score, positive)
+            return found.variables, found
 
         labels = list(predicted.values()) if isinstance(predicted, Mapping) else predicted
         factors = [truth, *(labels if isinstance(labels, list | tuple) else [labels])]
         request = Request(self.classification, given, namespace, read, factors=factors)
-        question, found = self._ask(request)
-        parts, fields = classification.estimate(question, read_as[0].with_variables(found))
+        question, found, read_as = self._ask(request)
+        parts, fields = classification.estimate(question, read_as.with_variables(found))
         return self._results(StatsFit, "classification", question, parts, fields)

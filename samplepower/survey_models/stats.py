@@ -73,10 +73,11 @@ class SurveyStats(Statistics):
         facts = ", ".join(f"{name}: {value}" for name, value in self._bound.facts.items())
         return f"<SurveyStats of {len(self._rows.kept):,} rows; {facts}>"
 
-    def _question(self, request: Request) -> tuple[Question, list[Variable]]:
+    def _question(self, request: Request) -> tuple[Question, list[Variable], Any]:
         question = self._about(request.given["by"], request.given["subset"])
         question.call = f"(data, {shown(self.design)}){request.call}"
-        return question, request.read(question.rows)
+        found, learnt = request.read(question.rows, request.namespace)
+        return question, [each.filled() for each in found], learnt
 
     def _about(self, by: PerRow, subset: PerRow) -> Question:
         rows, design = self._rows, self._bound

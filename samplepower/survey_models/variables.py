@@ -22,7 +22,7 @@ from samplepower.inputs.frames.rows import Rows, find_column
 
 @dataclass(frozen=True)
 class Variable:
-    """Numbers, with 0 where they are missing; or positions in ``levels``, with -1 there."""
+    """Numbers, with NaN where they are missing; or positions in ``levels``, with -1 there."""
 
     name: str
     values: Any
@@ -43,10 +43,9 @@ class Variable:
         name = factor.expression.columns[0] if factor.expression.is_variable else code
         uses = frozenset(factor.expression.columns)
         if levels is None:
-            values = np.where(missing, 0.0, values[:, 0]) if missing.any() else values[:, 0]
-            return cls(name, np.ascontiguousarray(values), missing, None, uses)
+            return cls(name, np.ascontiguousarray(values[:, 0]), missing, None, uses)
         if all(isinstance(x, bool) for x in levels) and not code.startswith("C("):
-            return cls(name, np.array([*levels, 0], dtype=float)[values], missing, None, uses)
+            return cls(name, np.array([*levels, np.nan], dtype=float)[values], missing, None, uses)
         return cls(name, values, missing, levels, uses)
 
     @classmethod
@@ -54,6 +53,12 @@ class Variable:
         missing = read.codes == len(read.labels)
         values = np.where(missing, -1, read.codes) if missing.any() else read.codes
         return cls(":".join(read.columns), values, missing, read.labels, frozenset(read.columns))
+
+    def filled(self) -> Variable:
+        """The same with 0 for NaN, so that a sum which gives such a row no weight stays finite."""
+        if self.levels is not None or not self.missing.any():
+            return self
+        return replace(self, values=np.where(self.missing, 0.0, self.values))
 
     def recoded(self, levels: list[Any], places: list[int]) -> Variable:
         """The same factor with other ``levels``, among which its own have these places."""
@@ -123,7 +128,7 @@ def read_numbers(
                 f"{argument} must be numeric, but {each.name!r} has the categories "
                 f"{listed(each.levels)}."
             )
-        values = np.array([*each.levels, 0], dtype=float)[each.values]
+        values = np.array([*each.levels, np.nan], dtype=float)[each.values]
         found[j] = replace(each, values=values, levels=None)
     return found
 
@@ -139,6 +144,6 @@ def read_factor(argument: str, given: PerRow, rows: Rows, namespace: Mapping[str
         if only.levels is not None:
             return only
         name, uses, given = only.name, only.uses, np.full(len(rows.index), np.nan)
-        given[rows.kept] = np.where(only.missing, np.nan, only.values)
+        given[rows.kept] = only.values
     found_factor = Variable.of_domains(Domains.read(rows, given, argument=name))
     return found_factor if uses is None else replace(found_factor, uses=uses)

@@ -28,7 +28,28 @@ def models(shared):
 
         return fit
 
+    def double(method, *arguments, groups=None, **options):
+        def fit(frame):
+            stats = sp.DoubleSamplingStats(frame, "z + z2", groups=groups)
+            return getattr(stats, method)(*arguments, **options)
+
+        return fit
+
+    labels, few = ("I(y > 4)", "I(z > 2)", "z"), shared.double_sample
+    functions = {"change": "y[b] / y[a] - 1", "gap": "log(x[c] + 1) - y[a]"}
+    others = {
+        "double-means": (few, double("mean", "y", by="g", groups="cluster")),
+        "double-totals": (few, double("total", "y + I(y > 4)")),
+        "double-ratio": (few, double("ratio", "y", "z")),
+        "double-classification": (few, double("classification", *labels)),
+        "survey-classification": (data, ask(staged, "classification", *labels)),
+        "transformed": (
+            data,
+            lambda x: ask(staged, "mean", "y + x", by="g")(x).transform(functions),
+        ),
+    }
     return [
+        *(case(name, *each, regression=False) for name, each in others.items()),
         case("survey-means", data, ask(raked, "mean", "y + x", by="g"), regression=False),
         case("survey-totals", data, ask(staged, "total", "y + g"), regression=False),
         case("survey-ratio", data, ask(staged, "ratio", "y", "z"), regression=False),

@@ -15,7 +15,7 @@ SIZES, N_SETS, BOTH = (50, 150, 500), 1000, "lexicon + model"
 
 
 def population():
-    """ "Very positive" is a class of 7.6%, and the strata of a review are its prediction."""
+    """The class "very" has 8.7% of the sentences."""
     data = sp.datasets.sentiment.load_pandas().data
 
     def tone(values, edge):
@@ -73,7 +73,10 @@ def study_coverage():
     show("The lowest coverage among each question's estimates", lowest.reset_index())
     show("Below 92%", table[table["coverage"] < 92].reset_index())
     ratios = table["error over spread"].xs(500, level="n")
-    show("Median error over spread, 500 labels", ratios.groupby(level=0).agg(["min", "max"]).reset_index())
+    show(
+        "Median error over spread, 500 labels",
+        ratios.groupby(level=0).agg(["min", "max"]).reset_index(),
+    )
     warned = table["warned"].groupby(level=[0, 1], sort=False).agg(["min", "max"]).unstack(1)
     warned.columns = [f"{which}, {nobs}" for which, nobs in warned.columns]
     show("Fits that warned", warned.reset_index())
@@ -82,7 +85,7 @@ def study_coverage():
 
 
 def _beside_ppi(nobs, n_sets=500):
-    """ppi_py takes one prediction on the outcome's scale: the regression on both, in all the data."""
+    """ppi_py needs one prediction on the outcome's scale, which is fitted to all the data."""
     import ppi_py
 
     people, rng, found = population(), np.random.default_rng(0), []
@@ -97,7 +100,9 @@ def _beside_ppi(nobs, n_sets=500):
     for _ in range(n_sets):
         data = resample(people, ["human"], nobs, "random", rng)[0]
         data["noise"] = rng.normal(size=len(data))
-        arrays = [x.to_numpy() for x in (data["human"][:nobs], data["guess"][:nobs], data["guess"][nobs:])]
+        arrays = [
+            x.to_numpy() for x in (data["human"][:nobs], data["guess"][:nobs], data["guess"][nobs:])
+        ]
         theirs = [np.ravel(ppi_py.ppi_mean_ci(*arrays, alpha=0.05))]
         theirs += [ppi_py.ppi_quantile_ci(*arrays, q, alpha=0.05) for q in (0.5, 0.9)]
         with collect_warnings():

@@ -175,12 +175,9 @@ def _of_phase(
         yield from plain
         return
     k = len(data.exog_names)
-    names, shown = (
-        [data.endog_name, *data.exog_names, *data.auxiliary_names],
-        sample.source.examples.columns,
-    )
+    names = [data.endog_name, *data.exog_names, *data.auxiliary_names]
     order = [*range(k + 1, len(names)), *range(1, k + 1 if predictors else 1), 0]
-    cheap = [j for j in order if not np.isnan(shown[j].sum())]
+    cheap = [j for j in order if sample.is_known[j]]
 
     def columns(rows: Block) -> list[FloatArray]:
         every = rows.columns

@@ -40,7 +40,7 @@ def _shares(step: Step) -> list[FloatArray]:
         places = places.astype(np.intp) + (_REACH if codes is None else _REACH + codes * width)
         return np.bincount(places, weights, size * width).reshape(size, width)
 
-    (every,) = sample.source.total(lambda rows: [histogram(rows, rows.weights)])
+    (every,) = sample.source.total(lambda rows: [histogram(rows, rows.weights)], width=2)
     counts = histogram(sample.measured, sample.weights), every
     shares = (ratio(each @ _chances(), each.sum(axis=1, keepdims=True)) for each in counts)
     return [np.pad(each, [(0, 0), (1, 1)], constant_values=(0, 1)) for each in shares]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -47,6 +47,10 @@ def _sums(cells: Cells, values: FloatArray, weights: FloatArray) -> FloatArray:
 
 def _products(cells: Sequence[Cells], weights: FloatArray) -> Any:
     if sum(each.size for each in cells) <= _NARROW:
+        if len(cells) == 2 and cells[0].codes is None and cells[1].codes is None:
+            # That is a plain mean, for which stacking the columns would take most of the time.
+            both = [each.times(weights) for each in cells]
+            return np.array([[each.sums(x)[0] for each in cells] for x in both])
         columns = as_dense(cells, len(weights))
         return columns * weights @ columns.T
     weighted = as_sparse(cells, len(weights), weights=weights)
@@ -126,6 +130,9 @@ class Totals:
         """The values of rows outside the first subsample, and then the strata that they are in."""
         found: list[Cells] = []
         for j, column in enumerate(self.columns):
+            if self.predicted and column.is_count and not column.costly:
+                found.append(column.cells(rows))
+                continue
             shape = len(rows), column.shape[0]
             values = self.predicted[j](rows) if self.predicted else np.zeros(shape)
             found += _by_level(column.cells(rows), values)
@@ -144,41 +151,38 @@ class Totals:
             found.append(_by_group(cells, rows.weights, rows.groups, len(sizes)))
         return found
 
-    def _size_weights(self, rows: Block) -> FloatArray:
-        """A column of ones and, if the chances are unequal, the weight that each row would have."""
-        root, ones = self.samples[0], np.ones(len(rows))
+    def _drawn_weights(self, rows: Block) -> list[FloatArray]:
+        """The weight that each row would have in the first subsample, if the chances differ."""
         if rows.prob is not None:
-            return np.column_stack([ones, rows.weights * np.nan_to_num(1 / rows.prob)])
+            return [rows.weights * np.nan_to_num(1 / rows.prob)]
         if rows.strata is None:
-            return ones[:, None]
-        odds = root.n_unmeasured / root.measured_by_stratum
-        return np.column_stack([ones, rows.weights * (1 + odds[rows.strata])])
+            return []
+        root = self.samples[0]
+        return [rows.weights * (1 + root.n_unmeasured / root.measured_by_stratum)[rows.strata]]
 
     @cached_property
     def _pass(self) -> tuple[list[FloatArray], list[FloatArray], list[Any]]:
-        """Over the other rows: each column's totals, its cells' weights, and the moments."""
-        root, count = self.samples[0], len(self.columns)
+        """If no row were measured: each column's totals, its cells' weights, and the moments."""
+        count = len(self.predicted or self.columns)  # The models are fitted before any thread runs.
         starts = np.cumsum([0, *(each.shape[0] for each in self.columns)]).tolist()
-        if root.is_census or (self.predictor is None and 0 not in self._stratified):
-            return [np.zeros(1)] * count, [np.zeros((1, 1))] * count, []
 
         def part(rows: Block) -> list[Any]:
-            cells = self._of_others(rows)
-            sums = [each.sums(rows.weights) for each in cells[: starts[-1]]]
-            both = self._size_weights(rows)
-            sizes = [_sums(cells[j], both, rows.weights) for j in starts[:-1]]
+            rows = replace(rows, weights=np.ascontiguousarray(rows.weights))
+            cells, weights = self._of_others(rows), rows.weights
+            both = [weights, *(weights * each for each in self._drawn_weights(rows))]
+            sums = [each.sums(weights) for each in cells[: starts[-1]]]
+            plain = [Cells(cells[j].codes, None, cells[j].size) for j in starts[:-1]]
+            sizes = [np.array([each.sums(x) for x in both]) for each in plain]
             return [*sums, *sizes, *self._moments(cells, rows)]
 
-        found = root.unmeasured.total(part)
+        found = self.samples[0].source.total(part, width=starts[-1])
         sums = [np.array(found[a:b]) for a, b in itertools.pairwise(starts)]
         return sums, found[starts[-1] : starts[-1] + count], found[starts[-1] + count :]
 
     def sizes(self, j: int, phase: int = 0) -> FloatArray:
         """The weight in each cell of column j, among the rows that a phase was drawn from."""
-        rows = self.samples[phase].held if phase else self.samples[0].measured
-        return self.columns[j].cells(rows).sums(rows.weights) + (
-            0 if phase else self._pass[1][j][0]
-        )
+        rows = self.samples[phase].held
+        return self.columns[j].cells(rows).sums(rows.weights) if phase else self._pass[1][j][0]
 
     def heavier(self, j: int) -> FloatArray:
         """How much more a row of each cell would weigh, on average, than those measured do.
@@ -186,10 +190,8 @@ class Totals:
         It exceeds 1 where the subsample happened to miss the rows least likely to be drawn.
         """
         root, cells = self.samples[0], self.columns[j].cells(self.samples[0].measured)
-        both = _sums(cells, self._size_weights(root.measured), root.measured.weights)
-        if len(both) == 1 or self.predictor is None:
+        if self.predictor is None or len(both := self._pass[1][j]) == 1:
             return np.ones(cells.size)
-        both += self._pass[1][j]
         seen = ratio(cells.sums(root.weights**2), cells.sums(root.weights) ** 2)
         return np.maximum(ratio(both[1], seen * both[0] ** 2), 1)
 
@@ -199,10 +201,9 @@ class Totals:
             rows, weights = self.last.measured, self.last.weights
             found = [_sums(x.cells(rows), x.observed(rows), weights) for x in self.columns]
             return np.concatenate([each.ravel() for each in found])
-        rows, found = self.samples[0].measured, []
+        found = []
         for j, column in enumerate(self.columns):
-            sums = _sums(column.cells(rows), self.predicted[j](rows), rows.weights)
-            sums += self._pass[0][j]
+            sums = self._pass[0][j]
             if self.predicted[j].steps and not column.is_amount:
                 # A count that the residuals take outside its cell is brought back to the edge.
                 sizes = self.sizes(j)
@@ -226,7 +227,7 @@ class Totals:
         column, samples, seconds = self.columns[j], self.samples, list[FloatArray]()
         steps = self.predicted[j].steps if self.predicted else [None] * len(samples)
         observed = self.predicted[j].observed if self.predicted else column.observed
-        values: Any = observed(samples[max(len(steps) - 1, 0)].measured)
+        values = observed(samples[max(len(steps) - 1, 0)].measured)
         unseen = np.zeros(column.shape)
         for phase, step in reversed(list(enumerate(steps))):
             sample, odds = samples[phase], samples[phase].inverse_odds
@@ -246,10 +247,9 @@ class Totals:
                 unseen = self._unseen(j, step, odds, second)
             values = values + second
             if phase:
-                every: Any = np.zeros((sample.nobs_total, column.shape[0]))
-                if step is not None:
-                    every = step(sample.held)
-                every[sample.positions], values = values, every
+                shape = sample.nobs_total, column.shape[0]
+                own, values = values, step(sample.held) if step else cast(Any, np.zeros(shape))
+                values[sample.positions] = own
         return _Carried(values, seconds, unseen)
 
     @cached_property
@@ -307,8 +307,12 @@ class Totals:
 
     @cached_property
     def moments(self) -> list[Any]:
-        own = self._moments(self._of_measured, self.samples[0].measured)
-        return [a + b for a, b in zip(own, self._pass[2], strict=True)] if self._pass[2] else own
+        rows = self.samples[0].measured
+        own = self._moments(self._of_measured, rows)
+        if self.predictor is None and 0 not in self._stratified:
+            return own
+        parts = zip(own, self._pass[2], self._moments(self._of_others(rows), rows), strict=True)
+        return [measured + (every - counted) for measured, every, counted in parts]
 
     def of_every_row(self) -> list[Cells]:
         """The cells of all the rows, if those are in memory."""

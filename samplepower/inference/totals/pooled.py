@@ -212,12 +212,12 @@ class Pooled:
 
     def eta(self, features: list[FloatArray], codes: IntArray | None, n_rows: int) -> FloatArray:
         """The linear predictors (rows, p)."""
-        at = 0 if codes is None else codes
-        eta = np.empty((n_rows, self.intercepts.shape[1]))
-        eta[:] = self.intercepts[at]
+        at: Any = slice(1) if codes is None else codes
+        eta = self.intercepts.T[:, at]
         for column, centre, slopes in zip(features, self.centre, self.slopes, strict=True):
-            eta += (column - centre)[:, None] * slopes[at]
-        return eta
+            term = (column - centre) * slopes.T[:, at]
+            eta = np.add(term, eta, out=term)
+        return (eta if features else eta * np.ones(n_rows)).T
 
     def predict(
         self, features: list[FloatArray], codes: IntArray | None, n_rows: int

@@ -34,10 +34,10 @@ class Features:
 
     @classmethod
     def of(cls, helpers: Places, sample: TwoPhaseSample) -> Features:
-        before = sample.source.examples
+        known, first = sample.is_known, sample.held.exog.shape[1] + 1
         return cls(
-            tuple((j, size) for j, size in helpers if not np.isnan(before.exog[:, j].sum())),
-            np.flatnonzero(~np.isnan(before.auxiliary.sum(axis=0))).tolist(),
+            tuple((j, size) for j, size in helpers if known[1 + j]),
+            np.flatnonzero(known[first:]).tolist(),
         )
 
     def __call__(self, rows: Block) -> list[FloatArray]:
@@ -172,8 +172,7 @@ class Predictor:
         """How many subsamples a row must be in to have the column."""
         if column.given is not None:
             return len(self.samples)
-        before = (each.source.examples.exog for each in self.samples)
-        return sum(any(np.isnan(x[:, j].sum()) for j in column.positions) for x in before)
+        return sum(not all(x.is_known[1 + j] for j in column.positions) for x in self.samples)
 
     def __call__(self, column: Column) -> Predicted:
         if id(column) not in self._found:

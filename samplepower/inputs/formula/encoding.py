@@ -123,11 +123,14 @@ class DesignSpec:
         arrays = [np.ravel(x) for x in found if not isinstance(x, pd.DataFrame)]
         return sorted({float(x) for array in arrays if array.dtype.kind in "if" for x in array})
 
-    def fill(self, factors: Mapping[str, Factor], n_rows: int) -> FloatArray:
-        """Build the matrix. A term is NaN in all its columns where a factor of it is missing."""
-        matrix = np.empty((n_rows, len(self.column_names)), order="F")
-        for term in self.terms:
-            position = term.start
+    def fill(self, factors: Mapping[str, Factor], n_rows: int, first: int = 0) -> FloatArray:
+        """Build the matrix. A term is NaN in all its columns where a factor of it is missing.
+
+        With ``first=1`` the intercept is left out.
+        """
+        matrix = np.empty((n_rows, len(self.column_names) - first), order="F")
+        for term in self.terms[first:]:
+            position = term.start - first
             for product in term.products:
                 block: Any = None
                 for code, contrast in product:
@@ -143,7 +146,7 @@ class DesignSpec:
                 position += width
             for code in term.factors:
                 if factors[code].levels is not None or len(term.factors) > 1:
-                    matrix[factors[code].missing, term.start : term.stop] = np.nan
+                    matrix[factors[code].missing, term.start - first : position] = np.nan
         return matrix
 
     def check_transferable(

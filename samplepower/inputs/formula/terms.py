@@ -190,8 +190,8 @@ class Terms:
             else count
         )
 
-    def build(self, keep: BoolArray) -> tuple[FloatArray, DesignSpec]:
-        """The matrix on the rows where ``keep`` is true, and how to build it again."""
+    def build(self, keep: BoolArray, first: int = 0) -> tuple[FloatArray, DesignSpec]:
+        """The columns from ``first`` on the rows where ``keep`` is true, and how to build them."""
         factors, n_rows = self._select(keep), int(np.count_nonzero(keep))
         _count(self.terms, factors, n_rows, {}, self.behind)
         spec = plan_columns(self.terms, factors)
@@ -199,7 +199,7 @@ class Terms:
             spec = spec.without({":".join(term) for term in self.omitted})
         if self.drop_cols:
             spec = spec.without_columns(self.drop_cols, factors)
-        return spec.fill(factors, n_rows), spec
+        return spec.fill(factors, n_rows, first), spec
 
 
 @dataclass(frozen=True)

@@ -144,6 +144,8 @@ class Excerpt:
     states: Mapping[str, list[dict[str, Any]]] = field(default_factory=dict)
     #: The Dask frame itself.
     whole: Any = None
+    #: The values of the names, other than columns, that the factors use.
+    names: Mapping[str, Any] = field(default_factory=dict)
 
 
 @stored("rows")
@@ -376,6 +378,8 @@ def constant_column(matrix: FloatArray) -> int | None:
     """Position of the first column whose observed values are one non-zero number."""
     for j, column in enumerate(matrix.T):
         if np.fmax.reduce(column[:20]) > np.fmin.reduce(column[:20]):
+            continue
+        if len(seen := (start := column[:20_000])[~np.isnan(start)]) and np.ptp(seen):
             continue
         if (column == column[0]).all() and column[0]:
             return j

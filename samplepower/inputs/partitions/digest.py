@@ -255,7 +255,8 @@ class Digest:
             )
         states = {code: each.states for code, each in reader.expressions.items()}
         dropped = {"outside the subset": boiled.outside} if boiled.outside else {}
-        excerpt = Excerpt(boiled.counts, states, data)
+        names = {k: v for each in expressions.values() for k, v in each.names.items()}
+        excerpt = Excerpt(boiled.counts, states, data, names)
         rows = Rows(frame.index, np.arange(len(frame)), dropped, frame, excerpt)
         learning.check_row_wise(reader.expressions, rows, namespace)
         return cls(reader, partitions, rows, boiled.tables, arguments)

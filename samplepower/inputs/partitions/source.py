@@ -114,8 +114,11 @@ class Source(Protocol):
     def count(self, classes: Any, n_classes: int) -> IntArray:
         """The number of rows in each class, given that of each example."""
 
-    def total(self, function: Summands, label: str = "Fitting") -> list[Any]:
-        """Add up, item by item, what ``function`` returns for each block."""
+    def total(self, function: Summands, label: str = "Fitting", width: int = 8) -> list[Any]:
+        """Add up, item by item, what ``function`` returns for each block.
+
+        If it works on only a few columns, that ``width`` allows longer blocks.
+        """
 
     def by_cluster(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         """Each cluster's total of what ``function`` gives for each row."""
@@ -156,14 +159,14 @@ class Arrays:
     def cluster_sizes(self) -> IntArray | None:
         return None if self.examples.groups is None else np.bincount(self.examples.groups)
 
-    def _blocks(self) -> Iterator[Block]:
-        return (self.examples[span] for span in blocks(self.nobs))
+    def _blocks(self, width: int = 8) -> Iterator[Block]:
+        return (self.examples[span] for span in blocks(self.nobs, width))
 
     def count(self, classes: Any, n_classes: int) -> IntArray:
         return np.bincount(classes, minlength=n_classes)
 
-    def total(self, function: Summands, label: str = "Fitting") -> list[Any]:
-        return added(map(function, self._blocks()))
+    def total(self, function: Summands, label: str = "Fitting", width: int = 8) -> list[Any]:
+        return added(map(function, self._blocks(width)))
 
     def stacked(self, function: Callable[[Block], FloatArray]) -> FloatArray:
         """What ``function`` gives for each row."""

@@ -194,7 +194,7 @@ class Stream:
 
         return self.partitions.reduce(read, added, label)
 
-    def total(self, function: Summands, label: str = "Fitting") -> list[Any]:
+    def total(self, function: Summands, label: str = "Fitting", width: int = 8) -> list[Any]:
         omitted = self.omitted
 
         def read(blocks: Iterator[Block], number: int) -> Iterator[Sequence[Any]]:

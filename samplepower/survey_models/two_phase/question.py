@@ -80,7 +80,7 @@ class TwoPhaseQuestion(Question):
             by = Domains(self.variables.pop().values, domain.levels or [], reading.by_columns)
         is_subset = self.is_subsample or bool(reading.rows.dropped)
         super().__init__(reading.rows, design or _measured_design(sample, errors), by, is_subset)
-        self._is_cheap = ~np.isnan(sample.root.source.examples.exog.sum(axis=0))
+        self._is_cheap = np.array(sample.root.is_known[1:])
         self._predictor = None if sample.root.is_census else Predictor(sample)
         self._sums: Totals | None = None
         self._columns: dict[Any, Column] = {}

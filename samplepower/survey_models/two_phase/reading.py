@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from samplepower.base.errors import collect_warnings
 from samplepower.base.storage import stored
-from samplepower.base.types import BoolArray, FloatArray
-from samplepower.inputs.formula.syntax import quote
-from samplepower.inputs.formula.terms import Outcome, read_terms, term_codes
+from samplepower.base.types import BoolArray, FloatArray, PerRow
+from samplepower.inputs.formula.terms import Outcome, read_terms
 from samplepower.inputs.frames.domains import Domains
-from samplepower.inputs.frames.rows import Excerpt, Rows, find_column, is_dask
-from samplepower.inputs.partitions.passes import concatenated
+from samplepower.inputs.frames.rows import Rows
+from samplepower.inputs.partitions.rereading import beside_digest, digested
 from samplepower.inputs.partitions.source import Block
 from samplepower.inputs.variables import Matrix, Variables
 from samplepower.results.two_phase_inputs import TwoPhaseInputs
@@ -23,7 +22,7 @@ from samplepower.results.two_phase_reading import OpenedPhases, any_of, read_sub
 from samplepower.sampling.designs.base import Design, drop_weightless
 from samplepower.sampling.nesting import MANY
 from samplepower.sampling.phases import Phase
-from samplepower.survey_models.statistics import Request
+from samplepower.survey_models.statistics import Read, Request
 from samplepower.survey_models.variables import Variable
 
 
@@ -50,7 +49,7 @@ def _as_exog(variables: Sequence[Variable]) -> FloatArray:
     exog = np.empty((len(variables), len(variables[0].missing)))
     for column, each in zip(exog, variables, strict=True):
         np.copyto(column, each.values)
-        if each.missing.any():
+        if each.levels is not None and each.missing.any():
             np.putmask(column, each.missing, np.nan)
     return exog.T
 
@@ -62,19 +61,29 @@ def _on(variable: Variable, keep: BoolArray) -> Variable:
     return replace(variable, values=variable.values[keep], missing=variable.missing[keep])
 
 
-def _dask_terms(request: Request, data: Any) -> tuple[list[str], list[str]]:
-    """The code of each factor that a request reads, and the columns that it reads as categories."""
-    by, meta = request.given["by"], data._meta
-    factors = [
-        *request.factors,
-        *([] if by is None else by if isinstance(by, list | tuple) else [by]),
-    ]
-    if wrong := [type(x).__name__ for x in factors if not isinstance(x, str)]:
-        raise ValueError(f"With a Dask frame, give columns by their names; got a {wrong[0]}.")
-    columns = [x for x in factors if find_column(meta, x) is not None]
-    terms = [*request.terms, *(x for x in factors if x not in columns)]
-    codes = [code for each in terms for code in term_codes(each, meta)]
-    return list(dict.fromkeys([*codes, *map(quote, columns)])), list(dict.fromkeys(columns))
+def _read(
+    read: Read, by: PerRow, rows: Rows, namespace: Mapping[str, Any]
+) -> tuple[list[Variable], list[str], Any]:
+    """A request's variables with that of its domains, their columns, and what else it learnt."""
+    domains = None if by is None else Domains.read(rows, by)
+    found, learnt = read(rows, namespace)
+    if domains is None:
+        return found, [], learnt
+    return [*found, Variable.of_domains(domains)], domains.columns, learnt
+
+
+def _exog_of(
+    read: Read, by: PerRow, levels: list[Any], rows: Rows, namespace: Mapping[str, Any]
+) -> FloatArray:
+    """The ``exog`` of some more rows, whose factors must have these ``levels``."""
+    found = _read(read, by, rows, namespace)[0]
+    for each, known in zip(found, levels, strict=True):
+        if each.levels != known:
+            raise ValueError(
+                f"With a Dask frame, the categories of {each.name!r} cannot be found in advance. "
+                "Make it a column, or wrap the term in C()."
+            )
+    return _as_exog(found)
 
 
 @dataclass(frozen=True)
@@ -86,6 +95,7 @@ class Reading:
     by_columns: list[str]
     #: The rows that were kept, as a digest if the frame is Dask's.
     rows: Rows
+    learnt: Any
 
     @classmethod
     def of(
@@ -96,21 +106,14 @@ class Reading:
         phases: list[Phase],
         design: Design | None,
     ) -> Reading:
-        by, namespace, by_columns = request.given["by"], request.namespace, list[str]()
-
-        def read(rows: Rows) -> list[Variable]:
-            if by is None:
-                return request.read(rows)
-            domains = Domains.read(rows, by)
-            by_columns[:] = domains.columns
-            return [*request.read(rows), Variable.of_domains(domains)]
-
-        codes, labels = _dask_terms(request, data) if is_dask(data) else ([], [])
+        by, namespace = request.given["by"], request.namespace
+        domains = [] if by is None else by if isinstance(by, list | tuple) else [by]
+        codes, labels = digested(data, request.terms, [*request.factors, *domains[:20]])
         opened = OpenedPhases.of(
             data, codes, auxiliary, namespace, request.given["subset"], phases, design, labels
         )
         rows = drop_weightless(opened.rows, design)
-        found = read(rows)
+        found, by_columns, learnt = _read(request.read, by, rows, namespace)
         if by is not None and _is_nonresponse(rows, found[-1], phases):
             # Rows that lack some variable too may turn out to be merely unmeasured.
             lost = found[-1].missing & ~any_of((x.missing for x in found[:-1]), len(rows.kept))
@@ -123,7 +126,7 @@ class Reading:
         gaps = {name: x.missing for name, x in zip(names, found, strict=True)}
         variables = Variables(
             rows,
-            Outcome("", np.zeros(len(rows.kept)), set(), True),
+            Outcome("", np.broadcast_to(0.0, len(rows.kept)), set(), True),
             Matrix(_as_exog(found), names, uses),
             None if auxiliary is None else read_terms("auxiliary", auxiliary, rows, namespace),
         )
@@ -134,35 +137,10 @@ class Reading:
         is_numbered = request.given.get("score") is not None
         fields["endog_name"] = ", ".join(names)
         inputs = StatsInputs(**fields, is_numbered=is_numbered)
-        digest, levels = opened.rows, [each.levels for each in found]
-
-        def exog(part: Rows) -> dict[str, Any]:
-            """Beside the digest a partition has every level, and no variable is wholly missing."""
-            assert digest.frame is not None and digest.excerpt is not None  # noqa: PT018
-            assert part.frame is not None
-            columns = list(digest.frame.columns)
-            own = part.frame[columns].iloc[part.kept].astype(_text_types(digest.frame))
-            frame = concatenated([digest.frame, own]).reset_index(drop=True)
-            excerpt = Excerpt(np.ones(len(frame), dtype=np.int64), digest.excerpt.states)
-            with collect_warnings():
-                again = read(Rows(frame.index, np.arange(len(frame)), {}, frame, excerpt))
-            for each, known in zip(again, levels, strict=True):
-                if each.levels != known:
-                    raise ValueError(
-                        f"With a Dask frame, the categories of {each.name!r} cannot be found in "
-                        "advance. Make it a column, or wrap the term in C()."
-                    )
-            return {"exog": _as_exog(again)[len(digest.frame) :]}
-
+        again = partial(_exog_of, request.read, by, [each.levels for each in found])
+        sourced = opened.sourced(inputs, beside_digest(opened.rows, again), is_drawn=not is_cheap)
         found = [replace(each, column=j) for j, each in enumerate(found)]
-        return cls(
-            opened.sourced(inputs, exog, is_drawn=not is_cheap), found, by_columns, inputs.rows
-        )
-
-
-def _text_types(frame: Any) -> Mapping[str, Any]:
-    """A partition's text comes as categories, and the digest's does not."""
-    return {name: dtype for name, dtype in frame.dtypes.items() if "str" in str(dtype)}
+        return cls(sourced, found, by_columns, inputs.rows, learnt)
 
 
 def _is_nonresponse(rows: Rows, domain: Variable, phases: list[Phase]) -> bool:

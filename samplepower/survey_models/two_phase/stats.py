@@ -14,7 +14,7 @@ from samplepower.base.types import PerRow
 from samplepower.inference.diagnostics.subsample import of_phases
 from samplepower.inference.diagnostics.subset import costly_outside
 from samplepower.inference.errors import refuse_with_design
-from samplepower.inputs.frames.rows import Rows, is_dask
+from samplepower.inputs.partitions.rereading import kept_frame, refuse_partitioned
 from samplepower.results.methods import written_call
 from samplepower.results.two_phase_reading import declared_groups
 from samplepower.sampling.designs.base import Design, check_design
@@ -63,10 +63,10 @@ class DoubleSamplingStats(Statistics):
     >>> data["human"] = data["human"].sample(300, random_state=0)  # hide the rest
     >>> stats = sp.DoubleSamplingStats(data, auxiliary="lexicon + model", groups="document")
     >>> stats.mean("human", by="source").params.round(2).to_dict()
-    {'human[editorial]': -0.13, 'human[review]': 0.41}
+    {'human[editorial]': -0.17, 'human[review]': 0.24}
     >>> metrics = stats.classification("I(human > 0)", "I(model > 0)", score="model")
     >>> metrics.params[["f1", "auc"]].round(2).tolist()
-    [0.72, 0.81]
+    [0.73, 0.85]
     """
 
     def __init__(
@@ -86,20 +86,16 @@ class DoubleSamplingStats(Statistics):
             refuse_with_design(groups=groups)
         self.auxiliary, self.groups, self.design = auxiliary, groups, design
         self.phases = Phase.given(phases, subsample_prob, subsample_strata)
-        self._data = data if is_dask(data) else Rows.of(data).frame
+        self._data = kept_frame(data)
 
     def __repr__(self) -> str:
         return f"<DoubleSamplingStats{self._call}>"
 
-    def _question(self, request: Request) -> tuple[TwoPhaseQuestion, list[Variable]]:
+    def _question(self, request: Request) -> tuple[TwoPhaseQuestion, list[Variable], Any]:
         statistic, groups, design = request.method.__name__, self.groups, self.design
-        if is_dask(self._data) and (
-            statistic in ("total", "quantile") or request.given.get("score") is not None
-        ):
-            what = "An AUC" if statistic == "classification" else f"A {statistic}"
-            raise ValueError(
-                f"{what} needs every row in memory, so it takes no Dask frame. Use data.compute() "
-                "on the columns that it reads."
+        if statistic in ("total", "quantile") or request.given.get("score") is not None:
+            refuse_partitioned(
+                self._data, "An AUC" if "score" in request.given else f"A {statistic}"
             )
         if statistic == "total" and design is None:
             # Unlike a mean, a total varies with the rows that are outside its domain.
@@ -133,7 +129,7 @@ class DoubleSamplingStats(Statistics):
             question.weights_of = design._weights_of
         question.notes |= {x.message: x for x in of_phases(reading.inputs, sample)}
         report(question.notes.values())  # type: ignore[arg-type]
-        return question, question.variables
+        return question, question.variables, reading.learnt
 
     def _census(self, reading: Reading) -> Any:
         """The design of rows that were all measured, with the clusters outside any subset."""
