@@ -11,6 +11,9 @@ from scipy import sparse
 
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 
+# Up to this many columns, dense products are faster than sparse ones.
+_NARROW = 16
+
 
 def _add(codes: IntArray, values: FloatArray, size: int) -> FloatArray:
     return np.asarray(np.bincount(codes, values, size), dtype=float)
@@ -119,3 +122,39 @@ def as_dense(cells: Sequence[Cells], n_rows: int) -> FloatArray:
 def group_totals(values: FloatArray, groups: IntArray, n_groups: int = 0) -> FloatArray:
     """Sum the rows of ``values`` within groups coded from 0."""
     return np.column_stack([np.bincount(groups, column, n_groups) for column in values.T])
+
+
+def by_level(cells: Cells, values: FloatArray) -> list[Cells]:
+    """The same cells with each column of ``values``."""
+    return [Cells(cells.codes, each, cells.size) for each in values.T]
+
+
+def level_sums(cells: Cells, values: FloatArray, weights: FloatArray) -> FloatArray:
+    """The weighted sums (level, cell)."""
+    return np.array([each.sums(weights) for each in by_level(cells, values)])
+
+
+def cell_products(cells: Sequence[Cells], weights: FloatArray) -> Any:
+    """X'WX for several ``Cells`` side by side. It is sparse unless they have few columns."""
+    if sum(each.size for each in cells) <= _NARROW:
+        if len(cells) == 2 and cells[0].codes is None and cells[1].codes is None:
+            # That is a plain mean, for which stacking the columns would take most of the time.
+            both = [each.times(weights) for each in cells]
+            return np.array([[each.sums(x)[0] for each in cells] for x in both])
+        columns = as_dense(cells, len(weights))
+        return columns * weights @ columns.T
+    weighted = as_sparse(cells, len(weights), weights=weights)
+    return as_sparse(cells, len(weights), transposed=True) @ weighted
+
+
+def group_cell_sums(
+    cells: Sequence[Cells], weights: FloatArray, groups: IntArray, size: int
+) -> Any:
+    """The sparse weighted sums (group, column) of several ``Cells`` side by side."""
+    count = len(groups)
+    adder = sparse.csc_array((weights, groups, np.arange(count + 1)), (size, count))
+    return adder.tocsr() @ as_sparse(cells, count)
+
+
+def dense(matrix: Any) -> FloatArray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -363,7 +363,11 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         labels = [f"{names[j]} - {names[i]}" for i, j in places.tolist()]
         frame = pairs.pairwise(self, contrasts, labels, method, alpha)
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=np.eye(len(names)),
         )
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:

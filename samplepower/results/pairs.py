@@ -15,7 +15,7 @@ from samplepower.base.types import FloatArray, IntArray
 from samplepower.inference.simultaneous import is_integrable, largest_of
 from samplepower.numerics.linalg import square_root
 
-#: The most numbers in the contrasts of all the pairs. One family of 360 estimates is within it.
+#: The most numbers in the contrasts of all the pairs. One family of 368 estimates is within it.
 MAX_CONTRASTS = 25_000_000
 _SIDAK = ("s", "sidak", "hs", "holm-sidak")
 
@@ -91,7 +91,8 @@ def pairwise(
             level_for, adjust = _largest(results._fit, contrasts[tested])
             level, adjusted[tested] = level_for(alpha), [adjust(p) for p in pvalues[tested]]
         elif tested.any():
-            adjusted[tested] = multipletests(pvalues[tested], alpha, each)[1]
+            with np.errstate(divide="ignore"):  # Sidak's formula takes the log of 1 - p.
+                adjusted[tested] = multipletests(pvalues[tested], alpha, each)[1]
         reject = adjusted <= alpha
         frame[f"pvalue-{each}"], frame[f"reject-{each}"] = adjusted, reject
         if j == 0:

@@ -69,7 +69,7 @@ def test_a_linear_function_is_the_contrast(case, tmp_path):
         ("highbp[1] +", "Cannot read"),
         ("np.nonesuch(highbp[1])", "Cannot read"),
         ("2 + 2", "Cannot read"),
-        ("log(highbp[1] - 1)", "no finite value.*highbp\\[1\\] = 0.35"),
+        ("log(highbp[1] - 1)", "no finite value.*highbp\\[1\\] = 0.36"),
         ("highbp[1] > 0", "one number"),
         ("highbp[1] - highbp[1]", "is flat"),
     ],
@@ -132,6 +132,7 @@ def test_ranks_are_those_that_tukeys_test_allows():
     assert ranks.loc["e"].tolist() == [1, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*too skewed")
 def test_rank_limits_hold_together():
     means, held = np.array([0, 0.01, 0.02, 0.03, 1]), 0
     for seed in range(150):

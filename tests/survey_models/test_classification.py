@@ -135,6 +135,13 @@ def test_an_empty_cell_has_the_limit_of_the_cases_that_it_may_hide():
     assert found.conf_int().loc["sensitivity", 0] == pytest.approx(270 / (270 + most), abs=0.04)
 
 
+def test_a_score_puts_nothing_in_an_empty_cell():
+    truth = ((DATA["human"] > 1) & (DATA["code"] == "good")).where(DATA.index % 60 == 0)
+    found = sp.DoubleSamplingStats(DATA).classification(truth, "I(code == 'good')", "model")
+    assert found.params["sensitivity"] == pytest.approx(1)
+    assert found.conf_int().loc["sensitivity", 0] < 0.9
+
+
 def test_no_case_at_all_leaves_sensitivity_unknown():
     with pytest.warns(sp.InferenceWarning, match="'sensitivity' is undefined"):
         found = review([(0, 20), (0, 20)])

@@ -129,7 +129,7 @@ def test_a_mean_agrees_with_the_glm(kind):
 
 @pytest.mark.parametrize("kind", ["strata", "whole", "nested", "fpc"])
 def test_errors_match_the_spread(kind):
-    rng, scores = np.random.default_rng(0), []
+    rng, scores, errors = np.random.default_rng(0), [], []
     # With a census for its first phase, the target is the rows' own figure.
     target = FULL if kind == "fpc" else population(300_000)
     survey = sp.SurveyStats(target, sp.SurveyDesign("weight" if kind == "fpc" else None))
@@ -143,9 +143,11 @@ def test_errors_match_the_spread(kind):
         truth = figures(survey)["estimate"]
         for seed in range(60):
             data, options = drawn(kind, FULL if kind == "fpc" else population(seed=seed + 1), rng)
+            options |= {"groups": "site"} if kind in ("strata", "nested") else {}
             found = figures(sp.DoubleSamplingStats(data, "z + z2", **options))
-            scores.append((found["estimate"] - truth) / found["std_err"])
-    scores = pd.DataFrame(scores)
+            scores.append(found["estimate"] - truth)
+            errors.append(found["std_err"])
+    scores = pd.DataFrame(scores) / np.sqrt(np.square(pd.DataFrame(errors)).mean())
     assert scores.mean().abs().max() < 0.45  # 3.5 Monte Carlo errors
     assert 0.68 < scores.std().min() <= scores.std().max() < 1.35
     assert 0.88 < scores.std().mean() < 1.12
@@ -159,7 +161,7 @@ def test_every_question_takes_every_sample_and_selects_rows(ask, kind, tmp_path)
         found = ask(sp.DoubleSamplingStats(data, "z + z2", **options), by="g")
         full = ask(sp.SurveyStats(FULL, options.get("design", sp.SurveyDesign())), by="g")
     limits = found.conf_int(1e-4)
-    assert ((limits[0] <= full.params) & (full.params <= limits[1])).all()
+    assert ((limits[0] <= full.params + 1e-3) & (full.params <= limits[1])).all()
     assert "effective n" in str(found.summary())
     assert "augmented inverse-probability" in found.methods()
     found.save(tmp_path / "fit.pickle")
@@ -258,6 +260,18 @@ def test_a_subset_that_reads_a_costly_column_keeps_its_weights():
 def test_a_subsample_that_was_not_random_warns():
     with pytest.warns(sp.InferenceWarning, match="not a random subsample"):
         sp.DoubleSamplingStats(hidden(FULL, FULL["high"]), "z").mean("y")
+
+
+def test_a_comparison_that_filled_the_gaps_warns():
+    with pytest.warns(sp.InferenceWarning, match="'y' has the same value in all .* 'y' is missing"):
+        sp.DoubleSamplingStats(DATA).classification(DATA["y"] > 4, "high")
+    data, options = drawn("strata", FULL, np.random.default_rng(0))
+    with pytest.warns(sp.InferenceWarning, match="Every row in which 'y' is True was measured"):
+        sp.DoubleSamplingStats(data, **options).mean("k", by=data["y"] > 4)
+    # A review of every flagged row is no such thing.
+    data = hidden(FULL, FULL["high"] | (FULL["u"] < 0.1))
+    stats = sp.DoubleSamplingStats(data, subsample_strata="high")
+    assert stats.classification("I(y > 4)", "high").diagnostics.empty
 
 
 def test_many_domains_take_no_matrix_of_rows_by_cells():

@@ -66,8 +66,8 @@ def expected_variances(
     lasting: FloatArray = known + unknown
     if is_dependent:
         predicted = np.concatenate(parts)
-        predicted -= weights[:, None] * (predicted.sum(axis=0) / weights.sum())
         left = np.zeros_like(predicted)
         left[measured] = (observed.T - predicted[measured]) * (1 + sample.inverse_odds[:, None])
+        predicted -= weights[:, None] * (predicted.sum(axis=0) / weights.sum())
         lasting = _with_design_effect(errors, predicted, left, unknown, fit)
     return np.column_stack([lasting + added, lasting + unknown * (len(prob) / nobs - 1)])

@@ -7,7 +7,6 @@ residual, for itself and for the rows that it represents.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -19,86 +18,24 @@ from samplepower.base.types import FloatArray, IntArray
 from samplepower.inference.augmentation import subsampling
 from samplepower.inference.errors import Errors
 from samplepower.inference.influence import Influence
-from samplepower.inference.leverage import MOST_LEVERAGE, Corrections
-from samplepower.inference.totals.columns import Column, cells_of
+from samplepower.inference.totals.columns import Column
 from samplepower.inference.totals.pooled import ratio
-from samplepower.inference.totals.predictions import Predicted, Predictor, Step
+from samplepower.inference.totals.predictions import Predicted, Predictor
+from samplepower.inference.totals.residuals import PseudoValues
 from samplepower.inputs.partitions.source import Block
-from samplepower.numerics.cells import Cells, as_dense, as_sparse, group_totals
+from samplepower.numerics.cells import (
+    Cells,
+    as_sparse,
+    by_level,
+    cell_products,
+    dense,
+    group_cell_sums,
+    level_sums,
+)
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.sampling.variance.bound import DesignCov, DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
 from samplepower.sampling.variance.replicated import Replicated
-
-# Up to this many totals, dense products are faster than sparse ones.
-_NARROW = 16
-# The variance of a share of which nothing is known, under Jeffreys' prior.
-_UNKNOWN = 1 / 8
-
-
-def _by_level(cells: Cells, values: FloatArray) -> list[Cells]:
-    return [Cells(cells.codes, each, cells.size) for each in values.T]
-
-
-def _sums(cells: Cells, values: FloatArray, weights: FloatArray) -> FloatArray:
-    """The weighted sums (level, cell)."""
-    return np.array([each.sums(weights) for each in _by_level(cells, values)])
-
-
-def _products(cells: Sequence[Cells], weights: FloatArray) -> Any:
-    if sum(each.size for each in cells) <= _NARROW:
-        if len(cells) == 2 and cells[0].codes is None and cells[1].codes is None:
-            # That is a plain mean, for which stacking the columns would take most of the time.
-            both = [each.times(weights) for each in cells]
-            return np.array([[each.sums(x)[0] for each in cells] for x in both])
-        columns = as_dense(cells, len(weights))
-        return columns * weights @ columns.T
-    weighted = as_sparse(cells, len(weights), weights=weights)
-    return as_sparse(cells, len(weights), transposed=True) @ weighted
-
-
-def _by_group(cells: Sequence[Cells], weights: FloatArray, groups: IntArray, size: int) -> Any:
-    count = len(groups)
-    adder = sparse.csc_array((weights, groups, np.arange(count + 1)), (size, count))
-    return adder.tocsr() @ as_sparse(cells, count)
-
-
-def _dense(matrix: Any) -> FloatArray:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def _shares(cells: Cells, sample: TwoPhaseSample, errors: Errors) -> tuple[FloatArray, FloatArray]:
-    """Each measured row's share of its cell's weight, and that of its cluster."""
-    weights, groups = sample.weights, Corrections.of(sample, errors).groups
-    own = ratio(weights, cells.spread(cells.sums(weights)))
-    if groups is None:
-        return own, own
-    keys = groups if cells.codes is None else groups * cells.size + cells.codes
-    keys = np.unique(keys, return_inverse=True)[1]
-    return own, group_totals(own[:, None], keys)[keys, 0]
-
-
-def _inflation(share: FloatArray, step: Step | None) -> FloatArray:
-    """HC2's factor for the cell's mean, and HC3's for the slopes, whose noise it must add."""
-    spare = 1 - np.minimum(share, MOST_LEVERAGE)
-    if step is None:
-        return spare**-0.5
-    pooled = step.working.pooled
-    leverage = np.maximum(pooled.leverage, share) if pooled.is_logistic else pooled.leverage + share
-    return np.sqrt(spare) / (1 - np.minimum(leverage, MOST_LEVERAGE))
-
-
-@dataclass(frozen=True)
-class _Carried:
-    """A column's pseudo-values on the first subsample, and each phase's part in them.
-
-    ``seconds`` are those of each phase's rows as representatives of the others. ``unseen`` is the
-    variance (level, cell) of rare errors that the last phase did not show.
-    """
-
-    values: FloatArray
-    seconds: list[FloatArray]
-    unseen: FloatArray
 
 
 @dataclass(frozen=True)
@@ -135,7 +72,7 @@ class Totals:
                 continue
             shape = len(rows), column.shape[0]
             values = self.predicted[j](rows) if self.predicted else np.zeros(shape)
-            found += _by_level(column.cells(rows), values)
+            found += by_level(column.cells(rows), values)
         for j in self._stratified:
             size = len(self.samples[j].n_unmeasured)
             codes = np.full(len(rows), size) if j else rows.strata
@@ -144,11 +81,11 @@ class Totals:
 
     def _moments(self, cells: list[Cells], rows: Block) -> list[Any]:
         """What some rows add to the products of independent rows, and to the clusters' totals."""
-        found = [_products(cells, rows.weights)]
+        found = [cell_products(cells, rows.weights)]
         if self.errors.cov_type == "cluster":
             sizes = self.samples[0].source.cluster_sizes
             assert rows.groups is not None and sizes is not None  # noqa: PT018
-            found.append(_by_group(cells, rows.weights, rows.groups, len(sizes)))
+            found.append(group_cell_sums(cells, rows.weights, rows.groups, len(sizes)))
         return found
 
     def _drawn_weights(self, rows: Block) -> list[FloatArray]:
@@ -179,10 +116,9 @@ class Totals:
         sums = [np.array(found[a:b]) for a, b in itertools.pairwise(starts)]
         return sums, found[starts[-1] : starts[-1] + count], found[starts[-1] + count :]
 
-    def sizes(self, j: int, phase: int = 0) -> FloatArray:
-        """The weight in each cell of column j, among the rows that a phase was drawn from."""
-        rows = self.samples[phase].held
-        return self.columns[j].cells(rows).sums(rows.weights) if phase else self._pass[1][j][0]
+    def sizes(self, j: int) -> FloatArray:
+        """The weight of all the rows in each cell of column j."""
+        return self._pass[1][j][0]
 
     def heavier(self, j: int) -> FloatArray:
         """How much more a row of each cell would weigh, on average, than those measured do.
@@ -199,7 +135,7 @@ class Totals:
     def sums(self) -> FloatArray:
         if self.predictor is None:
             rows, weights = self.last.measured, self.last.weights
-            found = [_sums(x.cells(rows), x.observed(rows), weights) for x in self.columns]
+            found = [level_sums(x.cells(rows), x.observed(rows), weights) for x in self.columns]
             return np.concatenate([each.ravel() for each in found])
         found = []
         for j, column in enumerate(self.columns):
@@ -212,49 +148,15 @@ class Totals:
             found.append(sums.ravel())
         return np.concatenate(found)
 
-    def _unseen(self, j: int, step: Step, odds: FloatArray, second: FloatArray) -> FloatArray:
-        """What lifts each cell's variance to that of Firth's pseudo-observations."""
-        column, sample = self.columns[j], step.sample
-        cells, weights = column.cells(sample.measured), sample.measured.weights
-        if column.is_amount:
-            return np.zeros(column.shape)
-        leverage = np.maximum(step.working.pooled.leverage, _shares(cells, sample, Errors())[0])
-        half = cells.sums(np.square(weights * odds) * leverage) * self.heavier(j) ** 2 / 2
-        blind = _UNKNOWN * np.square(self.sizes(j)) * ~step.is_seen
-        return np.maximum(half - _sums(cells, np.square(second), weights**2), 0) + blind
-
-    def _carry(self, j: int) -> _Carried:
-        column, samples, seconds = self.columns[j], self.samples, list[FloatArray]()
-        steps = self.predicted[j].steps if self.predicted else [None] * len(samples)
-        observed = self.predicted[j].observed if self.predicted else column.observed
-        values = observed(samples[max(len(steps) - 1, 0)].measured)
-        unseen = np.zeros(column.shape)
-        for phase, step in reversed(list(enumerate(steps))):
-            sample, odds = samples[phase], samples[phase].inverse_odds
-            rows = sample.measured
-            if step is None:
-                cells, resid = cells_of(column.domain, rows), values
-            else:
-                cells, resid = column.cells(rows), values - step(rows)
-                # The rows of a cell represent just the weight that it is known to have.
-                scale = ratio(self.sizes(j, phase), cells.sums(sample.weights))
-                odds = (1 + odds) * cells.spread(scale) - 1
-            second = (
-                resid * (odds * _inflation(_shares(cells, sample, self.errors)[1], step))[:, None]
-            )
-            seconds.insert(0, second)
-            if step is not None and phase == len(steps) - 1:
-                unseen = self._unseen(j, step, odds, second)
-            values = values + second
-            if phase:
-                shape = sample.nobs_total, column.shape[0]
-                own, values = values, step(sample.held) if step else cast(Any, np.zeros(shape))
-                values[sample.positions] = own
-        return _Carried(values, seconds, unseen)
-
     @cached_property
-    def carried(self) -> list[_Carried]:
-        return [self._carry(j) for j in range(len(self.columns))]
+    def carried(self) -> list[PseudoValues]:
+        shared = self.samples, self.errors
+        if not self.predicted:
+            return [PseudoValues.of(x, None, *shared, np.ones(1), np.ones(1)) for x in self.columns]
+        return [
+            PseudoValues.of(x.column, x, *shared, self.sizes(j), self.heavier(j))
+            for j, x in enumerate(self.predicted)
+        ]
 
     def _seconds(self, phase: int) -> Any:
         """The influence (rows, totals) of a phase's rows as representatives of the others."""
@@ -262,7 +164,7 @@ class Totals:
         for j, each in enumerate(self.carried):
             shape = len(rows), self.columns[j].shape[0]
             values = each.seconds[phase] if phase < len(each.seconds) else np.zeros(shape)
-            cells += _by_level(self.columns[j].cells(rows), values)
+            cells += by_level(self.columns[j].cells(rows), values)
         return as_sparse(cells, len(rows), weights=rows.weights)
 
     @cached_property
@@ -290,7 +192,7 @@ class Totals:
         """As ``_of_others``, for the rows of the first subsample."""
         root = self.samples[0]
         pairs = zip(self.columns, self.carried, strict=True)
-        found = [x for c, each in pairs for x in _by_level(c.cells(root.measured), each.values)]
+        found = [x for c, each in pairs for x in by_level(c.cells(root.measured), each.values)]
         for phase in self._stratified:
             sample, size = self.samples[phase], len(self.samples[phase].n_unmeasured)
             codes, values = sample.measured.strata, -sample.inverse_odds
@@ -336,11 +238,11 @@ class Totals:
             if not each.unseen.any():
                 continue
             scaled = own @ sparse.diags_array(each.unseen.ravel())
-            found = _dense(scaled @ own.T)
+            found = dense(scaled @ own.T)
             if levels > 1:
                 roots = sparse.diags_array(np.sqrt(ratio(np.ones(1), each.unseen.sum(axis=0))))
                 shared = scaled @ sparse.vstack([roots] * levels)
-                found = (found - _dense(shared @ shared.T)) * levels / (levels - 1)
+                found = (found - dense(shared @ shared.T)) * levels / (levels - 1)
             np.fill_diagonal(found, np.maximum(np.diag(found), 0))
             cov = found if cov is None else cov + found
         return cov
@@ -348,9 +250,9 @@ class Totals:
     def _subsampling(self, jacobian: Any, sampled: FloatArray) -> FloatArray:
         cov = np.zeros((jacobian.shape[0],) * 2)
         for phase, sample in enumerate(self.samples):
-            errors, odds = _dense(self._seconds(phase) @ jacobian.T), sample.inverse_odds
+            errors, odds = dense(self._seconds(phase) @ jacobian.T), sample.inverse_odds
             if phase in self._shifts:
-                shifts = _dense(self._shifts[phase] @ jacobian.T)
+                shifts = dense(self._shifts[phase] @ jacobian.T)
                 errors -= odds[:, None] * sample.measured.of_stratum(shifts)
             errors *= np.sqrt(1 + ratio(np.ones(1), odds))[:, None]
             cov += subsampling(sample, errors, sampled)
@@ -383,7 +285,7 @@ class TotalsInfluence(Influence):
     jacobian: Any
 
     def products(self, cov_type: str | None) -> FloatArray:
-        cov = _dense(self.jacobian @ (self.jacobian @ self.totals.moments[0]).T)
+        cov = dense(self.jacobian @ (self.jacobian @ self.totals.moments[0]).T)
         np.fill_diagonal(cov, np.maximum(np.diag(cov), 0))
         return self.factor("HC1") * (cov + cov.T) / 2
 

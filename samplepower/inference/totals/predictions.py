@@ -17,8 +17,9 @@ import numpy as np
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.estimators.auc import Placements
 from samplepower.inference.totals.columns import Column, Places, cells_of
-from samplepower.inference.totals.pooled import Pooled, means_by
+from samplepower.inference.totals.pooled import Pooled, means_by, ratio
 from samplepower.inputs.partitions.source import Block
+from samplepower.numerics.cells import level_sums
 from samplepower.sampling.two_phase import TwoPhaseSample
 
 #: Gives the values (rows, levels) of some rows.
@@ -80,6 +81,25 @@ class Working:
         if self.column.shape[0] == 2:
             return np.hstack([1 - found, found])
         return found / np.maximum(found.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _without_absent(
+    model: Values, column: Column, sample: TwoPhaseSample, values: FloatArray
+) -> Values:
+    """The model, with no chance of a level that never occurs with a value of the cheap factors."""
+    if column.is_amount or not column.cheap:
+        return model
+    is_seen = (
+        level_sums(cells_of(column.cheap, sample.measured), values, np.ones(sample.nobs)).T > 1e-9
+    )
+    if is_seen.all():
+        return model
+
+    def masked(rows: Block) -> FloatArray:
+        found = (model(rows) + 1e-300) * is_seen[cells_of(column.cheap, rows).codes]
+        return ratio(found, found.sum(axis=1, keepdims=True))
+
+    return masked
 
 
 def _within_strata(sample: TwoPhaseSample, codes: IntArray, both: list[FloatArray]) -> float:
@@ -188,7 +208,8 @@ class Predictor:
             key = (column.domain, column.costly, column.helpers) if is_shared else object()
             if key not in self._models:
                 self._models[key] = Working.of(column, sample, values)
-            steps.insert(0, Step.of(column, sample, values, self._models[key], self._models[key]))
+            model = _without_absent(self._models[key], column, sample, values)
+            steps.insert(0, Step.of(column, sample, values, self._models[key], model))
         return Predicted(column, column.observed, steps)
 
     def _ranked(self, column: Column) -> Predicted:

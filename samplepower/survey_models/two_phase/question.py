@@ -74,9 +74,9 @@ class TwoPhaseQuestion(Question):
             replace(x, values=y.copy() if x.levels is None else y.astype(np.intp), missing=nowhere)
             for x, y in zip(reading.variables, exog.T, strict=True)
         ]
-        self._domain = tuple(self.variables[-1:] * bool(reading.by_columns))
+        self.domain = tuple(self.variables[-1:] * bool(reading.by_columns))
         by = None
-        for domain in self._domain:
+        for domain in self.domain:
             by = Domains(self.variables.pop().values, domain.levels or [], reading.by_columns)
         is_subset = self.is_subsample or bool(reading.rows.dropped)
         super().__init__(reading.rows, design or _measured_design(sample, errors), by, is_subset)
@@ -105,12 +105,12 @@ class TwoPhaseQuestion(Question):
 
     def _column(self, table: Table, *, counts: bool = False) -> tuple[Column, IntArray]:
         """A table's column, or that of its ``counts``; and where each of its cells is in that."""
-        factors, values = (*self._domain, *table.factors), None if counts else table.values
+        factors, values = (*self.domain, *table.factors), None if counts else table.values
         is_cheap = [bool(self._is_cheap[each.column]) for each in factors]
         cheap, costly = (
             [x for x, y in zip(factors, is_cheap, strict=True) if y == z] for z in (1, 0)
         )
-        n_domains = int(bool(self._domain) and is_cheap[0])
+        n_domains = int(bool(self.domain) and is_cheap[0])
         helpers = () if values is None and not costly else (*table.helpers, *factors[n_domains:])
         domain, cheap_places, costly_places = (
             tuple((x.column or 0, len(x.levels or ())) for x in each)
@@ -125,7 +125,7 @@ class TwoPhaseQuestion(Question):
         order = np.argsort(is_cheap, kind="stable")
         places = np.arange(np.prod(sizes, dtype=int)).reshape([sizes[j] for j in order])
         places = places.transpose(np.argsort(order))
-        return self._columns[key], (places[table.scope.domains] if self._domain else places).ravel()
+        return self._columns[key], (places[table.scope.domains] if self.domain else places).ravel()
 
     def _of_values(self, column: Column, table: Table) -> Column:
         values = table.values
@@ -285,8 +285,10 @@ class TwoPhaseQuestion(Question):
     def of_totals(self, parts: Sequence[Named], fields: dict[str, Any]) -> list[Diagnostic]:
         """The totals that fall short, since some rows were dropped."""
         whole, missing = with_gaps(self.rows)
-        if not missing.any():
+        # A row with nothing in it is no loss.
+        real = ~whole.blank(missing)
+        if not missing[real].any():
             return []
-        loss = Loss.of(self.weights_of(whole), missing)
+        loss = Loss.of(self.weights_of(whole)[real], missing[real])
         names, bse = fields["names"], np.sqrt(np.diag(fields["cov"]))
         return loss.take(np.zeros(len(names), np.intp)).of_totals(names, fields["params"], bse)

@@ -14,6 +14,7 @@ from samplepower.base.types import PerRow
 from samplepower.inference.diagnostics.subsample import of_phases
 from samplepower.inference.diagnostics.subset import costly_outside
 from samplepower.inference.errors import refuse_with_design
+from samplepower.inputs.frames.rows import Rows
 from samplepower.inputs.partitions.rereading import kept_frame, refuse_partitioned
 from samplepower.results.methods import written_call
 from samplepower.results.two_phase_reading import declared_groups
@@ -24,6 +25,7 @@ from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.survey_models.question import Named
 from samplepower.survey_models.statistics import Request, Statistics
+from samplepower.survey_models.two_phase.diagnostics import of_census, of_cheap_factors
 from samplepower.survey_models.two_phase.question import TwoPhaseQuestion
 from samplepower.survey_models.two_phase.reading import Reading
 from samplepower.survey_models.two_phase.results import KINDS, DoubleSamplingEstimates
@@ -97,11 +99,11 @@ class DoubleSamplingStats(Statistics):
             refuse_partitioned(
                 self._data, "An AUC" if "score" in request.given else f"A {statistic}"
             )
+        reading = Reading.of(request, self._data, self.auxiliary, self.phases, design)
         if statistic == "total" and design is None:
             # Unlike a mean, a total varies with the rows that are outside its domain.
-            whole = declared_groups(self.phases)
-            design, groups = SurveyDesign(psu=whole if groups is None else groups), None
-        reading = Reading.of(request, self._data, self.auxiliary, self.phases, design)
+            inputs, groups = replace(reading.inputs, design=self._simple_design(reading.rows)), None
+            reading = replace(reading, inputs=inputs)
         model = DoubleSamplingEstimates._from_state(reading.inputs)
         errors = model._errors(_OFFERED, None, groups)
         errors = replace(errors, cov_type="robust") if errors.is_default else errors
@@ -115,7 +117,7 @@ class DoubleSamplingStats(Statistics):
             )
         own = None
         if not sample.root_odds.any():
-            own = errors.design or self._census(reading)
+            own = errors.design or self._simple_design(reading.rows)
             uses = {each.name: each.uses for each in reading.variables}
             if statistic == "total" and (costly := costly_outside(reading.rows, uses)):
                 raise ValueError(
@@ -127,16 +129,23 @@ class DoubleSamplingStats(Statistics):
         question.call = self._call + request.call
         if design is not None:
             question.weights_of = design._weights_of
-        question.notes |= {x.message: x for x in of_phases(reading.inputs, sample)}
-        report(question.notes.values())  # type: ignore[arg-type]
+        if sample.root.is_census:
+            found = [*of_census(reading.rows, [*question.variables, *question.domain])]
+        else:
+            found = [*of_cheap_factors(sample, reading.variables)]
+        question.notes |= {str(x): x for x in report(found or of_phases(reading.inputs, sample))}
         return question, question.variables, reading.learnt
 
-    def _census(self, reading: Reading) -> Any:
-        """The design of rows that were all measured, with the clusters outside any subset."""
-        if reading.rows.excerpt is not None:
+    def _simple_design(self, rows: Rows) -> Any:
+        """A random sample of rows or clusters, with those outside any subset."""
+        if rows.excerpt is not None:
             return None
-        groups = declared_groups(self.phases) if self.groups is None else self.groups
-        return SurveyDesign(psu=groups)._bind(reading.rows)
+        units = declared_groups(self.phases) if self.groups is None else self.groups
+        if units is None and len(rows.kept) < len(rows.index):
+            # A row with nothing in it is no unit.
+            dropped = ~rows.spread(np.ones(len(rows.kept), dtype=bool), False).to_numpy()
+            units = np.where(Rows.of(rows.frame).blank(dropped), np.nan, np.arange(len(dropped)))
+        return SurveyDesign(psu=units)._bind(rows)
 
     def _results(
         self,
