@@ -11,11 +11,12 @@ from samplepower.numerics.cells import Cells
 
 
 def _shares_below(scores: FloatArray, weights: FloatArray) -> FloatArray:
-    """For rows in the order of their scores, each column's share of the weight below each."""
-    first = np.append(True, scores[1:] != scores[:-1])
-    tied = np.add.reduceat(weights, np.flatnonzero(first))
-    below = np.cumsum(tied, axis=0)
-    return ((below - tied / 2) / below[-1])[np.cumsum(first) - 1]
+    """For rows in the order of their scores, the share of the weight that is below each."""
+    below, is_first = np.cumsum(weights), np.append(True, scores[1:] != scores[:-1])
+    if is_first.all():
+        return (below - weights / 2) / below[-1]
+    below = np.append(0, below[np.append(is_first[1:], True)])
+    return ((below[1:] + below[:-1]) / (2 * below[-1]))[np.cumsum(is_first) - 1]
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,12 @@ class Placements:
         order: IntArray = np.argsort(scores)
         if_negative, gain = np.zeros((2, len(scores)))
         for rows in [order] if domains.codes is None else domains.members(order):
-            positive = weights[rows] * labels[rows]
-            both = np.column_stack([weights[rows] - positive, positive])
-            if (sizes := both.sum(axis=0)).min() <= 1e-12 * sizes.sum():
+            ranked, every = scores[rows], weights[rows]
+            positive = every * labels[rows]
+            both = every - positive, positive
+            if (sizes := np.array([each.sum() for each in both])).min() <= 1e-12 * sizes.sum():
                 continue
-            negatives, positives = _shares_below(scores[rows], both).T
+            negatives, positives = (_shares_below(ranked, each) for each in both)
             auc, shares = positive @ negatives / sizes[1], sizes / sizes.sum()
             if_negative[rows] = own = auc + (1 - positives - auc) / shares[0]
             gain[rows] = auc + (negatives - auc) / shares[1] - own

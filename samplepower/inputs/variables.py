@@ -122,6 +122,9 @@ class Variables:
     def telling(self) -> dict[str, FloatArray]:
         """The outcome and the surrogates, which show whether some rows differ in what matters."""
         side, found = self.auxiliary, {self.outcome.name: self.outcome.values}
+        if not self.outcome.name and isinstance(self.predictors, Matrix):
+            # A statistic has no outcome, and all its columns matter alike.
+            found = dict(zip(self.predictors.names, self.predictors.values.T, strict=True))
         if isinstance(side, Matrix):
             return found | dict(zip(side.names, side.values.T, strict=True))
         for code, factor in side.factors.items() if side else ():

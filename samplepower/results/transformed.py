@@ -17,6 +17,7 @@ from samplepower.base.types import BoolArray, FloatArray
 from samplepower.inference.degrees_of_freedom import DegreesOfFreedom
 from samplepower.inference.score import Events
 from samplepower.results.base import Results
+from samplepower.results.coefficients import plot_coefficients
 from samplepower.results.domains import DomainFit, DomainResults
 from samplepower.results.estimates import Estimates
 from samplepower.results.fit import Fit
@@ -113,9 +114,11 @@ class TransformedResults(DomainResults[TransformedFit]):
 
     @classmethod
     def of(cls, source: Results[Any], functions: Any) -> TransformedResults:
-        if isinstance(functions, str | list | tuple):
-            texts = [functions] if isinstance(functions, str) else functions
-            functions = {getattr(each, "__name__", each): each for each in texts}
+        if isinstance(functions, str | list | tuple) or callable(functions):
+            texts = functions if isinstance(functions, list | tuple) else [functions]
+            functions = {
+                each if isinstance(each, str) else f"f{j + 1}": each for j, each in enumerate(texts)
+            }
         if not isinstance(functions, Mapping) or not functions:
             raise TypeError(
                 "functions must be a dict such as {'change': 'b / a - 1'}, or such text alone; "
@@ -164,6 +167,10 @@ class TransformedResults(DomainResults[TransformedFit]):
     @property
     def _proportions(self) -> BoolArray:
         return np.zeros(len(self.params), dtype=bool)
+
+    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+        """Draw the estimates with their intervals, and return the figure."""
+        return plot_coefficients(self, self._fit.names, alpha=alpha, ax=ax)
 
     def _call(self) -> str:
         fit = self._fit

@@ -222,13 +222,14 @@ def read_subsample(
     measured = inside & ~any_of((gaps[key] for key in costly or {name} & set(gaps)), n_rows)
     cheap = {key: mask for key, mask in gaps.items() if key not in costly}
     no_offset = any_of([] if offset is None else [np.isnan(offset)], n_rows)
+    lacking = "with a missing predictor" if variables.outcome.variables else "with a missing value"
+    if not name and len(gappy := [key for key, mask in cheap.items() if mask.any()]) == 1:
+        lacking = f"with {gappy[0]!r} missing"
     reasons = {
         NO_SURROGATE: no_surrogate & measured,
         "with no surrogate": no_surrogate,
         "with a missing outcome": any_of([cheap[name]] if name in cheap else [], n_rows),
-        f"with a missing {'predictor' if variables.outcome.variables else 'value'}": any_of(
-            cheap.values(), n_rows
-        ),
+        lacking: any_of(cheap.values(), n_rows),
         NO_OFFSET: no_offset,
     }
     rows, keep = given.drop_each(reasons)

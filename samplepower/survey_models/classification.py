@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from samplepower.base.types import BoolArray, FloatArray, IntArray
+from samplepower.base.diagnostics import report
+from samplepower.base.types import FloatArray, IntArray
 from samplepower.estimators import confusion
 from samplepower.estimators.auc import Placements
 from samplepower.estimators.means import OfSums
+from samplepower.inference.diagnostics.dropped import of_dropped
 from samplepower.inference.score import Events, event_sizes
 from samplepower.numerics.cells import Cells
+from samplepower.sampling.nesting import MANY
 from samplepower.survey_models.classifiers import Classifiers
 from samplepower.survey_models.question import Named, Question, Scope, Table
 from samplepower.survey_models.variables import Variable
@@ -49,8 +52,8 @@ class Metrics(OfSums):
     keys: list[Key]
     order: IntArray
     sums: FloatArray
-    #: For each classifier, domain and class, whether some rows have that class and some do not.
-    is_mixed: BoolArray
+    #: For each domain and class, the share of the measured rows that have it.
+    seen: FloatArray
 
     def split(self, sums: Any) -> tuple[Any, Any]:
         """Arrange (..., sum) as the tables, and as (..., score, domain)."""
@@ -61,12 +64,15 @@ class Metrics(OfSums):
     def of_sums(self, sums: FloatArray) -> FloatArray:
         tables, placed = self.split(sums.T)
         found, values = confusion.metrics(tables), []
+        # Predictions may put some weight in a class of which no row has been seen.
+        found["sensitivity"] = np.where(self.seen > 0, found["sensitivity"], np.nan)
+        found["specificity"] = np.where(self.seen < 1, found["specificity"], np.nan)
         for name, j, classes in self.keys:
             if name != "auc":
                 values.append(found[name][:, j][..., classes].mean(axis=-1))
                 continue
             needs = (found[x][:, j][..., classes] for x in ("sensitivity", "specificity"))
-            is_known = np.isfinite(sum(needs)) & self.is_mixed[j][:, classes]
+            is_known = np.isfinite(sum(needs))
             sizes = np.where(is_known.all(axis=-1), tables[:, j].sum((-2, -1)), np.nan)
             own = placed[:, [self.scored.index((j, each)) for each in classes]].mean(axis=1)
             values.append(own / sizes)
@@ -178,7 +184,14 @@ def estimate(question: Question, found: Classifiers) -> tuple[Sequence[Named], d
     truth, weights, k = found.truth, question.design.weights, len(found.classes)
     every = found.variables
     scope = question.scope(truth.name, np.logical_or.reduce([each.missing for each in every]))
-    n_domains, levels = scope.cells.size, {name: _levels(found, name) for name in METRICS}
+    n_domains, levels = (
+        scope.cells.size,
+        {
+            name: _levels(found, name)
+            for name in METRICS
+            if found.has_labels or name in ("prevalence", "auc")
+        },
+    )
     question.check_size(sum(map(len, levels.values())))
     cells = [_cells(scope, each, truth) for each in found.predicted]
     tables = [Table(scope, (each, truth), helpers=tuple(every)) for each in found.predicted]
@@ -200,14 +213,20 @@ def estimate(question: Question, found: Classifiers) -> tuple[Sequence[Named], d
         start += rows.size
     keys = [key for own in levels.values() for key in own.values()]
     sums = np.concatenate([each.sums(weights) for each in cells])
-    is_mixed = counts.sum(axis=2) % scope.counts[:, None] > 0
+    seen = counts[0].sum(axis=1) / scope.counts[:, None]
     metrics = Metrics(
-        cells, sums, shape, list(found.scores), keys, np.concatenate(order), sums, is_mixed
+        cells, sums, shape, list(found.scores), keys, np.concatenate(order), sums, seen
     )
     fields = question.fitted(parts, metrics.at(sums), tables)
     sizes, ones = _event_sizes(question, tables, found, gains), np.ones(start)
     events = Events(sizes, metrics.lows, ones, ones > 0)
-    shown = [Named(truth.name, [None], scope, np.concatenate([part.counts for part in parts]))]
+    name = " or ".join(x.name for x in every if x.missing.any()) or truth.name
+    shown = [Named(name, [None], scope, np.concatenate([part.counts for part in parts]))]
+    if 0 < scope.missing.mean() <= MANY:
+        # One classifier's gaps change the rows on which the others are judged.
+        known = {x.name: np.where(x.missing, np.nan, x.values) for x in every}
+        gaps = {x.name: x.missing for x in every}
+        fields["notes"] += report(of_dropped(question.rows, ~scope.missing, gaps, lambda: known))
     return shown, fields | {
         "events": events,
         "proportions": events.are_shares,

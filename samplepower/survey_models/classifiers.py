@@ -81,6 +81,8 @@ class Classifiers:
     predicted: list[Variable]
     scores: dict[tuple[int, int], Variable]
     positive: Any
+    #: False for scores alone, whose ``predicted`` are the same in every row.
+    has_labels: bool = True
 
     @classmethod
     def read(
@@ -97,9 +99,24 @@ class Classifiers:
             isinstance(predicted, Mapping),
         )
         given = list(predicted.values()) if is_named else columns_of(rows, predicted)
-        if not given:
-            raise ValueError("predicted is empty. Give a classifier's labels, or a list of them.")
+        if not given and (predicted is not None or score is None):
+            raise ValueError(
+                "predicted is empty. Give a classifier's labels, a list of them, or score=."
+            )
         found = [read_factor("predicted", each, rows, namespace) for each in given]
+        if predicted is None:
+            # A score with no threshold has an AUC, and predicts the same for every row.
+            each = (
+                score
+                if isinstance(score, list | tuple) and len(score) < len(rows.index)
+                else [score]
+            )
+            nowhere = np.zeros(len(true.missing), dtype=np.intp)
+            same = Variable("", nowhere, nowhere > 0, (true.levels or [])[:1])
+            found = [
+                replace(same, name=x if isinstance(x, str) else f"score{j}")
+                for j, x in enumerate(each)
+            ]
         if is_named:
             found = [replace(x, name=str(name)) for x, name in zip(found, predicted, strict=True)]
         if len(names := [each.name for each in found]) > len(set(names)):
@@ -132,7 +149,7 @@ class Classifiers:
                     f"With the classes {listed(classes)}, give one score and positive=, or no "
                     "positive= and a dict of each class's score."
                 )
-        return cls(true, found, scores, positive)
+        return cls(true, found, scores, positive, predicted is not None)
 
     @staticmethod
     def _by_classifier(score: Any, names: list[str], rows: Rows) -> Sequence[Any]:
@@ -169,7 +186,9 @@ class Classifiers:
     @property
     def about(self) -> dict[str, str]:
         """What a summary says of them."""
-        facts = {"Truth": self.truth.name, "Predicted": ", ".join(x.name for x in self.predicted)}
+        facts = {"Truth": self.truth.name}
+        if self.has_labels:
+            facts["Predicted"] = ", ".join(each.name for each in self.predicted)
         if self.scores:
             facts["Score"] = ", ".join(each.name for each in self.scores.values())
         return facts | ({"Positive class": label_text(self.positive)} if self.is_binary else {})

@@ -78,8 +78,10 @@ class SurveyStatsResults(DomainResults[_Fit]):
     def _subject(self) -> str:
         fit = self._fit
         domains = f", by {listed(fit.by_columns)}" * bool(fit.by_columns)
-        what = f"agreement of {fit.about['Predicted']} with" if fit.about else f"{fit.statistic} of"
-        return f"The {what} {listed(fit.missing)}{domains}"
+        if fit.about:
+            judged = fit.about.get("Predicted") or fit.about["Score"]
+            return f"The agreement of {judged} with {fit.about['Truth']}{domains}"
+        return f"The {fit.statistic} of {listed(fit.missing)}{domains}"
 
     def _procedure(self) -> list[str]:
         return [
@@ -119,8 +121,12 @@ class SurveyStatsResults(DomainResults[_Fit]):
             raise ValueError(f"{term!r} is not among {known}.")
         has_levels = len(set(fit.variables)) < len(fit.variables)
         for j, (variable, level) in enumerate(zip(fit.variables, fit.levels, strict=True)):
+            key: Any = (variable, level) if fit.by_columns else variable * has_levels
+            if fit.about and not fit.by_columns:
+                # Classifiers are compared class by class, and no class with the classes' average.
+                key = variable, level[1] if isinstance(level, tuple) else level == "macro"
             if term in (*whole, variable):
-                found[(variable, level) if fit.by_columns else variable * has_levels].append(j)
+                found[key].append(j)
         return list(found.values())
 
     def _level_columns(self) -> dict[str, list[Any]]:
@@ -183,7 +189,10 @@ class SurveyStatsResults(DomainResults[_Fit]):
             places = np.arange(len(chosen))
             panel.hlines(places, *limits[chosen].T, color="C0")
             panel.plot(fit.params[chosen], places, "o", color="C0")
-            step = -(-len(chosen) // (15 if is_split else 30))
+            most = 15 if is_split else 30 if ax is not None else 100
+            step = -(-len(chosen) // most)
+            if ax is None and not is_split and len(chosen) // step > 24:
+                panel.figure.set_figheight(0.2 * len(chosen) / step)
             panel.set_yticks(places[::step], [literal(fit.names[j]) for j in chosen[::step]])
             what = "share" if fit.statistic == "mean" and fit.proportions[chosen].all() else None
             label = f"{(what or self._heading).capitalize()}, with {100 * (1 - alpha):g}% interval"

@@ -203,7 +203,7 @@ class Statistics:
     def classification(
         self,
         truth: PerRow,
-        predicted: Any,
+        predicted: Any = None,
         score: Any = None,
         *,
         positive: Any = None,
@@ -224,7 +224,8 @@ class Statistics:
             Several classifiers are judged on the same rows, and named as in ``"f1[new]"``.
         score : optional
             A number that is larger for the positive class, or a list with one for each classifier.
-            With several classes, a dict with a score for each.
+            With several classes, a dict with a score for each. Without ``predicted`` it gives just
+            the AUC and the prevalence.
         positive : optional
             The positive class, against all the others. It is needed for two labels other than 0 and
             1, or False and True.

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from samplepower.base.diagnostics import report
 from samplepower.base.types import PerRow
-from samplepower.inputs.frames.domains import Domains
 from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
 from samplepower.results.estimates import Estimates
@@ -22,7 +21,7 @@ from samplepower.survey_models.question import Named, Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
-from samplepower.survey_models.variables import Variable
+from samplepower.survey_models.variables import Variable, read_domains
 
 _RESULTS = {
     StatsFit: SurveyStatsResults,
@@ -74,12 +73,12 @@ class SurveyStats(Statistics):
         return f"<SurveyStats of {len(self._rows.kept):,} rows; {facts}>"
 
     def _question(self, request: Request) -> tuple[Question, list[Variable], Any]:
-        question = self._about(request.given["by"], request.given["subset"])
+        question = self._about(request.given["by"], request.given["subset"], request.namespace)
         question.call = f"(data, {shown(self.design)}){request.call}"
         found, learnt = request.read(question.rows, request.namespace)
         return question, [each.filled() for each in found], learnt
 
-    def _about(self, by: PerRow, subset: PerRow) -> Question:
+    def _about(self, by: PerRow, subset: PerRow, namespace: Mapping[str, Any]) -> Question:
         rows, design = self._rows, self._bound
         known = list(self.design._built_for) if isinstance(self.design, CalibratedDesign) else []
         known += [
@@ -97,9 +96,7 @@ class SurveyStats(Statistics):
                 rows.drop(~inside, "outside the subset"),
                 design.take(np.flatnonzero(inside)),
             )
-        return Question(
-            rows, design, None if by is None else Domains.read(rows, by), is_subset, known
-        )
+        return Question(rows, design, read_domains(by, rows, namespace), is_subset, known)
 
     def _results(
         self,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from samplepower.base.errors import collect_warnings, listed, warn
 from samplepower.base.types import BoolArray, PerRow
@@ -16,7 +17,7 @@ from samplepower.inputs.formula.factors import AS_CATEGORIES, Factor
 from samplepower.inputs.formula.operators import operators
 from samplepower.inputs.formula.terms import Terms, read_terms
 from samplepower.inputs.frames.domains import Domains
-from samplepower.inputs.frames.labels import combine
+from samplepower.inputs.frames.labels import columns_of, combine
 from samplepower.inputs.frames.rows import Rows, find_column
 
 
@@ -147,3 +148,17 @@ def read_factor(argument: str, given: PerRow, rows: Rows, namespace: Mapping[str
         given[rows.kept] = only.values
     found_factor = Variable.of_domains(Domains.read(rows, given, argument=name))
     return found_factor if uses is None else replace(found_factor, uses=uses)
+
+
+def read_domains(by: PerRow, rows: Rows, namespace: Mapping[str, Any]) -> Domains | None:
+    """The domains of ``by``, any of whose columns may be a term such as ``"I(y > 0)"``."""
+    if by is None:
+        return None
+    given = columns_of(rows, by)
+    for j, each in enumerate(given):
+        if isinstance(each, str) and "(" in each and not find_column(rows.frame, each):
+            found = read_factor("by", each, rows, namespace)
+            codes = rows.spread(found.values, -1)
+            labels = pd.Index(found.levels, tupleize_cols=False)
+            given[j] = pd.Series(pd.Categorical.from_codes(codes, labels), rows.index, name=each)
+    return Domains.read(rows, given[0] if len(given) == 1 else given)

@@ -142,6 +142,39 @@ def test_a_score_puts_nothing_in_an_empty_cell():
     assert found.conf_int().loc["sensitivity", 0] < 0.9
 
 
+def test_a_score_alone_has_an_auc():
+    found = sp.DoubleSamplingStats(DATA).classification(
+        "truth", score=["model", "lexicon"], positive="good"
+    )
+    assert list(found.params.index) == ["prevalence", "auc[model]", "auc[lexicon]"]
+    assert found.params["auc[model]"] == pytest.approx(
+        metrics.roc_auc_score(DATA["truth"], DATA["model"])
+    )
+    data = DATA.assign(human=DATA["human"].where(DATA.index % 30 == 0))
+    assert (
+        sp.DoubleSamplingStats(data)
+        .classification("I(human > 0)", score="model")
+        .variance_ratio["prevalence"]
+        < 0.8
+    )
+
+
+def test_one_classifiers_abstentions_warn_for_the_others():
+    data = DATA.assign(word=DATA["word"].mask(DATA["model"] > 7.5))
+    hidden = data.assign(truth=data["truth"].where(data.index % 12 == 0))
+    for stats in (sp.SurveyStats(data, WEIGHTED), sp.DoubleSamplingStats(hidden)):
+        with pytest.warns(sp.DroppedRowsWarning, match="because 'word' is missing"):
+            found = stats.classification("truth", ["code", "word"], positive="good")
+        assert list(found.dropped) == ["with 'word' missing"]
+
+
+def test_every_estimate_of_a_long_plot_is_named():
+    found = sp.SurveyStats(DATA, WEIGHTED).classification("tone", "guess", by="source")
+    assert [x.get_text() for x in found.plot().axes[0].get_yticklabels()] == list(
+        found.params.index
+    )
+
+
 def test_no_case_at_all_leaves_sensitivity_unknown():
     with pytest.warns(sp.InferenceWarning, match="'sensitivity' is undefined"):
         found = review([(0, 20), (0, 20)])

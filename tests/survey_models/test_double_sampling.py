@@ -274,6 +274,30 @@ def test_a_comparison_that_filled_the_gaps_warns():
     assert stats.classification("I(y > 4)", "high").diagnostics.empty
 
 
+def test_domains_may_be_a_rule_on_a_costly_column():
+    stats = sp.DoubleSamplingStats(
+        DATA.assign(top=(DATA["y"] > 4).where(DATA["y"].notna())),
+        "z2",
+        phases=sp.Phase(["y", "top"]),
+    )
+    assert_allclose(stats.mean("x", by="I(y > 4)").conf_int(), stats.mean("x", by="top").conf_int())
+    found = sp.SurveyStats(FULL, CLUSTERS).mean("x", by=["g", "I(y > 4)"]).params
+    assert list(found.index[:2]) == ["x[a, 0]", "x[a, 1]"]
+
+
+def test_a_middle_phase_is_asked_about_by_itself():
+    data, options = drawn("nested", FULL, np.random.default_rng(0))
+    assert sp.DoubleSamplingStats(data, "z", **options).mean("z2").nobs == data["z2"].count()
+
+
+@pytest.mark.parametrize("design", [None, sp.SurveyDesign(fpc=300)])
+def test_a_surrogates_skewed_errors_warn(design):
+    data = DATA.assign(y=DATA["z"] + np.exp(8 * DATA["x"] - 20) + 0 * DATA["y"])
+    with pytest.warns(sp.InferenceWarning, match="'y' has an outcome that is too skewed"):
+        found = sp.DoubleSamplingStats(data.iloc[:300], "z", design=design).mean("y")
+    assert found.conf_int(method="adjusted").iloc[0, 1] > found.conf_int().iloc[0, 1]
+
+
 def test_many_domains_take_no_matrix_of_rows_by_cells():
     data = population(60_000).assign(g=lambda d: d.index % 400)
     stats = sp.DoubleSamplingStats(hidden(data, data["u"] < 0.1), "z2", groups="site")

@@ -79,7 +79,7 @@ class Working:
         if self.column.is_amount or not self.column.costly:
             return found
         if self.column.shape[0] == 2:
-            return np.hstack([1 - found, found])
+            return np.vstack([1 - found.T, found.T]).T
         return found / np.maximum(found.sum(axis=1, keepdims=True), 1e-300)
 
 
@@ -154,7 +154,7 @@ class Step:
         at = 0 if codes is None else codes
         if (self.scale != 1).any():
             found *= self.scale[at]
-        found += self.remainder[at]
+        found += self.remainder.T[:, at].T
         return found
 
 

@@ -22,16 +22,19 @@ _REMEDY = (
 )
 
 
-def of_census(rows: Rows, variables: Sequence[Variable]) -> Iterator[Diagnostic]:
+def of_census(
+    rows: Rows, sample: TwoPhaseSample, variables: Sequence[Variable]
+) -> Iterator[Diagnostic]:
     """A variable with no gaps, that has one value wherever some column of the frame is missing."""
-    if rows.frame is None or rows.excerpt is not None:
+    root = sample.root
+    if rows.frame is None or rows.excerpt is not None or root.nobs < (1 - MANY) * root.nobs_total:
         return
     for name, column in rows.frame.items():
         gaps = read_column(column).missing[rows.kept]
         if not MANY < gaps.mean() < 1:
             continue
-        for each in variables:
-            same = each.values == each.values[gaps.argmax()]
+        for each, values in zip(variables, root.held.exog.T, strict=True):
+            same = values == values[gaps.argmax()]
             if same[gaps].all() and (chance := same.mean() ** gaps.sum()) < _CHANCE:
                 message = (
                     f"{each.name!r} has the same value in all {gaps.sum():,} rows where {name!r} "

@@ -36,6 +36,7 @@ from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.designs.survey import SurveyDesign
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.sampling.variance.bound import DesignVariance
+from samplepower.sampling.variance.linearized import Linearized
 from samplepower.survey_models.question import Named, Part, Question, Scope, Table
 from samplepower.survey_models.two_phase.reading import Reading
 from samplepower.survey_models.variables import Variable
@@ -47,6 +48,9 @@ def _measured_design(sample: TwoPhaseSample, errors: Errors) -> DesignVariance:
     if design is not None and sample.drawn is None:
         own = design.take(sample.root_positions)
         sampled = None if own.sampled is None else own.sampled / (1 + sample.root_odds)
+        if isinstance(own, Linearized) and not own.later:
+            # A finite-population correction leaves the subsample's own noise as it is.
+            own = replace(own, factor=np.maximum(own.factor, 1))
         return replace(own, weights=weights, sampled=sampled, leverage=None)
     if groups is not None and not np.ptp(groups):
         raise ValueError(
@@ -194,6 +198,10 @@ class TwoPhaseQuestion(Question):
         """The part with the events that its domains may have, and the shape of its residuals."""
         rows, scope, left = self.sample.measured, part.scope, []
         heavier = part.each(self.heavier(part.tables[0], scope.cells))
+        columns = [self._column(table)[0] for table in part.tables]
+        if self._predictor is not None and not any(map(self._predictor.depth, columns)):
+            # Every row has shown its events.
+            heavier = heavier / (1 + self.sample.root_odds.mean())
         part = replace(part, events=replace(part.events, size=part.events.size * heavier))
         if self._predictor is None or part.levels != [None] or not self._is_helped(part):
             return part
@@ -209,9 +217,23 @@ class TwoPhaseQuestion(Question):
         resid = left[0] - scope.cells.spread(part.quotients.offset) * left[1]
         values = (own + odds * resid) / (1 + odds)
         shape = Groups(scope.cells, weights, self.design).of_residuals(values)
+        if scope.cells.size > 1:
+            # A small domain seldom shows a long tail, which all the domains together do.
+            pooled = Groups(Cells(None, None), weights, None).of_residuals(values).row_skewness
+            is_longer, usual = (
+                np.abs(pooled) > np.abs(shape.row_skewness),
+                pooled * scope.counts**-0.5,
+            )
+            skewness = np.where(np.abs(usual) > np.abs(shape.skewness), usual, shape.skewness)
+            shape = replace(
+                shape,
+                skewness=skewness,
+                row_skewness=np.where(is_longer, pooled, shape.row_skewness),
+            )
         # The many unmeasured rows add variance, and no skewness.
+        kept = 1 if self.design.sampled is None else 1 - self.design.sampled * (1 + odds)
         measured = scope.cells.sums(np.square(weights * values))
-        others = scope.cells.sums(odds * np.square(weights / (1 + odds) * (own - resid)))
+        others = scope.cells.sums(kept * odds * np.square(weights / (1 + odds) * (own - resid)))
         share = ratio(measured, measured + others) ** 1.5
         skews = {name: vars(shape)[name] * share for name in ("skewness", "cluster_skewness")}
         return replace(part, shape=replace(shape, **skews))

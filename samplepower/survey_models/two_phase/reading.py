@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,6 @@ import numpy as np
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, PerRow
 from samplepower.inputs.formula.terms import Outcome, read_terms
-from samplepower.inputs.frames.domains import Domains
 from samplepower.inputs.frames.rows import Rows
 from samplepower.inputs.partitions.rereading import beside_digest, digested
 from samplepower.inputs.partitions.source import Block
@@ -23,7 +23,7 @@ from samplepower.sampling.designs.base import Design, drop_weightless
 from samplepower.sampling.nesting import MANY
 from samplepower.sampling.phases import Phase
 from samplepower.survey_models.statistics import Read, Request
-from samplepower.survey_models.variables import Variable
+from samplepower.survey_models.variables import Variable, read_domains
 
 
 @stored("survey_models.two_phase_inputs")
@@ -65,11 +65,20 @@ def _read(
     read: Read, by: PerRow, rows: Rows, namespace: Mapping[str, Any]
 ) -> tuple[list[Variable], list[str], Any]:
     """A request's variables with that of its domains, their columns, and what else it learnt."""
-    domains = None if by is None else Domains.read(rows, by)
+    domains = read_domains(by, rows, namespace)
     found, learnt = read(rows, namespace)
     if domains is None:
         return found, [], learnt
-    return [*found, Variable.of_domains(domains)], domains.columns, learnt
+    domain = Variable.of_domains(domains)
+    words = {word for each in domains.columns if "(" in each for word in re.findall(r"\w+", each)}
+    return (
+        [
+            *found,
+            replace(domain, uses=domain.uses | words & set(getattr(rows.frame, "columns", ()))),
+        ],
+        domains.columns,
+        learnt,
+    )
 
 
 def _exog_of(
@@ -130,6 +139,12 @@ class Reading:
             Matrix(_as_exog(found), names, uses),
             None if auxiliary is None else read_terms("auxiliary", auxiliary, rows, namespace),
         )
+        asked = {name for each in uses.values() for name in each}
+        if used := [j for j, each in enumerate(phases) if asked & {*(each.columns or ())}]:
+            # Later phases measured nothing that was asked for.
+            opened = replace(
+                opened, phases=opened.phases[: used[-1] + 1], given=phases[: used[-1] + 1]
+            )
         is_cheap = not any(x.any() for x in gaps.values()) and _is_of_others(variables, phases)
         if is_cheap:
             variables = replace(variables, auxiliary=None)

@@ -116,6 +116,15 @@ class DoubleSamplingStatsResults(TwoPhaseResults[Any], SurveyStatsResults[Any]):
         """A tidy frame: what each estimate is, its interval by ``method``, and its rows."""
         return super().to_frame(alpha, method=method).assign(effective_nobs=self.effective_nobs)
 
+    def _two_sided(self, alpha: float, method: Any = None) -> pd.DataFrame:
+        """Hall's limits are widened to the default's, which allow for a surrogate's rare errors."""
+        limits = super()._two_sided(alpha) if method is None else super()._two_sided(alpha, method)
+        if method == "adjusted" and self._fit.events is not None and not self._is_census:
+            usual, few = super()._two_sided(alpha), self._fit.events.size > 0
+            limits.loc[few, 0] = np.minimum(limits[0], usual[0])
+            limits.loc[few, 1] = np.maximum(limits[1], usual[1])
+        return limits
+
     def _spread(self, sample: TwoPhaseSample, matrix: FloatArray) -> TotalsSpread:
         fit = self._fit
         width = sum(int(np.prod(each.shape)) for each in fit.columns)

@@ -129,10 +129,9 @@ class DoubleSamplingStats(Statistics):
         question.call = self._call + request.call
         if design is not None:
             question.weights_of = design._weights_of
-        if sample.root.is_census:
-            found = [*of_census(reading.rows, [*question.variables, *question.domain])]
-        else:
-            found = [*of_cheap_factors(sample, reading.variables)]
+        found = [*of_census(reading.rows, sample, reading.variables)]
+        if not sample.root.is_census:
+            found = found or [*of_cheap_factors(sample, reading.variables)]
         question.notes |= {str(x): x for x in report(found or of_phases(reading.inputs, sample))}
         return question, question.variables, reading.learnt
 
