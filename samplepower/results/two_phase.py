@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
@@ -148,8 +149,8 @@ class TwoPhaseResults(Results[_Fit]):
             for j, (each, nobs) in enumerate(zip(phases, self.nobs_by_phase[1:], strict=True), 2)
         ] * (len(phases) > 1)
 
-    def _phase_sentences(self, how: str) -> list[str]:
-        """How the rows were measured, and ``how`` the cheap columns were used."""
+    def _phase_sentences(self, how: str, others: Sequence[str] = ()) -> list[str]:
+        """How the rows were measured, and ``how`` the surrogates and any ``others`` were used."""
         data = self.model._inputs
         if self.nobs == self.nobs_total:
             return [f"All {counted(self.nobs)} were measured."]
@@ -162,10 +163,9 @@ class TwoPhaseResults(Results[_Fit]):
                 zip(data.by_phase(), self.nobs_by_phase[1:], strict=True)
             )
         ]
+        names = list(dict.fromkeys([*others, *data.auxiliary_names]))
         helped = (
-            f"the surrogate{'s' * (len(data.auxiliary_names) > 1)} {listed(data.auxiliary_names)}"
-            if data.auxiliary_names
-            else "no surrogate"
+            f"the surrogate{'s' * (len(names) > 1)} {listed(names)}" if names else "no surrogate"
         )
         return [
             f"Of {counted(self.nobs_total)}, the study measured {'; and '.join(steps)}.",

@@ -148,10 +148,14 @@ class DoubleSamplingStatsResults(TwoPhaseResults[Any], SurveyStatsResults[Any]):
         return "DoubleSamplingStats" + self.model._inputs.call
 
     def _procedure(self) -> list[str]:
-        how = "through working models whose slopes are shrunk across any domains"
+        fit = self._fit
+        how = "through working models" + " whose slopes are shrunk across the domains" * bool(
+            fit.by_columns
+        )
+        cheap = [fit.about[name] for name in ("Predicted", "Score") if name in fit.about]
         return [
             f"{self._subject} was estimated.",
-            *self._phase_sentences(how),
+            *self._phase_sentences(how, cheap),
             *super()._procedure()[1:],
         ]
 
