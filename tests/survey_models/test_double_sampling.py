@@ -215,6 +215,7 @@ def test_domains_with_one_measured_row_or_none():
     data.loc[[DATA["u"].idxmin(), DATA["u"].idxmax()], "g"] = "one"
     with collect_warnings():
         found = sp.DoubleSamplingStats(data, "z2").mean("y", by="g")
+    assert found.conf_int().loc["y[one]"].tolist() == [-np.inf, np.inf]
     assert {"no_estimate", "no_variance"} <= set(found.diagnostics["code"])
     assert found.bse.isna().to_dict() == {
         "y[a]": False,
@@ -296,6 +297,12 @@ def test_a_surrogates_skewed_errors_warn(design):
     with pytest.warns(sp.InferenceWarning, match="'y' has an outcome that is too skewed"):
         found = sp.DoubleSamplingStats(data.iloc[:300], "z", design=design).mean("y")
     assert found.conf_int(method="adjusted").iloc[0, 1] > found.conf_int().iloc[0, 1]
+
+
+def test_a_cell_in_few_clusters_has_few_degrees_of_freedom():
+    data = hidden(FULL, FULL["site"] < 20).assign(rare=FULL["site"] % 5 == 0)
+    found = sp.DoubleSamplingStats(data, groups="site").crosstab("I(y > 3)", "rare")
+    assert_allclose(found.df_inference, [15, 3, 15, 3])
 
 
 def test_many_domains_take_no_matrix_of_rows_by_cells():

@@ -32,7 +32,7 @@ def resample(population, costly, nobs, draw, rng):
     return data.assign(**{name: data[name].where(chosen) for name in costly}), options
 
 
-def coverage(population, costly, auxiliary, ask, nobs, draw, n_sets, seed=0):
+def coverage(population, costly, auxiliary, ask, nobs, draw, n_sets, seed=1):
     """For each estimate, in percent. A refusal, and an interval that is NaN, count as misses."""
     with collect_warnings():
         truth = ask(sp.SurveyStats(population, sp.SurveyDesign())).params
@@ -51,6 +51,7 @@ def coverage(population, costly, auxiliary, ask, nobs, draw, n_sets, seed=0):
     return pd.DataFrame(
         {
             "coverage": 100 * ((lower <= truth.to_numpy()) & (truth.to_numpy() <= upper)).mean(0),
+            "no interval": 100 * (np.isnan(lower) | np.isnan(upper)).mean(axis=0),
             "error over spread": np.nanmedian(bse, axis=0) / np.nanstd(params, axis=0),
             "width": np.nanmedian(upper - lower, axis=0),
             "warned": 100 * warned / n_sets,

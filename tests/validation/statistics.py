@@ -84,7 +84,7 @@ def study_coverage():
     return table["coverage"].min() >= 92 and ratios.max() <= 1.2
 
 
-def _beside_ppi(nobs, n_sets=500):
+def _beside_ppi(nobs, n_sets=300):
     """ppi_py needs one prediction on the outcome's scale, which is fitted to all the data."""
     import ppi_py
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -259,6 +259,35 @@ class Totals:
             # A phase's errors already hold most of the later phases' noise.
             sampled = sampled[sample.positions] / (1 + odds)
         return cov
+
+    def _is_costly(self, j: int) -> bool:
+        return bool(self.predicted[j].steps) if self.predicted else True
+
+    def cluster_dfs(self, jacobian: Any, clusters: IntArray) -> FloatArray:
+        """One less than the effective number of the measured rows' ``clusters`` for each estimate.
+
+        A cluster counts by the square of how far its rows could move the estimate together.
+        """
+        rows, start, reach = (
+            self.last.measured,
+            0,
+            sparse.csr_array((clusters.max() + 1, jacobian.shape[0])),
+        )
+        for j, column in enumerate(self.columns):
+            (levels, size), first = column.shape, start
+            start += levels * size
+            if not self._is_costly(j):
+                continue
+            slopes = [jacobian[:, first + x * size : first + (x + 1) * size] for x in range(levels)]
+            if column.is_count:
+                slopes = [each - slopes[0] for each in slopes]
+            largest = reduce(lambda a, b: a.maximum(b), map(abs, slopes))
+            weights = group_cell_sums(
+                [column.cells(rows)], self.last.weights, clusters, reach.shape[0]
+            )
+            reach += weights @ largest.T
+        second, fourth = (reach.power(x).sum(axis=0) for x in (2, 4))
+        return np.where(fourth > 0, np.maximum(ratio(second**2, fourth) - 1, 1), np.inf)
 
     def influence(self, params: FloatArray, jacobian: Any) -> TotalsInfluence:
         """That on estimates with these sparse derivatives in the totals."""

@@ -30,14 +30,17 @@ def _shares(cells: Cells, sample: TwoPhaseSample, errors: Errors) -> tuple[Float
     return own, group_totals(own[:, None], keys)[keys, 0]
 
 
-def _inflation(share: FloatArray, step: Step | None) -> FloatArray:
-    """HC2's factor for the cell's mean, and HC3's for the slopes, whose noise it must add."""
-    spare = 1 - np.minimum(share, MOST_LEVERAGE)
-    if step is None:
-        return spare**-0.5
-    pooled = step.working.pooled
-    leverage = np.maximum(pooled.leverage, share) if pooled.is_logistic else pooled.leverage + share
-    return np.sqrt(spare) / (1 - np.minimum(leverage, MOST_LEVERAGE))
+def _inflation(own: FloatArray, share: FloatArray, step: Step | None) -> FloatArray:
+    """The factor of leaving a row out, or its cluster with that ``share`` of the cell's weight.
+
+    Half of a row's ``own`` part is taken back, as in HC2, which is exact for a mean of rows.
+    """
+    leverage = share
+    if step is not None:
+        pooled = step.working.pooled
+        slopes = np.maximum(pooled.leverage - own, 0) if pooled.is_logistic else pooled.leverage
+        leverage = share + slopes
+    return np.sqrt(1 - np.minimum(own, MOST_LEVERAGE)) / (1 - np.minimum(leverage, MOST_LEVERAGE))
 
 
 def _among(sample: TwoPhaseSample, values: FloatArray, step: Step | None) -> FloatArray:
@@ -93,7 +96,7 @@ class PseudoValues:
                 # The rows of a cell represent just the weight that it is known to have.
                 known = column.cells(sample.held).sums(sample.held.weights) if phase else sizes
                 odds = (1 + odds) * cells.spread(ratio(known, cells.sums(sample.weights))) - 1
-            inflation = _inflation(_shares(cells, sample, errors)[1], step)
+            inflation = _inflation(*_shares(cells, sample, errors), step)
             seconds.insert(0, resid * (odds * inflation)[:, None])
             if step is not None and phase == len(steps) - 1 and not column.is_amount:
                 unseen = (

@@ -255,14 +255,16 @@ class TwoPhaseQuestion(Question):
         for predictor in [None] + [self._predictor] * (self._predictor is not None):
             sums = self._sums = Totals(columns, self.sample, self.errors, predictor)
             self.found = statistic.at(matrix @ sums.sums)
-            self.basis = columns, self.found.jacobian @ matrix
+            self.basis = columns, (slopes := self.found.jacobian @ matrix)
             with collect_warnings():
-                covs.append(
-                    covariance(sums.influence(self.found.params, self.basis[1]), self.errors)
-                )
+                covs.append(covariance(sums.influence(self.found.params, slopes), self.errors))
         found = covs[-1]
         if found.srs_cov is None:
             found = replace(found, srs_cov=found.cov.copy())
+        clusters = np.unique(self.design.psu_codes(), return_inverse=True)[1]
+        if clusters.max() + 1 < self.sample.nobs:
+            dfs = sums.cluster_dfs(slopes, clusters)
+            fields["domain_df"] = np.minimum(fields["domain_df"], dfs.round(6))
         lone = "has only one measured row or cluster, which gives no variance. Measure more there."
         fields = self._checked(fields, found, {lone: fields["domain_df"] < 1})
         fields["notes"] += report(self._of_predictions(sums, tables))
