@@ -19,7 +19,8 @@ from samplepower.inference.score import Events, event_sizes
 from samplepower.numerics.cells import Cells
 from samplepower.sampling.nesting import MANY
 from samplepower.survey_models.classifiers import Classifiers
-from samplepower.survey_models.question import Named, Question, Scope, Table
+from samplepower.survey_models.parts import Named, Scope, Table
+from samplepower.survey_models.question import Question
 from samplepower.survey_models.variables import Variable
 
 METRICS = (

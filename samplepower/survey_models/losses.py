@@ -12,7 +12,8 @@ from samplepower.base.types import BoolArray
 from samplepower.sampling.designs.base import Design
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.sampling.designs.losses import Loss
-from samplepower.survey_models.question import Named, Part, Question, has_gaps
+from samplepower.survey_models.parts import Named, Part, has_gaps
+from samplepower.survey_models.question import Question
 
 _MOST_CELLS = 5_000_000
 

@@ -23,7 +23,8 @@ from samplepower.numerics.cells import Cells
 from samplepower.numerics.distributions import t_critical
 from samplepower.results.domains import InvertedTests
 from samplepower.results.hypotheses import read_hypothesis
-from samplepower.survey_models.question import Part, Question
+from samplepower.survey_models.parts import Part
+from samplepower.survey_models.question import Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
 

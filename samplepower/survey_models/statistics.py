@@ -18,8 +18,9 @@ from samplepower.inputs.frames.rows import Rows
 from samplepower.results.methods import written_call
 from samplepower.survey_models import classification, quantiles, tables
 from samplepower.survey_models.classifiers import Classifiers
+from samplepower.survey_models.parts import Named
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
-from samplepower.survey_models.question import Named, Question
+from samplepower.survey_models.question import Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
 from samplepower.survey_models.variables import Variable, read_factor, read_numbers, read_variables

@@ -16,8 +16,9 @@ from samplepower.results.methods import shown
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
 from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.survey_models import losses
+from samplepower.survey_models.parts import Named
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
-from samplepower.survey_models.question import Named, Question
+from samplepower.survey_models.question import Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.tables import SurveyTableResults, TableFit

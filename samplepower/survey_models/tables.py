@@ -18,7 +18,8 @@ from samplepower.inference.diagnostics.shape import is_exact
 from samplepower.inputs.frames.domains import label_text
 from samplepower.numerics.distributions import f_sf
 from samplepower.sampling.designs.losses import unsaid
-from samplepower.survey_models.question import Part, Question
+from samplepower.survey_models.parts import Part
+from samplepower.survey_models.question import Question
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.variables import Variable
 

@@ -21,7 +21,7 @@ from samplepower.inference.covariance import covariance
 from samplepower.inference.diagnostics.shape import Groups
 from samplepower.inference.diagnostics.subsample import of_surrogates
 from samplepower.inference.errors import Errors
-from samplepower.inference.totals.columns import Column, Places
+from samplepower.inference.totals.columns import Column
 from samplepower.inference.totals.distribution import share_map
 from samplepower.inference.totals.influence import Totals
 from samplepower.inference.totals.pooled import ratio
@@ -30,16 +30,16 @@ from samplepower.inputs.frames.domains import Domains, label_text
 from samplepower.inputs.frames.labels import compact
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
-from samplepower.numerics.merging import few_values
 from samplepower.sampling.designs.base import with_gaps
 from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.designs.survey import SurveyDesign
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.sampling.variance.bound import DesignVariance
 from samplepower.sampling.variance.linearized import Linearized
-from samplepower.survey_models.question import Named, Part, Question, Scope, Table
+from samplepower.survey_models.parts import Named, Part, Scope, Table
+from samplepower.survey_models.question import Question
+from samplepower.survey_models.two_phase.columns import Columns
 from samplepower.survey_models.two_phase.reading import Reading
-from samplepower.survey_models.variables import Variable
 
 
 def _measured_design(sample: TwoPhaseSample, errors: Errors) -> DesignVariance:
@@ -58,11 +58,6 @@ def _measured_design(sample: TwoPhaseSample, errors: Errors) -> DesignVariance:
         )
     rows = Rows(pd.RangeIndex(sample.nobs), np.arange(sample.nobs))
     return replace(SurveyDesign(psu=groups)._bind(rows), weights=weights)
-
-
-def _places(variables: Sequence[Variable]) -> Places:
-    found = ((each.column, len(each.levels or ())) for each in variables)
-    return tuple(dict.fromkeys((j, size) for j, size in found if j is not None))
 
 
 class TwoPhaseQuestion(Question):
@@ -84,10 +79,9 @@ class TwoPhaseQuestion(Question):
             by = Domains(self.variables.pop().values, domain.levels or [], reading.by_columns)
         is_subset = self.is_subsample or bool(reading.rows.dropped)
         super().__init__(reading.rows, design or _measured_design(sample, errors), by, is_subset)
-        self._is_cheap = np.array(sample.root.is_known[1:])
         self._predictor = None if sample.root.is_census else Predictor(sample)
         self._sums: Totals | None = None
-        self._columns: dict[Any, Column] = {}
+        self._column = Columns(sample, self.domain)
         #: The first-phase weights of any rows, also of those that were dropped.
         self.weights_of: Callable[[Rows], FloatArray] = lambda rows: np.ones(len(rows.kept))
         #: What the last fit rests on: its columns, and the derivatives in their totals.
@@ -106,71 +100,6 @@ class TwoPhaseQuestion(Question):
         return replace(
             scope, dfs=np.minimum(scope.dfs, np.maximum(second**2 / fourth - 1, 1)).round(6)
         )
-
-    def _column(self, table: Table, *, counts: bool = False) -> tuple[Column, IntArray]:
-        """A table's column, or that of its ``counts``; and where each of its cells is in that."""
-        factors, values = (*self.domain, *table.factors), None if counts else table.values
-        is_cheap = [bool(self._is_cheap[each.column]) for each in factors]
-        cheap, costly = (
-            [x for x, y in zip(factors, is_cheap, strict=True) if y == z] for z in (1, 0)
-        )
-        n_domains = int(bool(self.domain) and is_cheap[0])
-        helpers = () if values is None and not costly else (*table.helpers, *factors[n_domains:])
-        domain, cheap_places, costly_places = (
-            tuple((x.column or 0, len(x.levels or ())) for x in each)
-            for each in (cheap[:n_domains], cheap[n_domains:], costly)
-        )
-        which = values and (id(values.values) if values.column is None else values.column,)
-        key = domain, cheap_places, costly_places, which, _places(helpers)
-        if key not in self._columns:
-            column = Column(domain, cheap_places, costly_places, helpers=key[-1])
-            self._columns[key] = column if values is None else self._of_values(column, table)
-        sizes = [len(each.levels or ()) for each in factors]
-        order = np.argsort(is_cheap, kind="stable")
-        places = np.arange(np.prod(sizes, dtype=int)).reshape([sizes[j] for j in order])
-        places = places.transpose(np.argsort(order))
-        return self._columns[key], (places[table.scope.domains] if self.domain else places).ravel()
-
-    def _of_values(self, column: Column, table: Table) -> Column:
-        values = table.values
-        assert values is not None
-        given = values.values if values.column is None else None
-        column, seen = replace(column, value=values.column, given=given), few_values(values.values)
-        is_binary = len(seen) > 0 and np.isin(seen, (0, 1)).all() and not column.costly
-        if is_binary and table.ranked is None:
-            return column
-        column = column.centred(self.sample.measured, self.sample.weights)
-        if table.ranked is None:
-            return column
-        score, classes, positive = table.ranked
-        labels, truth = self._column(classes)[0], classes.factors[-1]
-        if labels.costly != _places([truth]) or not self._is_cheap[score.column]:
-            return column
-        return replace(column, ranked=(score.column or 0, labels, positive))
-
-    def _sums_map(self, tables: list[Table]) -> tuple[list[Column], Any]:
-        """The columns behind some tables, and the matrix that takes their totals to the tables'."""
-        starts: dict[Column, int] = {}
-        entries, top, width = [], 0, 0
-
-        def enter(table: Table, factors: Any, *, counts: bool = False) -> int:
-            nonlocal width
-            column, places = self._column(table, counts=counts)
-            for each in (column, *([column.ranked[1]] if column.ranked else [])):
-                if each not in starts:
-                    starts[each], width = width, width + int(np.prod(each.shape))
-            rows = top + np.arange(len(places))
-            entries.append((factors * np.ones(len(places)), rows, starts[column] + places))
-            if column.centres is not None:
-                enter(table, factors * column.centres.T.ravel()[places], counts=True)
-            if table.less is not None and not counts:
-                enter(table.less[1], -factors * table.less[0])
-            return len(places)
-
-        for table in tables:
-            top += enter(table, 1.0)
-        values, *at = (np.concatenate(each) for each in zip(*entries, strict=True))
-        return list(starts), sparse.csr_array((values, at), shape=(top, width))
 
     def _is_helped(self, part: Part) -> bool:
         return self._predictor is not None and not self._column(part.tables[0])[0].costly
@@ -250,7 +179,7 @@ class TwoPhaseQuestion(Question):
             fields = super().fitted(parts, statistic, tables, totals=totals)
             return fields | {"subsample_params": fields["params"], "subsample_cov": fields["cov"]}
         fields, statistic = self.labels(parts), statistic.numerators() if totals else statistic
-        columns, matrix = self._sums_map(tables)
+        columns, matrix = self._column.sums_map(tables)
         covs = []
         for predictor in [None] + [self._predictor] * (self._predictor is not None):
             sums = self._sums = Totals(columns, self.sample, self.errors, predictor)

@@ -23,7 +23,7 @@ from samplepower.sampling.designs.losses import unsaid
 from samplepower.sampling.designs.survey import SurveyDesign
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
-from samplepower.survey_models.question import Named
+from samplepower.survey_models.parts import Named
 from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.two_phase.diagnostics import of_census, of_cheap_factors
 from samplepower.survey_models.two_phase.question import TwoPhaseQuestion
