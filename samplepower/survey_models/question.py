@@ -26,9 +26,12 @@ from samplepower.inference.errors import Errors
 from samplepower.inference.influence import SumsInfluence
 from samplepower.inference.score import Events, event_sizes, of_doubt, wider_values
 from samplepower.inputs.frames.domains import MAX_ESTIMATES, Domains, label_text
+from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
 from samplepower.numerics.cells import Cells
 from samplepower.numerics.merging import few_values
+from samplepower.sampling.designs.base import Design
+from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.sampling.designs.losses import Loss
 from samplepower.sampling.nesting import MANY
 from samplepower.sampling.variance.bound import DesignVariance
@@ -37,6 +40,13 @@ from samplepower.survey_models.variables import Variable
 
 # The relative error of a denominator beyond which a ratio is far from normal.
 _NOISY = 0.3
+
+
+def fixed_by(design: Design, rows: Rows) -> list[str]:
+    """The columns that a design was built or calibrated on."""
+    known = list(design._built_for) if isinstance(design, CalibratedDesign) else []
+    given = (x for each in design._columns for x in columns_of(rows, each))
+    return known + [x for x in given if isinstance(x, str)]
 
 
 class Question:

@@ -9,16 +9,14 @@ import numpy as np
 
 from samplepower.base.diagnostics import report
 from samplepower.base.types import PerRow
-from samplepower.inputs.frames.labels import columns_of
 from samplepower.inputs.frames.rows import Rows
 from samplepower.results.estimates import Estimates
 from samplepower.results.methods import shown
 from samplepower.sampling.designs.base import Design, bind, sampled_rows
-from samplepower.sampling.designs.calibrated import CalibratedDesign
 from samplepower.survey_models import losses
 from samplepower.survey_models.parts import Named
 from samplepower.survey_models.quantiles import QuantileFit, SurveyQuantileResults
-from samplepower.survey_models.question import Question
+from samplepower.survey_models.question import Question, fixed_by
 from samplepower.survey_models.results import StatsFit, SurveyStatsResults
 from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.tables import SurveyTableResults, TableFit
@@ -81,10 +79,7 @@ class SurveyStats(Statistics):
 
     def _about(self, by: PerRow, subset: PerRow, namespace: Mapping[str, Any]) -> Question:
         rows, design = self._rows, self._bound
-        known = list(self.design._built_for) if isinstance(self.design, CalibratedDesign) else []
-        known += [
-            x for each in self.design._columns for x in columns_of(rows, each) if isinstance(x, str)
-        ]
+        known = fixed_by(self.design, rows)
         inside = np.ones(len(rows.kept), dtype=bool)
         if subset is not None:
             chosen = np.zeros(len(rows.index), dtype=bool)

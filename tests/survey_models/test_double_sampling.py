@@ -57,6 +57,7 @@ CLUSTERS = sp.SurveyDesign("weight", psu="site")
         ({}, sp.SurveyDesign()),
         ({"groups": "site"}, sp.SurveyDesign(psu="site")),
         (None, sp.SurveyDesign("weight", psu="site", fpc=400)),
+        (None, CLUSTERS.calibrate(FULL, "k", population=population(seed=9))),
         (None, CLUSTERS.to_replicates(FULL, "bootstrap", n_replicates=30, rng=0)),
     ],
 )
@@ -303,6 +304,13 @@ def test_a_cell_in_few_clusters_has_few_degrees_of_freedom():
     data = hidden(FULL, FULL["site"] < 20).assign(rare=FULL["site"] % 5 == 0)
     found = sp.DoubleSamplingStats(data, groups="site").crosstab("I(y > 3)", "rare")
     assert_allclose(found.df_inference, [15, 3, 15, 3])
+
+
+def test_two_rows_fit_no_slope():
+    data = hidden(FULL, FULL.index < 2)
+    assert sp.DoubleSamplingStats(data, "z").mean("y").params["y"] == pytest.approx(
+        data["y"].mean()
+    )
 
 
 def test_many_domains_take_no_matrix_of_rows_by_cells():

@@ -37,11 +37,13 @@ def means_by(codes: IntArray, size: int, values: FloatArray, weights: FloatArray
     return ratio(totals, np.bincount(codes, weights, size)[:, None])
 
 
-def _whitening(centred: FloatArray, features: FloatArray, weights: FloatArray) -> FloatArray:
+def _whitening(
+    centred: FloatArray, features: FloatArray, weights: FloatArray, most: int
+) -> FloatArray:
     """The matrix that makes ``centred`` uncorrelated, from the first features that vary in it."""
     shares, spreads = weights / weights.sum(), np.ptp(features, axis=0)
     varies = np.flatnonzero(np.sqrt(shares @ np.square(centred)) > 1e-7 * spreads)
-    varies = varies[spreads[varies] > 0][: most_surrogates(len(weights))]
+    varies = varies[spreads[varies] > 0][: max(most, 0)]
     scaled = centred[:, varies] / spreads[varies]
     values, vectors = np.linalg.eigh((scaled.T * shares) @ scaled)
     kept = values > _DEPENDENT * values.max(initial=0)
@@ -190,7 +192,9 @@ class Pooled:
         centre = np.average(features, axis=0, weights=weights) if features.size else np.zeros(0)
         features = features - centre
         means = means_by(codes, size, features, weights) * (not is_logistic)
-        matrix = _whitening(features - means[codes], features, weights)
+        spare = len(codes) - 1 - (1 if is_logistic else len(np.unique(codes)))
+        most = min(most_surrogates(len(codes)), spare)
+        matrix = _whitening(features - means[codes], features, weights, most)
         columns = (features - means[codes]) @ matrix
         intercepts, leverage = means_by(codes, size, values, weights), np.zeros(len(codes))
         slopes = np.zeros((len(centre), size, p))

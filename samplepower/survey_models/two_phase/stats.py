@@ -24,6 +24,7 @@ from samplepower.sampling.designs.survey import SurveyDesign
 from samplepower.sampling.phases import Phase
 from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.survey_models.parts import Named
+from samplepower.survey_models.question import fixed_by
 from samplepower.survey_models.statistics import Request, Statistics
 from samplepower.survey_models.two_phase.diagnostics import of_census, of_cheap_factors
 from samplepower.survey_models.two_phase.question import TwoPhaseQuestion
@@ -128,7 +129,10 @@ class DoubleSamplingStats(Statistics):
         question = TwoPhaseQuestion(reading, sample, errors, own)
         question.call = self._call + request.call
         if design is not None:
-            question.weights_of = design._weights_of
+            question.weights_of, question.fixed = (
+                design._weights_of,
+                {*fixed_by(design, reading.rows)},
+            )
         found = [*of_census(reading.rows, sample, reading.variables)]
         if not sample.root.is_census:
             found = found or [*of_cheap_factors(sample, reading.variables)]
