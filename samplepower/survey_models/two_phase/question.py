@@ -208,7 +208,7 @@ class TwoPhaseQuestion(Question):
                 values = each.observed(rows)
                 left = np.square(values - each.steps[-1](rows)).sum()
                 varies = np.ptp(rows.exog[:, each.column.value]) > 0
-                is_exact |= varies and left < 1e-14 * np.square(values).sum()
+                is_exact |= bool(varies and left < 1e-14 * np.square(values).sum())
         data = self.reading.inputs.by_phase()[-1]
         found = [*of_surrogates(data, len(rows), is_used=bool(sums.predicted), is_exact=is_exact)]
         for table in (x for x in tables if x.factors and sums.predicted):
