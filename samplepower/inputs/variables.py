@@ -30,9 +30,13 @@ class Matrix:
     names: list[str]
     #: The columns of the data behind each, if they are not themselves such columns.
     uses: Mapping[str, Collection[str]] | None = None
+    #: Where each is missing, if that is known already.
+    missing: Mapping[str, BoolArray] | None = None
 
     @cached_property
     def gaps(self) -> dict[str, BoolArray]:
+        if self.missing is not None:
+            return {name: mask for name, mask in self.missing.items() if mask.any()}
         columns = zip(self.names, self.values.T, strict=True)
         return {name: np.isnan(column) for name, column in columns if has_nan(column)}
 

@@ -313,8 +313,10 @@ class Results(storage.Copyable, LikelihoodModelResults, Generic[_Fit]):
         return largest.level(alpha, fit.shared_scale_df) * level / alpha
 
     def _two_sided(self, alpha: float) -> pd.DataFrame:
-        half = t_critical(alpha / 2, self.df_inference) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        fit, params = self._fit, self.params
+        half = t_critical(alpha / 2, self.df_inference.to_numpy()) * np.sqrt(np.diag(fit.cov))
+        limits = np.column_stack([params.to_numpy() - half, params.to_numpy() + half])
+        return pd.DataFrame(limits, params.index.copy())
 
     def transform(self, functions: Any) -> Any:
         """Results for smooth functions of the estimates, with errors by the delta method.

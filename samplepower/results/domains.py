@@ -166,6 +166,8 @@ class DomainResults(Results[_Fit]):
 
     def _two_sided(self, alpha: float, method: str = "score") -> pd.DataFrame:
         fit, limits = self._fit, super()._two_sided(alpha)
+        if method == "t" or (method == "score" and fit.events is None):
+            return limits
         df = self.df_inference.to_numpy()
         if method == "score" and (score := fit.score):
             assert fit.events is not None
@@ -173,8 +175,6 @@ class DomainResults(Results[_Fit]):
             ends = np.column_stack([fit.events.low, fit.events.high])
             found = score.limits(t_critical(alpha / 2, df))
             return pd.DataFrame(np.where(np.isnan(fit.params)[:, None], ends, found), fit.names)
-        if method in ("t", "score"):
-            return limits
         if method == "adjusted":
             if fit.skewness is None or fit.effective_df is None or fit.shortfall is None:
                 raise ValueError("method='adjusted' needs a newer fit than this saved one.")

@@ -65,7 +65,9 @@ def phase_fields(
             else members
         )
         each: dict[str, Any] = {"costly": own, "phase": kept, "fractions": fractions}
-        each["n_partial"] = given.count(keep & started & ~members) if own else 0
+        each["n_partial"] = (
+            given.count(keep & started & ~members) if own and started is not members else 0
+        )
         if found:
             values = drawn.get("strata", drawn.get("subsample_prob"))
             draws.append(
@@ -217,7 +219,8 @@ def read_subsample(
     nesting = Nesting.of(phases, variables, gaps) if phases else Nesting([Phase(None)], [], [])
     inside, surrogates = nesting.inside(n_rows), nesting.others(variables.surrogate_gaps)
     no_surrogate, gaps = any_of(surrogates.values(), n_rows), nesting.others(gaps)
-    usable = {key: mask & ~no_surrogate & inside for key, mask in gaps.items()}
+    is_plain = inside.all() and not no_surrogate.any()
+    usable = gaps if is_plain else {key: x & ~no_surrogate & inside for key, x in gaps.items()}
     costly = nesting.phases[-1].costly(given, usable, variables.uses, name) if phases else []
     measured = inside & ~any_of((gaps[key] for key in costly or {name} & set(gaps)), n_rows)
     cheap = {key: mask for key, mask in gaps.items() if key not in costly}

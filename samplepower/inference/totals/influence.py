@@ -233,10 +233,10 @@ class Totals:
         """A count that one level of a cell gains, the others lose."""
         start, cov = 0, None
         for column, each in zip(self.columns, self.carried, strict=True):
-            own, levels = jacobian[:, start : start + each.unseen.size], column.shape[0]
             start += each.unseen.size
             if not each.unseen.any():
                 continue
+            own, levels = jacobian[:, start - each.unseen.size : start], column.shape[0]
             scaled = own @ sparse.diags_array(each.unseen.ravel())
             found = dense(scaled @ own.T)
             if levels > 1:
@@ -302,7 +302,7 @@ class Totals:
             unseen=self._unseen_cov(jacobian),
             subsampling=lambda sampled: self._subsampling(jacobian, sampled),
             totals=self,
-            jacobian=sparse.hstack([jacobian, *shifts], format="csr"),
+            jacobian=sparse.hstack([jacobian, *shifts], format="csr") if shifts else jacobian,
         )
 
 

@@ -11,13 +11,13 @@ from samplepower.base.errors import collect_warnings
 from samplepower.base.types import FloatArray
 from samplepower.inputs.formula.syntax import quote
 from samplepower.inputs.formula.terms import term_codes
-from samplepower.inputs.frames.rows import Excerpt, Rows, find_column, is_dask
+from samplepower.inputs.frames.rows import Excerpt, Rows, as_frame, find_column, is_dask
 from samplepower.inputs.partitions.passes import concatenated
 
 
 def kept_frame(data: Any) -> Any:
     """A Dask frame as it is, or a shallow copy of any other."""
-    return data if is_dask(data) else Rows.of(data).frame
+    return data if is_dask(data) else as_frame(data)
 
 
 def refuse_partitioned(data: Any, what: str) -> None:

@@ -136,7 +136,7 @@ class Reading:
         variables = Variables(
             rows,
             Outcome("", np.broadcast_to(0.0, len(rows.kept)), set(), True),
-            Matrix(_as_exog(found), names, uses),
+            Matrix(_as_exog(found), names, uses, gaps),
             None if auxiliary is None else read_terms("auxiliary", auxiliary, rows, namespace),
         )
         asked = {name for each in uses.values() for name in each}

@@ -123,7 +123,7 @@ class DoubleSamplingStatsResults(TwoPhaseResults[Any], SurveyStatsResults[Any]):
             usual, few = super()._two_sided(alpha), self._fit.events.size > 0
             limits.loc[few, 0] = np.minimum(limits[0], usual[0])
             limits.loc[few, 1] = np.maximum(limits[1], usual[1])
-        if not self._is_census:
+        if not self._is_census and self._fit.unusable.any():
             # An estimate with no variance could be anything in its range.
             unknown = self._fit.unusable & limits.isna().all(axis=1)
             limits[unknown] = np.where(self._proportions[unknown, None], [0, 1], [-np.inf, np.inf])
