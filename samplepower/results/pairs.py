@@ -98,7 +98,5 @@ def pairwise(
         if j == 0:
             levels[:], own = level, reject != (pvalues < level)
             levels[own] = pvalues[own] * alpha / adjusted[own]
-    for level in np.unique(levels):
-        at = np.flatnonzero(levels == level)
-        frame.iloc[at, 4:6] = test.conf_int(min(level, 0.999))[at]
+    frame.iloc[:, 4:6] = test.conf_int(np.minimum(levels, 0.999))
     return frame

@@ -31,7 +31,7 @@ from samplepower.results import comparison, residuals
 from samplepower.results.base import Results
 from samplepower.results.fit import Fit
 from samplepower.results.lazy import predict_lazily
-from samplepower.results.pairs import differences, pairwise, ranks
+from samplepower.results.pairs import pairwise, ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -341,9 +341,9 @@ class RegressionResults(Results[_Fit]):
         labels = levels.index.tolist() if factor_labels is None else factor_labels
         if len(labels) != len(levels):
             raise ValueError(f"factor_labels needs {len(levels)} labels; got {len(labels)}.")
-        pairs, steps = differences([range(len(levels))], len(levels))
-        contrasts = steps @ levels.to_numpy()
-        names = [f"{labels[j]}-{labels[i]}" for i, j in pairs.tolist()]
+        (first, second), effects = np.triu_indices(len(levels), 1), levels.to_numpy()
+        contrasts = effects[second] - effects[first]
+        names = [f"{labels[j]}-{labels[i]}" for i, j in np.transpose([first, second]).tolist()]
         return MultiCompResult(
             result_frame=pairwise(self, contrasts, names, method, alpha),
             contrasts=contrasts,

@@ -121,6 +121,14 @@ def test_pairwise_intervals_agree_with_the_decisions(seed, method):
         assert (((lower > 0) | (upper < 0)) == frame[f"reject-{method}"]).all()
 
 
+def test_a_regressions_pairs_are_not_held_to_the_limit_on_ranks(monkeypatch):
+    monkeypatch.setattr("samplepower.results.pairs.MAX_CONTRASTS", 10)
+    results = one_way(groups([0, 1, 2, 3]))
+    assert len(results.t_test_pairwise("g").result_frame) == 6
+    with pytest.raises(ValueError, match="compares 6 pairs"):
+        results.ranks(params="g")
+
+
 def test_ranks_are_those_that_tukeys_test_allows():
     data = groups([0, 0.2, 3, 3.1, 6], seed=3)
     expected = stats.tukey_hsd(*data.groupby("g")["y"].agg(list))
