@@ -8,9 +8,8 @@ import numpy as np
 
 from samplepower.base.types import FloatArray
 
-#: The metrics of the whole matrix, and those that each class has.
+#: The metrics of the whole matrix. Each class has its own of the others.
 OVERALL = ("accuracy", "kappa")
-BY_CLASS = ("sensitivity", "specificity", "ppv", "npv", "f1", "prevalence")
 # A denominator below this share of all the rows is zero.
 _EMPTY = 1e-12
 

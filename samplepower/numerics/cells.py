@@ -147,13 +147,18 @@ def cell_products(cells: Sequence[Cells], weights: FloatArray) -> Any:
     return as_sparse(cells, len(weights), transposed=True) @ weighted
 
 
+def adder(groups: IntArray, n_groups: int, weights: FloatArray | None = None) -> Any:
+    """The sparse matrix that sums rows within groups, with any ``weights``."""
+    count = len(groups)
+    values = np.ones(count) if weights is None else weights
+    return sparse.csc_array((values, groups, np.arange(count + 1)), (n_groups, count))
+
+
 def group_cell_sums(
     cells: Sequence[Cells], weights: FloatArray, groups: IntArray, size: int
 ) -> Any:
     """The sparse weighted sums (group, column) of several ``Cells`` side by side."""
-    count = len(groups)
-    adder = sparse.csc_array((weights, groups, np.arange(count + 1)), (size, count))
-    return adder.tocsr() @ as_sparse(cells, count)
+    return adder(groups, size, weights).tocsr() @ as_sparse(cells, len(groups))
 
 
 def dense(matrix: Any) -> FloatArray:

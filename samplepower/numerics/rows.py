@@ -50,9 +50,9 @@ def rows_outside(inside: IntArray, ranks: IntArray) -> IntArray:
 
 def has_nan(column: FloatArray) -> bool:
     """Whether a column holds a NaN. A costly or a broadcast one shows that at once."""
-    if np.isnan(column[:64]).any() or not column.strides[0]:
-        return bool(np.isnan(column[:64]).any())
-    return bool(np.isnan(column.min(initial=0)))
+    if np.isnan(column[:64]).any():
+        return True
+    return bool(column.strides[0] and np.isnan(column.min(initial=0)))
 
 
 def nan_mask(column: FloatArray) -> BoolArray:

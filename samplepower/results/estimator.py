@@ -200,8 +200,7 @@ class EstimatorModel(TwoPhaseModel[EstimatorInputs]):
         """
         data, estimator = self._data, self._estimator
         errors = self._errors(Literal["cluster"], None, groups)
-        sample = TwoPhaseSample.of(**self._last_phase(errors, scaled=False)).refuse_negative()
-        sample = sample if data.later else sample.regrouped(errors.source)
+        sample = self._unscaled_sample(errors)
         if sample.nobs < (needed := len(data.names) + 1 + (not sample.is_census)):
             raise ValueError(
                 f"Too few rows: {counted(len(data.names), 'estimate')} need at least {needed} "

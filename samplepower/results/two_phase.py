@@ -45,6 +45,11 @@ class TwoPhaseModel(Model[_Inputs]):
         source = last.source_within(parent, scaled=scaled)
         return {"source": source, "parent": parent, "is_whole": "groups" in last.phase}
 
+    def _unscaled_sample(self, errors: Errors) -> TwoPhaseSample:
+        """The last phase with the clusters of ``errors``, and weights on the scale of a total."""
+        sample = TwoPhaseSample.of(**self._last_phase(errors, scaled=False)).refuse_negative()
+        return sample if self._inputs.later else sample.regrouped(errors.source)
+
     def _regrouped(self, sample: TwoPhaseSample, errors: Errors) -> TwoPhaseSample:
         """The last phase's ``sample`` with the clusters of ``errors``."""
         if sample.parent is None or errors.source is None or errors.source is self._source:

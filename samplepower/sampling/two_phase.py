@@ -118,7 +118,12 @@ class TwoPhaseSample:
     @property
     def ancestors(self) -> list[TwoPhaseSample]:
         """The samples of the earlier phases, from the first."""
-        return [] if self.parent is None else [*self.parent.ancestors, self.parent]
+        return [] if self.parent is None else self.parent.by_phase
+
+    @property
+    def by_phase(self) -> list[TwoPhaseSample]:
+        """Those, and then this one."""
+        return [*self.ancestors, self]
 
     @property
     def root_positions(self) -> IntArray:

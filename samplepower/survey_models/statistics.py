@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -80,21 +79,16 @@ class Statistics:
         """The results of a fit of this ``kind``."""
         raise NotImplementedError
 
-    @contextmanager
-    def _from_the_copy(self) -> Iterator[None]:
-        """Explain why a column that the caller's frame has by now is not found."""
+    def _ask(self, request: Request) -> tuple[Question, list[Variable], Any]:
+        """The question, or why a column that the caller's frame has by now is not found."""
         try:
-            yield
+            return self._question(request)
         except NoColumnError as error:
             name = type(self).__name__
             raise ValueError(
                 f"{error} {name} answers from a copy of the frame, taken when it was built. After "
                 f"adding or changing a column, build it again: sp.{name}(data, ...)."
             ) from None
-
-    def _ask(self, request: Request) -> tuple[Question, list[Variable], Any]:
-        with self._from_the_copy():
-            return self._question(request)
 
     def _linear(self, method: Any, given: Mapping[str, Any], namespace: Any) -> Any:
         read = _reader(read_variables, variables=given["variables"])

@@ -127,7 +127,7 @@ def of_phases(
     """
     if last.root.is_census and not data.rows.notes:
         yield from _of_census(data)
-    for each, sample in zip(data.by_phase(), [*last.ancestors, last], strict=True):
+    for each, sample in zip(data.by_phase(), last.by_phase, strict=True):
         yield from _of_phase(
             each, sample, predictors, sample.units(data.design if psus else None)[0]
         )

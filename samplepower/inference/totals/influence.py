@@ -25,6 +25,7 @@ from samplepower.inference.totals.residuals import PseudoValues
 from samplepower.inputs.partitions.source import Block
 from samplepower.numerics.cells import (
     Cells,
+    adder,
     as_sparse,
     by_level,
     cell_products,
@@ -51,17 +52,13 @@ class Totals:
     predictor: Predictor | None
 
     @cached_property
-    def samples(self) -> list[TwoPhaseSample]:
-        return [*self.last.ancestors, self.last]
-
-    @cached_property
     def predicted(self) -> list[Predicted]:
         return [] if self.predictor is None else [self.predictor(each) for each in self.columns]
 
     @cached_property
     def _stratified(self) -> list[int]:
         """The phases within whose strata the residuals are centred."""
-        return [j for j, each in enumerate(self.samples) if each.measured.strata is not None]
+        return [j for j, each in enumerate(self.last.by_phase) if each.measured.strata is not None]
 
     def _of_others(self, rows: Block) -> list[Cells]:
         """The values of rows outside the first subsample, and then the strata that they are in."""
@@ -74,7 +71,7 @@ class Totals:
             values = self.predicted[j](rows) if self.predicted else np.zeros(shape)
             found += by_level(column.cells(rows), values)
         for j in self._stratified:
-            size = len(self.samples[j].n_unmeasured)
+            size = len(self.last.by_phase[j].n_unmeasured)
             codes = np.full(len(rows), size) if j else rows.strata
             found.append(Cells(codes, ratio(np.ones(1), rows.weights), size))
         return found
@@ -83,7 +80,7 @@ class Totals:
         """What some rows add to the products of independent rows, and to the clusters' totals."""
         found = [cell_products(cells, rows.weights)]
         if self.errors.cov_type == "cluster":
-            sizes = self.samples[0].source.cluster_sizes
+            sizes = self.last.root.source.cluster_sizes
             assert rows.groups is not None and sizes is not None  # noqa: PT018
             found.append(group_cell_sums(cells, rows.weights, rows.groups, len(sizes)))
         return found
@@ -94,7 +91,7 @@ class Totals:
             return [rows.weights * np.nan_to_num(1 / rows.prob)]
         if rows.strata is None:
             return []
-        root = self.samples[0]
+        root = self.last.root
         return [rows.weights * (1 + root.n_unmeasured / root.measured_by_stratum)[rows.strata]]
 
     @cached_property
@@ -112,7 +109,7 @@ class Totals:
             sizes = [np.array([each.sums(x) for x in both]) for each in plain]
             return [*sums, *sizes, *self._moments(cells, rows)]
 
-        found = self.samples[0].source.total(part, width=starts[-1])
+        found = self.last.root.source.total(part, width=starts[-1])
         sums = [np.array(found[a:b]) for a, b in itertools.pairwise(starts)]
         return sums, found[starts[-1] : starts[-1] + count], found[starts[-1] + count :]
 
@@ -125,7 +122,7 @@ class Totals:
 
         It exceeds 1 where the subsample happened to miss the rows least likely to be drawn.
         """
-        root, cells = self.samples[0], self.columns[j].cells(self.samples[0].measured)
+        root, cells = self.last.root, self.columns[j].cells(self.last.root.measured)
         if self.predictor is None or len(both := self._pass[1][j]) == 1:
             return np.ones(cells.size)
         seen = ratio(cells.sums(root.weights**2), cells.sums(root.weights) ** 2)
@@ -150,7 +147,7 @@ class Totals:
 
     @cached_property
     def carried(self) -> list[PseudoValues]:
-        shared = self.samples, self.errors
+        shared = self.last.by_phase, self.errors
         if not self.predicted:
             return [PseudoValues.of(x, None, *shared, np.ones(1), np.ones(1)) for x in self.columns]
         return [
@@ -160,7 +157,7 @@ class Totals:
 
     def _seconds(self, phase: int) -> Any:
         """The influence (rows, totals) of a phase's rows as representatives of the others."""
-        rows, cells = self.samples[phase].measured, []
+        rows, cells = self.last.by_phase[phase].measured, []
         for j, each in enumerate(self.carried):
             shape = len(rows), self.columns[j].shape[0]
             values = each.seconds[phase] if phase < len(each.seconds) else np.zeros(shape)
@@ -175,7 +172,7 @@ class Totals:
         """
         found = {}
         for phase in self._stratified:
-            sample = self.samples[phase]
+            sample = self.last.by_phase[phase]
             odds, strata, size = (
                 sample.inverse_odds,
                 sample.measured.strata,
@@ -183,22 +180,21 @@ class Totals:
             )
             assert strata is not None
             scale = ratio(1.0 * (sample.drawn_by_stratum(odds > 0) > 1), np.bincount(strata, odds))
-            parts = scale[strata], strata, np.arange(sample.nobs + 1)
-            found[phase] = sparse.csc_array(parts, (size, sample.nobs)) @ self._seconds(phase)
+            found[phase] = adder(strata, size, scale[strata]) @ self._seconds(phase)
         return found
 
     @cached_property
     def _of_measured(self) -> list[Cells]:
         """As ``_of_others``, for the rows of the first subsample."""
-        root = self.samples[0]
+        root = self.last.root
         pairs = zip(self.columns, self.carried, strict=True)
         found = [x for c, each in pairs for x in by_level(c.cells(root.measured), each.values)]
         for phase in self._stratified:
-            sample, size = self.samples[phase], len(self.samples[phase].n_unmeasured)
+            sample, size = self.last.by_phase[phase], len(self.last.by_phase[phase].n_unmeasured)
             codes, values = sample.measured.strata, -sample.inverse_odds
             if phase:
                 at: IntArray = np.arange(sample.nobs_total)
-                for each in self.samples[phase - 1 : 0 : -1]:
+                for each in self.last.by_phase[phase - 1 : 0 : -1]:
                     at = each.positions[at]
                 own = np.ones(sample.nobs_total)
                 own[sample.positions] = values
@@ -209,7 +205,7 @@ class Totals:
 
     @cached_property
     def moments(self) -> list[Any]:
-        rows = self.samples[0].measured
+        rows = self.last.root.measured
         own = self._moments(self._of_measured, rows)
         if self.predictor is None and 0 not in self._stratified:
             return own
@@ -218,7 +214,7 @@ class Totals:
 
     def of_every_row(self) -> list[Cells]:
         """The cells of all the rows, if those are in memory."""
-        root, found = self.samples[0], []
+        root, found = self.last.root, []
         for other, own in zip(self._of_others(root.held), self._of_measured, strict=True):
             codes = (
                 np.zeros(root.nobs_total, np.intp) if other.codes is None else other.codes.copy()
@@ -249,7 +245,7 @@ class Totals:
 
     def _subsampling(self, jacobian: Any, sampled: FloatArray) -> FloatArray:
         cov = np.zeros((jacobian.shape[0],) * 2)
-        for phase, sample in enumerate(self.samples):
+        for phase, sample in enumerate(self.last.by_phase):
             errors, odds = dense(self._seconds(phase) @ jacobian.T), sample.inverse_odds
             if phase in self._shifts:
                 shifts = dense(self._shifts[phase] @ jacobian.T)
@@ -292,7 +288,7 @@ class Totals:
     def influence(self, params: FloatArray, jacobian: Any) -> TotalsInfluence:
         """That on estimates with these sparse derivatives in the totals."""
         shifts = [jacobian @ self._shifts[phase].T for phase in self._stratified]
-        total = self.samples[0].nobs_total
+        total = self.last.root.nobs_total
         return TotalsInfluence(
             params=params,
             values=np.empty((0, 0)),
@@ -324,7 +320,7 @@ class TotalsInfluence(Influence):
         return self.totals.moments[1] @ self.jacobian.T, len(np.unique(groups))
 
     def most_df(self, design: DesignVariance | None) -> float:
-        return min(self.df, *(each.cluster_df(design) for each in self.totals.samples))
+        return min(self.df, *(each.cluster_df(design) for each in self.totals.last.by_phase))
 
     def under(self, design: DesignVariance) -> tuple[DesignCov, FloatArray]:
         cells, srs_cov = self.totals.of_every_row(), self.products(None) * design.weights.mean()

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -184,15 +183,11 @@ class Predictor:
     _found: dict[int, Predicted] = field(default_factory=dict)
     _models: dict[Any, Working] = field(default_factory=dict)
 
-    @cached_property
-    def samples(self) -> list[TwoPhaseSample]:
-        return [*self.last.ancestors, self.last]
-
     def depth(self, column: Column) -> int:
         """How many subsamples a row must be in to have the column."""
         if column.given is not None:
-            return len(self.samples)
-        return sum(not all(x.is_known[1 + j] for j in column.positions) for x in self.samples)
+            return len(self.last.by_phase)
+        return sum(not all(x.is_known[1 + j] for j in column.positions) for x in self.last.by_phase)
 
     def __call__(self, column: Column) -> Predicted:
         if id(column) not in self._found:
@@ -201,7 +196,7 @@ class Predictor:
 
     def _plain(self, column: Column) -> Predicted:
         steps: list[Step] = []
-        for sample in self.samples[: self.depth(column)][::-1]:
+        for sample in self.last.by_phase[: self.depth(column)][::-1]:
             values = steps[0](steps[0].sample.held) if steps else column.observed(sample.measured)
             # Several classifiers have their own cells, and share the model of the truth.
             is_shared = column.is_count and not steps
@@ -216,7 +211,7 @@ class Predictor:
         """An AUC's pseudo-values, from the ranks of every row. ``offset`` numbers the rows."""
         assert column.ranked is not None
         score, classes, positive = column.ranked
-        labels, every = self(classes), self.samples[0].held
+        labels, every = self(classes), self.last.root.held
         chances = np.clip(labels(every)[:, positive], 0, 1)
         domains = cells_of(column.domain, every)
         found = Placements.of(every.exog[:, score], chances, every.weights, domains)

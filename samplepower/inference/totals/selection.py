@@ -37,7 +37,7 @@ class TotalsSpread:
         return [(self._predictor(x), y.reshape(-1, *x.shape)) for x, y in pairs if y.any()]
 
     def _is_costly(self, each: Predicted) -> bool:
-        return len(each.steps) == len(self._predictor.samples)
+        return len(each.steps) == len(self.sample.by_phase)
 
     @staticmethod
     def _at(each: Predicted, slopes: FloatArray, rows: Block) -> FloatArray:

@@ -13,18 +13,12 @@ from scipy import sparse
 from samplepower.base.storage import stored
 from samplepower.base.types import BoolArray, FloatArray, IntArray
 from samplepower.inputs.frames.labels import present
-from samplepower.numerics.cells import Cells, as_sparse, group_totals
+from samplepower.numerics.cells import Cells, adder, as_sparse, group_totals
 from samplepower.numerics.linalg import cross_products
 from samplepower.sampling.variance.bound import DesignCov, DesignVariance, Refit
 
 # Totals by unit are held densely up to this many numbers, or if they have only a few columns.
 _DENSE, _NARROW = 2_000_000, 4
-
-
-def _adder(groups: IntArray, n_groups: int) -> Any:
-    """The sparse matrix that sums rows within groups."""
-    count = len(groups)
-    return sparse.csc_array((np.ones(count), groups, np.arange(count + 1)), (n_groups, count))
 
 
 @stored("survey.stage")
@@ -60,7 +54,7 @@ class Stage:
         """D'D and D'``others``, for the deviations D of sparse totals and other deviations."""
         factor, alone = np.where(self.lonely, 0, self.factor), self.lonely[self.stratum]
         scaled = sparse.diags_array(np.sqrt(factor)[self.stratum]) @ totals
-        sums = sparse.diags_array(self.sizes**-0.5) @ (_adder(self.stratum, len(factor)) @ scaled)
+        sums = sparse.diags_array(self.sizes**-0.5) @ (adder(self.stratum, len(factor)) @ scaled)
         own, cross = (scaled.T @ scaled).toarray(), scaled.T @ others
         if sums.shape[0] * sums.shape[1] <= _DENSE:
             sums = sums.toarray()
@@ -204,7 +198,7 @@ class Linearized(DesignVariance):
         for j, stage in enumerate(self.stages):
             n_units = len(stage.stratum)
             others = self.projection.deviations[j] if self.projection else np.empty((n_units, 0))
-            own, cross = stage.sparse_products(_adder(stage.unit, n_units) @ matrix, others)
+            own, cross = stage.sparse_products(adder(stage.unit, n_units) @ matrix, others)
             if not is_early:
                 own, cross = jacobian @ (jacobian @ own).T, jacobian @ cross
             if self.projection is not None:

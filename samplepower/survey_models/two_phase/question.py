@@ -136,7 +136,7 @@ class TwoPhaseQuestion(Question):
             return part
         for table in part.tables:
             found = self._predictor(self._column(table)[0])
-            is_last = len(found.steps) == len(self._predictor.samples)
+            is_last = len(found.steps) == len(self.sample.by_phase)
             left.append((found.observed(rows) - found.steps[-1](rows))[:, 0] if is_last else 0.0)
         own, odds, weights = (
             part.quotients.cells[0].values,
@@ -204,7 +204,7 @@ class TwoPhaseQuestion(Question):
         """Signs that the measured rows are too few for the surrogates, or miss a cell."""
         rows, is_exact, blind = self.sample.measured, False, []
         for each in (x for x in sums.predicted if x.steps and x.column.is_amount):
-            if len(each.steps) == len(sums.samples) and each.column.value is not None:
+            if len(each.steps) == len(self.sample.by_phase) and each.column.value is not None:
                 values = each.observed(rows)
                 left = np.square(values - each.steps[-1](rows)).sum()
                 varies = np.ptp(rows.exog[:, each.column.value]) > 0

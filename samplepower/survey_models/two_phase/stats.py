@@ -22,7 +22,6 @@ from samplepower.sampling.designs.base import Design, check_design
 from samplepower.sampling.designs.losses import unsaid
 from samplepower.sampling.designs.survey import SurveyDesign
 from samplepower.sampling.phases import Phase
-from samplepower.sampling.two_phase import TwoPhaseSample
 from samplepower.survey_models.parts import Named
 from samplepower.survey_models.question import fixed_by
 from samplepower.survey_models.statistics import Request, Statistics
@@ -108,8 +107,7 @@ class DoubleSamplingStats(Statistics):
         model = DoubleSamplingEstimates._from_state(reading.inputs)
         errors = model._errors(_OFFERED, None, groups)
         errors = replace(errors, cov_type="robust") if errors.is_default else errors
-        sample = TwoPhaseSample.of(**model._last_phase(errors, scaled=False)).refuse_negative()
-        sample = sample if reading.inputs.later else sample.regrouped(errors.source)
+        sample = model._unscaled_sample(errors)
         if sample.nobs < 2:
             names = listed(reading.inputs.all_costly or [model.endog_names])
             raise ValueError(
